@@ -1,0 +1,1 @@
+"""The scores and distances. Their public names are those of `mssim_torch` itself."""

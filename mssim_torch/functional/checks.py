@@ -1,0 +1,191 @@
+"""Checks of the arguments that every score shares."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mssim_torch.kernels.modes import constant, is_cheap_to_read, is_plain
+
+DataRange = float | Sequence[float] | Tensor | None
+REDUCTIONS = ("mean", "sum", "none")
+
+_INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
+_NATIVE = (torch.float32, torch.float64, torch.float16, torch.bfloat16, *_INTEGER_RANGES)
+# Standardised images stay below this, and images in 0-255 or 0-100 do not.
+_FAR_ABOVE_ONE = 10.0
+_first_target_seen = False
+
+
+def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if isinstance(value, bool | Tensor) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, float | int | numbers.Real) and not isinstance(value, bool)
+
+
+def number(name: str, value: Any, *, zero: bool = False) -> float:
+    """A finite number above zero, or with `zero` not below it."""
+    if not is_number(value):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    value = constant(value)
+    if not (0 < value < math.inf or (zero and value == 0)):
+        kind = "non-negative" if zero else "positive"
+        raise ValueError(f"{name} must be {kind} and finite, got {value!r}")
+    return float(value)
+
+
+def integer(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, int | numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value!r}")
+    return int(constant(value))
+
+
+def real_tensor(name: str, value: Any) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    if value.dtype.is_complex or value.dtype == torch.bool:
+        raise TypeError(f"{name} must have a real floating or integer dtype, got {value.dtype}")
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor, got layout {value.layout}")
+
+
+def same_device(name: str, value: Tensor, input: Tensor) -> None:
+    if value.device != input.device:
+        raise ValueError(
+            f"input and {name} must be on the same device, got {input.device} and {value.device}"
+        )
+
+
+def pair(input: Tensor, target: Tensor) -> None:
+    real_tensor("input", input)
+    real_tensor("target", target)
+    if input.shape != target.shape:
+        raise ValueError(
+            "input and target must have the same shape, "
+            f"got {tuple(input.shape)} and {tuple(target.shape)}"
+        )
+    same_device("target", target, input)
+
+
+def batched(tensor: Tensor, dims: int) -> Tensor:
+    """A view with the axes `(N, C, *spatial)`."""
+    missing = dims + 2 - tensor.dim()
+    return tensor[(None,) * missing] if missing else tensor
+
+
+def native(images: Tensor) -> Tensor:
+    """Convert the dtypes that kernels do not read, such as the int16 of CT scans."""
+    if images.dtype in _NATIVE:
+        return images
+    return images.to(torch.float32 if images.dtype.itemsize <= 2 else torch.float64)
+
+
+def spatial_rank(name: str, images: Tensor, spatial_dims: int | None) -> int:
+    dims = spatial_dims or (3 if images.dim() == 5 else 2)
+    if not dims <= images.dim() <= dims + 2:
+        needed = (
+            "(H,W), (C,H,W), (N,C,H,W) or (N,C,D,H,W); signals need spatial_dims=1"
+            if spatial_dims is None
+            else f"{dims} to {dims + 2} axes for spatial_dims={dims}"
+        )
+        raise ValueError(f"{name} has shape {tuple(images.shape)}, but needs {needed}")
+    return dims
+
+
+def broadcastable(name: str, value: Tensor, input: Tensor) -> None:
+    pairs = zip(reversed(value.shape), reversed(input.shape), strict=False)
+    if value.dim() > input.dim() or any(size != 1 and size != full for size, full in pairs):
+        raise ValueError(
+            f"{name} of shape {tuple(value.shape)} does not broadcast to the input's shape "
+            f"{tuple(input.shape)}"
+        )
+    same_device(name, value, input)
+
+
+def pixel_mask(mask: Any, input: Tensor) -> None:
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        came = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
+        raise TypeError(f"mask must be a boolean tensor, got {came}; soft masks go in weight")
+    broadcastable("mask", mask, input)
+
+
+def pixel_weight(weight: Any, input: Tensor) -> None:
+    if not (isinstance(weight, Tensor) and weight.dtype == torch.bool):
+        real_tensor("weight", weight)
+    broadcastable("weight", weight, input)
+    if weight.dtype.is_signed and is_cheap_to_read(weight):
+        low, high = (float(bound) for bound in weight.detach().aminmax())
+        if not (low >= 0 and high < math.inf):
+            raise ValueError(f"weight must be non-negative and finite, got {low:g} to {high:g}")
+
+
+def per_image(name: str, value: Any, images: Tensor, *, zero: bool = False) -> float | Tensor:
+    """A number, or a tensor with one for each image on the images' device."""
+    if is_number(value):
+        return number(name, value, zero=zero)
+    if isinstance(value, Tensor):
+        real_tensor(name, value)
+        values = value.detach()
+        if is_cheap_to_read(values):
+            for each in values.flatten().tolist():
+                number(name, each, zero=zero)
+    else:
+        listed = value.tolist() if hasattr(value, "tolist") else value
+        if not isinstance(listed, list | tuple):
+            return number(name, listed, zero=zero)
+        values = torch.tensor([number(name, v, zero=zero) for v in listed], dtype=torch.float64)
+    if values.numel() != 1 and (values.numel() != len(images) or values.shape[0] != len(images)):
+        raise ValueError(
+            f"{name} must be a number or one per image ({len(images)}), "
+            f"got shape {tuple(values.shape)}"
+        )
+    dtype = torch.float32 if images.is_mps else torch.float64
+    return values.to(images.device, dtype).reshape(-1).expand(images.shape[0])
+
+
+def value_range(data_range: DataRange, input: Tensor, target: Tensor) -> float | Tensor:
+    """`data_range` for batched images, with None replaced by what their dtypes imply."""
+    if data_range is not None:
+        return per_image("data_range", data_range, input)
+    if input.dtype.is_floating_point and target.dtype.is_floating_point:
+        if not torch.compiler.is_compiling() and not _first_target_seen:
+            _warn_of_large_values(target)
+        return 1.0
+    if input.dtype == target.dtype and input.dtype in _INTEGER_RANGES:
+        return _INTEGER_RANGES[input.dtype]
+    raise ValueError(
+        f"data_range is needed for images of dtype {input.dtype} and {target.dtype}: bring both to "
+        "one scale and pass its range, such as data_range=255"
+    )
+
+
+def _warn_of_large_values(target: Tensor) -> None:
+    """Look at one target per process, so that no later call waits on the device."""
+    global _first_target_seen
+    if not is_plain(target) or target.is_meta or target.numel() == 0:
+        return
+    if target.is_cuda and torch.cuda.is_current_stream_capturing():
+        return
+    _first_target_seen = True
+    sample = target.detach()[(..., *[slice(None, None, 1 + n // 32) for n in target.shape[-2:]])]
+    peak = float(sample.float().nan_to_num(0.0, 0.0, 0.0).max())
+    if peak > _FAR_ABOVE_ONE:
+        warnings.warn(
+            f"target reaches {peak:g}, but data_range=None means 1 for floating-point images. "
+            "Pass data_range, such as data_range=255.",
+            stacklevel=5,
+        )

@@ -1,0 +1,109 @@
+"""Multi-scale SSIM (Wang, Simoncelli and Bovik 2003)."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from mssim_torch.functional import checks
+from mssim_torch.functional.options import Keywords, Options
+from mssim_torch.functional.problem import Problem, least_size, prepare
+from mssim_torch.functional.reduction import ImageLosses, pool_channels, weighted_mean
+
+WANG_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
+# A power of a term has no finite slope at 0 and no value below it.
+_SMALLEST_TERM = 1e-3
+
+ScaleWeights = Sequence[float] | Tensor | None
+
+
+def ms_ssim(
+    input: Tensor,
+    target: Tensor,
+    *,
+    scale_weights: ScaleWeights = None,
+    reduction: str = "mean",
+    **options: Unpack[Keywords],
+) -> Tensor:
+    """Multi-scale SSIM of each channel, averaged over the channels.
+
+        MS-SSIM = Π tj ^ wj
+
+    tj is the mean contrast-structure term after j halvings, and the whole SSIM at the last scale.
+    A term below 0.001 enters the product as 0.001 and adds wj·(tj - 0.001) to it, so that
+    anti-correlated images keep a gradient.
+
+    Args:
+        scale_weights: the exponents wj, finest scale first, used as given. Wang's five by default.
+        options: as for `ssim`.
+
+    Example:
+        >>> x = torch.rand(1, 3, 64, 64)
+        >>> ms_ssim(x, x, scale_weights=(0.071, 0.453, 0.476))
+        tensor(1.)
+    """
+    checks.one_of("reduction", reduction, checks.REDUCTIONS)
+    return ms_ssim_losses(prepare(input, target, Options(**options)), scale_weights).score(
+        reduction
+    )
+
+
+def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:
+    if scale_weights is None:
+        return WANG_WEIGHTS
+    values = scale_weights.tolist() if hasattr(scale_weights, "tolist") else scale_weights
+    if not isinstance(values, list | tuple) or not values:
+        raise ValueError(f"scale_weights must be a sequence of numbers, got {scale_weights!r}")
+    weights = [checks.number("scale_weights", value, zero=True) for value in values]
+    if not any(weights):
+        raise ValueError(f"scale_weights must not all be zero, got {scale_weights!r}")
+    return weights
+
+
+def ms_ssim_losses(problem: Problem, scale_weights: ScaleWeights) -> ImageLosses:
+    weights = checked_weights(scale_weights)
+    _check_depth(problem, weights)
+    terms, mass = scale_terms(problem, len(weights), lambda finer: finer.shrunk(2))
+    bounded = terms.clamp_min(_SMALLEST_TERM)
+    # Python exponents, since a tensor of them would have to be copied to the device.
+    logarithm, shortfall = (
+        torch.stack([row * w for row, w in zip(rows.unbind(), weights, strict=True)]).sum(0)
+        for rows in (bounded.log(), terms - bounded)
+    )
+    losses = -logarithm.expm1() - shortfall
+    return pool_channels(losses if mass is None else losses * mass, mass)
+
+
+def scale_terms(
+    problem: Problem, scales: int, halve: Callable[[Problem], Problem]
+) -> tuple[Tensor, Tensor | None]:
+    """Each scale's term as `(scales, N, C)`, and the finest scale's sum of weights."""
+    losses, masses = [], []
+    for scale in range(scales):
+        if scale:
+            problem = halve(problem)
+        plan = problem.plan._replace(luminance=scale == scales - 1)
+        sums, mass = problem._replace(plan=plan).plane_sums()
+        losses.append(sums if mass is None else weighted_mean(sums, mass))
+        masses.append(mass)
+    return 1 - torch.stack(losses), masses[0]
+
+
+def _check_depth(problem: Problem, weights: Sequence[float]) -> None:
+    window, spatial = problem.plan.window, tuple(problem.x.shape[2:])
+
+    def needed(scales: int) -> list[int]:
+        return [(least_size(n, window.padding) - 1) * 2 ** (scales - 1) + 1 for n in window.sizes]
+
+    scales = len(weights)
+    while any(have < need for have, need in zip(spatial, needed(scales), strict=True)):
+        scales -= 1
+    if scales < len(weights):
+        kept = weights[:scales] if any(weights[:scales]) else [1.0] * scales
+        advice = tuple(round(weight / sum(kept), 4) for weight in kept)
+        raise ValueError(
+            f"images of size {spatial} are too small for {len(weights)} scales, which need at "
+            f"least {tuple(needed(len(weights)))}. Pass scale_weights={advice}, the first "
+            f"{scales} renormalised, or a smaller window_size"
+        )

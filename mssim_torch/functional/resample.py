@@ -1,0 +1,38 @@
+"""Block averages, for Wang's automatic downsampling and for the multi-scale pyramid."""
+
+import torch
+from torch import Tensor
+
+
+def block_mean(images: Tensor, factor: int, dtype: torch.dtype) -> Tensor:
+    """Average pixels i-(f-1)//2 to i+f//2 for i = 0, f, 2f, … along each spatial axis.
+
+    Beyond the border the image is mirrored, edge repeated. A boolean block is True if all its
+    pixels are. Axes of length 1 stay as they are, so broadcasting survives.
+    """
+    axes = [axis for axis in range(2, images.dim()) if images.shape[axis] > 1]
+    total = _block_sum(images, factor, axes, dtype)
+    return total if dtype == torch.bool else total / factor ** len(axes)
+
+
+def _block_sum(images: Tensor, factor: int, axes: list[int], dtype: torch.dtype) -> Tensor:
+    if not axes:
+        return images.to(dtype)
+    # Other dtypes are cut along every axis before conversion, so no full-size copy is made.
+    converted = images.dtype == dtype
+    total = None
+    for phase in _phases(images, factor, axes[0]):
+        part = phase if converted else _block_sum(phase, factor, axes[1:], dtype)
+        total = part if total is None else total & part if dtype == torch.bool else total + part
+    assert total is not None
+    return _block_sum(total, factor, axes[1:], dtype) if converted else total
+
+
+def _phases(images: Tensor, factor: int, axis: int) -> list[Tensor]:
+    """The first pixel of every block along `axis`, then the second, and so on."""
+    size = images.shape[axis]
+    if factor == 2 and size % 2 == 0:
+        return list(images.unflatten(axis, (size // 2, 2)).unbind(axis + 1))
+    starts = torch.arange(0, size, factor, device=images.device) - (factor - 1) // 2
+    places = [(starts + shift) % (2 * size) for shift in range(factor)]
+    return [images[(slice(None),) * axis + (at.minimum(2 * size - 1 - at),)] for at in places]

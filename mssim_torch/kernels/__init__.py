@@ -1,0 +1,1 @@
+"""The one primitive, weighted SSIM sums or the SSIM map with their gradient, on every backend."""

@@ -1,0 +1,54 @@
+"""What every backend is asked, and what it answers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssim_torch.window import Window
+
+
+class Plan(NamedTuple):
+    """The constants of one pass.
+
+    With `output="planes"` the value is, for each image and channel,
+
+        scale · Σ weight · (1 - SSIM) + l1_scale · Σ |x - y|
+
+    `"total"` adds those up, plus `bias`. `"map"` gives each window's SSIM and ignores the weight.
+    Summing 1 - SSIM keeps the digits of a small loss and makes it exactly 0 for equal images.
+    """
+
+    window: Window
+    c1: float  # for images divided by their range, as is c2
+    c2: float
+    data_range: float
+    backend: str
+    output: str = "planes"
+    luminance: bool = True  # False leaves the contrast-structure term alone
+    scale: float = 1.0
+    l1_scale: float = 0.0
+    bias: float = 0.0
+
+
+class Operands(NamedTuple):
+    """The tensors of one pass. All but `ranges` have the axes `(N, C, *spatial)`."""
+
+    x: Tensor
+    y: Tensor
+    weight: Tensor | None = None  # one per window, or broadcast to that
+    mask: Tensor | None = None  # False pixels are never read; their windows must have weight 0
+    ranges: Tensor | None = None  # (N,), in place of the plan's data_range
+
+
+class Result(NamedTuple):
+    """All in the working dtype. The gradients are those of the value's sum."""
+
+    value: Tensor
+    mass: Tensor | None  # Σ weight for each image and channel, if there is a weight
+    grad_x: Tensor | None
+    grad_y: Tensor | None
+
+
+def working_dtype(x: Tensor, y: Tensor) -> torch.dtype:
+    return torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32

@@ -1,0 +1,151 @@
+"""The losses as modules. They hold only their options, so they need no `.to(device)`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+from typing_extensions import Unpack
+
+from mssim_torch.functional import checks
+from mssim_torch.functional.checks import DataRange
+from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, ms_ssim_losses
+from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, check_options
+from mssim_torch.functional.problem import prepare
+from mssim_torch.functional.ssim import ssim_loss
+
+
+class _Loss(nn.Module):
+    """Keeps each constructor argument as an attribute of the same name."""
+
+    reduction: str
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__()
+        self._argument_names: list[str] = []
+        self._keep(**arguments)
+        checks.one_of("reduction", self.reduction, checks.REDUCTIONS)
+
+    def _keep(self, **arguments: Any) -> None:
+        for name, value in arguments.items():
+            setattr(self, name, value)
+            self._argument_names.append(name)
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in self._argument_names}
+        return ", ".join(
+            f"{name}=<tensor {tuple(value.shape)}>"
+            if isinstance(value, Tensor)
+            else f"{name}={value!r}"
+            for name, value in values.items()
+            if value is not None or name == "sigma"
+        )
+
+
+class _WindowedLoss(_Loss):
+    def __init__(
+        self,
+        *,
+        data_range: DataRange = None,
+        window_size: WindowSize = 11,
+        sigma: Sigma = 1.5,
+        k: Sequence[float] = (0.01, 0.03),
+        padding: str = "valid",
+        sample_covariance: bool = False,
+        downsample: bool = False,
+        spatial_dims: int | None = None,
+        mask: Tensor | None = None,
+        weight: Tensor | None = None,
+        reduction: str = "mean",
+        backend: str = "auto",
+    ) -> None:
+        given = locals()
+        options = Options(*[given[name] for name in Options._fields])
+        check_options(options)
+        super().__init__(**options._asdict(), reduction=reduction)
+
+    def forward(
+        self,
+        input: Tensor,
+        target: Tensor,
+        mask: Tensor | None = None,
+        weight: Tensor | None = None,
+    ) -> Tensor:
+        """The loss. A `mask` or `weight` given here replaces the constructor's."""
+        options = Options(*[getattr(self, name) for name in _OPTION_NAMES])
+        if any(value is not None for value in (mask, weight, options.mask, options.weight)):
+            options = options._replace(
+                mask=_beside(options.mask, input) if mask is None else mask,
+                weight=_beside(options.weight, input) if weight is None else weight,
+            )
+        return self._loss(input, target, options)
+
+    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
+        raise NotImplementedError
+
+
+_OPTION_NAMES = Options._fields
+
+
+def _beside(kept: Any, input: Tensor) -> Any:
+    return kept.to(input.device) if isinstance(kept, Tensor) and isinstance(input, Tensor) else kept
+
+
+class SSIMLoss(_WindowedLoss):
+    """1 - `ssim`, with its options, never clamped.
+
+    Example:
+        >>> prediction = torch.rand(4, 3, 32, 32, requires_grad=True)
+        >>> SSIMLoss()(prediction, torch.rand(4, 3, 32, 32)).backward()
+    """
+
+    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
+        return ssim_loss(input, target, options, self.reduction, 0.0)
+
+
+class L1SSIMLoss(_WindowedLoss):
+    """(1 - w)·L1 + w·(1 - `ssim`) in one pass, where L1 is in the images' own units.
+
+    With `padding="zeros"` it is the objective of 3-D Gaussian splatting.
+
+    Example:
+        >>> L1SSIMLoss(0.2)(torch.ones(3, 16, 16), torch.ones(3, 16, 16))
+        tensor(0.)
+    """
+
+    ssim_weight: float
+
+    def __init__(
+        self, ssim_weight: float = 0.2, *, reduction: str = "mean", **options: Unpack[Keywords]
+    ) -> None:
+        super().__init__(reduction=reduction, **options)
+        if checks.number("ssim_weight", ssim_weight, zero=True) > 1:
+            raise ValueError(f"ssim_weight must be between 0 and 1, got {ssim_weight!r}")
+        self._keep(ssim_weight=float(ssim_weight))
+
+    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
+        return ssim_loss(input, target, options, self.reduction, 1 - self.ssim_weight)
+
+
+class MSSSIMLoss(_WindowedLoss):
+    """1 - `ms_ssim`, with its options, never clamped.
+
+    Example:
+        >>> MSSSIMLoss()(torch.rand(2, 3, 176, 176), torch.rand(2, 3, 176, 176)).shape
+        torch.Size([])
+    """
+
+    scale_weights: ScaleWeights
+
+    def __init__(
+        self,
+        *,
+        scale_weights: ScaleWeights = None,
+        reduction: str = "mean",
+        **options: Unpack[Keywords],
+    ) -> None:
+        super().__init__(reduction=reduction, **options)
+        self._keep(scale_weights=tuple(checked_weights(scale_weights)))
+
+    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
+        problem = prepare(input, target, options)
+        return ms_ssim_losses(problem, self.scale_weights).loss(self.reduction)

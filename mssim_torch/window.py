@@ -1,0 +1,117 @@
+"""The sliding window: its taps, the padding it asks for, and that padding's adjoint."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+PADDINGS = ("valid", "zeros", "reflect", "replicate")
+
+
+class Window(NamedTuple):
+    """A separable window over the trailing axes: odd, symmetric taps that sum to 1 on each."""
+
+    taps: tuple[tuple[float, ...], ...]
+    padding: str
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(taps) for taps in self.taps]
+
+    @property
+    def pads(self) -> list[int]:
+        return [0 if self.padding == "valid" else len(taps) // 2 for taps in self.taps]
+
+    @property
+    def copies_pixels(self) -> bool:
+        """Whether the padding holds pixels, whose gradient `fold` must return to them."""
+        return self.padding in ("reflect", "replicate")
+
+    def map_shape(self, shape: Sequence[int]) -> list[int]:
+        """The shape of one value per window, for images of shape `(N, C, ...)`."""
+        if self.padding != "valid":
+            return list(shape)
+        return [shape[0], shape[1], *[shape[i + 2] - len(t) + 1 for i, t in enumerate(self.taps)]]
+
+    def padded_shape(self, shape: Sequence[int]) -> list[int]:
+        return [shape[0], shape[1], *[shape[i + 2] + 2 * pad for i, pad in enumerate(self.pads)]]
+
+
+def gaussian_taps(size: int, sigma: float | None) -> tuple[float, ...]:
+    """Samples of a Gaussian that sum to 1, or a box if `sigma` is None."""
+    if sigma is None:
+        return (1.0 / size,) * size
+    bell = [math.exp(-0.5 * ((i - size // 2) / sigma) ** 2) for i in range(size)]
+    total = sum(bell)
+    return tuple([value / total for value in bell])
+
+
+def rounded_taps(taps: Sequence[float], dtype: torch.dtype) -> list[float]:
+    """The taps as values of `dtype` that still sum to exactly 1.
+
+    Any excess biases every variance by that share of the squared mean.
+    """
+    if dtype == torch.float64:
+        return list(taps)
+    grid = 2.0**24
+    steps = [round(tap * grid) for tap in taps]
+    steps[len(steps) // 2] += int(grid) - sum(steps)
+    return [step / grid for step in steps]
+
+
+def pad(images: Tensor, window: Window) -> Tensor:
+    """Extend `(..., *spatial)` so that every pixel is the centre of a window."""
+    if window.padding == "valid":
+        return images
+    amounts = [amount for amount in reversed(window.pads) for _ in range(2)]
+    if window.padding == "zeros":
+        return F.pad(images, amounts)
+    flat = images.flatten(0, -len(window.taps) - 1).unsqueeze(1)
+    padded = F.pad(flat, amounts, mode=window.padding)
+    return padded.reshape(*images.shape[: -len(window.taps)], *padded.shape[2:])
+
+
+def fold(padded: Tensor, window: Window) -> Tensor:
+    """The adjoint of `pad`. It adds into `padded` and returns a view of it."""
+    for axis, amount in enumerate(window.pads, start=-len(window.taps)):
+        if amount == 0:
+            continue
+        size = padded.shape[axis] - 2 * amount
+        before, after = padded.narrow(axis, 0, amount), padded.narrow(axis, amount + size, amount)
+        padded = padded.narrow(axis, amount, size)
+        if window.padding == "reflect":
+            padded.narrow(axis, 1, amount).add_(before.flip(axis))
+            padded.narrow(axis, size - 1 - amount, amount).add_(after.flip(axis))
+        elif window.padding == "replicate":
+            padded.narrow(axis, 0, 1).add_(before.sum(axis, keepdim=True))
+            padded.narrow(axis, size - 1, 1).add_(after.sum(axis, keepdim=True))
+    return padded
+
+
+def centres(values: Tensor, window: Window) -> Tensor:
+    """The value at each window's centre. Axes of length 1 are left to broadcast."""
+    if window.padding == "valid":
+        for axis, size in enumerate(window.sizes, start=-len(window.taps)):
+            if values.shape[axis] > 1:
+                values = values.narrow(axis, size // 2, values.shape[axis] - size + 1)
+    return values
+
+
+def whole_windows(mask: Tensor, window: Window) -> Tensor:
+    """Which windows hold only True pixels. Axes of length 1 are left to broadcast."""
+    for axis, size in enumerate(window.sizes, start=-len(window.taps)):
+        if mask.shape[axis] == 1:
+            continue
+        if window.padding != "valid":
+            # A mirrored or repeated pixel is already inside any window that sees its copy.
+            mask = F.pad(mask, [0, 0] * (-axis - 1) + [size // 2] * 2, value=True)
+        covered = 1
+        while covered < size:
+            step = min(covered, size - covered)
+            length = mask.shape[axis] - step
+            mask = mask.narrow(axis, 0, length) & mask.narrow(axis, step, length)
+            covered += step
+    return mask

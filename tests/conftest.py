@@ -1,0 +1,65 @@
+import subprocess
+import sys
+from functools import partial
+from os import environ
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parent.parent
+
+
+class Backend(NamedTuple):
+    name: str
+    dtype: torch.dtype
+    device: str = "cpu"
+
+    def put(self, *tensors):
+        """On the backend's device, with float64 turned into its dtype."""
+        return [
+            t.to(self.device, self.dtype if t.dtype == torch.float64 else None) for t in tensors
+        ]
+
+    def bind(self, function, **options):
+        moved = {k: self.put(v)[0] if torch.is_tensor(v) else v for k, v in options.items()}
+        return partial(function, backend=self.name, **moved)
+
+    @property
+    def tolerance(self):
+        return 1e-8 if self.dtype == torch.float64 else 1e-6
+
+
+BACKENDS = [
+    pytest.param(Backend(name, dtype), id=f"{name}-{dtype.itemsize * 8}")
+    for name in ("eager", "numba")
+    for dtype in (torch.float32, torch.float64)
+]
+
+
+@pytest.fixture(params=BACKENDS, scope="session")
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(params=["eager", "numba"], scope="session")
+def double_backend(request):
+    """The name of each backend that computes in float64."""
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def python():
+    """Run a fresh interpreter, which must succeed."""
+
+    def run(*arguments, **variables):
+        command = [sys.executable, *map(str, arguments)]
+        env = {**environ, **variables}
+        done = subprocess.run(
+            command, env=env, cwd=ROOT, capture_output=True, text=True, timeout=600
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done
+
+    return run

@@ -1,0 +1,98 @@
+"""Wang's formulas, naively, in float64 under autograd. Nothing here comes from the package."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from skimage import data
+
+CONVOLVE = {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}
+WANG_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
+
+
+def pattern(height=16, width=16, dtype=torch.float64):
+    i, j = np.indices((height, width))
+    x = ((7 * i * i + 13 * j + 5 * i * j) % 32) / 32
+    y = 0.75 * x + 0.25 * ((3 * i + 11 * j * j + i * j) % 17) / 16
+    return torch.tensor(x, dtype=dtype), torch.tensor(y, dtype=dtype)
+
+
+def noisy_pair(*shape, dtype=torch.float64):
+    y = torch.rand(shape, dtype=torch.float64)
+    return (0.8 * y + 0.3 * torch.rand_like(y)).to(dtype), y.to(dtype)
+
+
+def photograph(name="astronaut"):
+    pixels = torch.tensor(np.atleast_3d(getattr(data, name)()))
+    return pixels.permute(2, 0, 1)[None].float().contiguous() / 255
+
+
+def _kernel(dims, window_size, sigma):
+    sizes = window_size if isinstance(window_size, tuple) else (window_size,) * dims
+    sigmas = sigma if isinstance(sigma, tuple) else (sigma,) * dims
+    kernel = torch.ones((), dtype=torch.float64)
+    for size, s in zip(sizes, sigmas, strict=True):
+        offsets = torch.arange(size, dtype=torch.float64) - size // 2
+        kernel = kernel[..., None] * torch.exp(-(offsets**2) / (2 * (s or np.inf) ** 2))
+    return kernel / kernel.sum()
+
+
+def _filter(images, kernel, padding):
+    planes = images.flatten(0, 1)[:, None]
+    if padding != "valid":
+        amounts = [size // 2 for size in reversed(kernel.shape) for _ in range(2)]
+        planes = F.pad(planes, amounts, "constant" if padding == "zeros" else padding)
+    return CONVOLVE[kernel.dim()](planes, kernel[None, None])[:, 0].unflatten(0, images.shape[:2])
+
+
+def maps(x, y, data_range=1, window_size=11, sigma=1.5, padding="valid", mask=None, weight=None):
+    """Luminance, contrast-structure and weight of each window, for (N, C, ...) images."""
+    x, y = x.double(), y.double()
+    kernel = _kernel(x.dim() - 2, window_size, sigma)
+    centre = torch.zeros_like(kernel)
+    centre[tuple(size // 2 for size in kernel.shape)] = 1
+    weight = torch.ones_like(x) if weight is None else weight.double().expand_as(x)
+    weight = _filter(weight, centre, padding)
+    if mask is not None:
+        x, y = torch.where(mask, x, 0), torch.where(mask, y, 0)
+        holes = _filter((~mask).expand_as(x).double(), torch.ones_like(kernel), padding)
+        weight = weight * (holes < 0.5)
+    mx, my, xx, yy, xy = (_filter(t, kernel, padding) for t in (x, y, x * x, y * y, x * y))
+    c1, c2 = (0.01 * data_range) ** 2, (0.03 * data_range) ** 2
+    luminance = (2 * mx * my + c1) / (mx**2 + my**2 + c1)
+    return luminance, (2 * (xy - mx * my) + c2) / (xx - mx**2 + yy - my**2 + c2), weight
+
+
+def ssim(x, y, **options):
+    """One score per image."""
+    luminance, cs, weight = (t.flatten(1) for t in maps(x, y, **options))
+    mass = weight.sum(1)
+    return torch.where(mass > 0, (luminance * cs * weight).sum(1) / mass.clamp_min(1e-300), 1)
+
+
+def ms_ssim(x, y, weights=WANG_WEIGHTS, **options):
+    x, y, product = x.double(), y.double(), 1
+    pool = {2: F.avg_pool2d, 3: F.avg_pool3d}[x.dim() - 2]
+    for scale, exponent in enumerate(weights, 1):
+        luminance, cs, _ = maps(x, y, **options)
+        term = luminance * cs if scale == len(weights) else cs
+        product = product * term.flatten(2).mean(2) ** exponent
+        odd = [n for size in reversed(x.shape[2:]) for n in (0, size % 2)]
+        x, y = (pool(F.pad(t, odd, "replicate"), 2) for t in (x, y))
+    return product.mean(1)
+
+
+def value_and_grads(function, *tensors):
+    """The value, and the gradients under an upstream gradient that is not uniform."""
+    leaves = [t.detach().requires_grad_() for t in tensors]
+    value = function(*leaves)
+    upstream = torch.arange(value.numel(), device=value.device).cos().reshape(value.shape) + 0.5
+    return value.detach(), *torch.autograd.grad(value, leaves, upstream.to(value.dtype))
+
+
+def assert_agrees(ours, theirs, *tensors, tolerance=None):
+    """Compare values and gradients, relative to the largest entry of each."""
+    tolerance = tolerance or (1e-10 if tensors[0].dtype == torch.float64 else 3e-5)
+    expected = value_and_grads(theirs, *[t.double().cpu() for t in tensors])
+    for got, want in zip(value_and_grads(ours, *tensors), expected, strict=True):
+        scale = max(float(want.abs().max()), 1e-6)
+        torch.testing.assert_close(got.double().cpu(), want, rtol=0, atol=tolerance * scale)
