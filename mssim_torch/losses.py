@@ -71,23 +71,11 @@ class _WindowedLoss(_Loss):
         weight: Tensor | None = None,
     ) -> Tensor:
         """The loss. A `mask` or `weight` given here replaces the constructor's."""
-        options = Options(*[getattr(self, name) for name in _OPTION_NAMES])
-        if any(value is not None for value in (mask, weight, options.mask, options.weight)):
-            options = options._replace(
-                mask=_beside(options.mask, input) if mask is None else mask,
-                weight=_beside(options.weight, input) if weight is None else weight,
-            )
-        return self._loss(input, target, options)
+        options = Options(*[getattr(self, name) for name in Options._fields])
+        return self._loss(input, target, options.for_call(input, mask, weight))
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         raise NotImplementedError
-
-
-_OPTION_NAMES = Options._fields
-
-
-def _beside(kept: Any, input: Tensor) -> Any:
-    return kept.to(input.device) if isinstance(kept, Tensor) and isinstance(input, Tensor) else kept
 
 
 class SSIMLoss(_WindowedLoss):

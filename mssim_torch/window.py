@@ -40,6 +40,11 @@ class Window(NamedTuple):
         return [shape[0], shape[1], *[shape[i + 2] + 2 * pad for i, pad in enumerate(self.pads)]]
 
 
+def gaussian_size(sigma: float) -> int:
+    """The taps that reach 3.5 sigma each way: 11 for Wang's 1.5."""
+    return 2 * int(3.5 * sigma + 0.5) + 1
+
+
 def gaussian_taps(size: int, sigma: float | None) -> tuple[float, ...]:
     """Samples of a Gaussian that sum to 1, or a box if `sigma` is None."""
     if sigma is None:

@@ -63,3 +63,12 @@ def python():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def torchrun(python):
+    """Run two ranks on loopback."""
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    return partial(python, *launcher, CUDA_VISIBLE_DEVICES="", **loopback)

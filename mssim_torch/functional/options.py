@@ -33,6 +33,18 @@ class Options(NamedTuple):
     weight: Tensor | None = None
     backend: str = "auto"
 
+    def for_call(self, input: Any, mask: Tensor | None, weight: Tensor | None) -> "Options":
+        """A module's options with one call's mask and weight, or its own moved to the images."""
+        if mask is None and weight is None and self.mask is None and self.weight is None:
+            return self
+        kept = [
+            t.to(input.device) if isinstance(t, Tensor) and isinstance(input, Tensor) else t
+            for t in (self.mask, self.weight)
+        ]
+        return self._replace(
+            mask=kept[0] if mask is None else mask, weight=kept[1] if weight is None else weight
+        )
+
 
 class Keywords(TypedDict, total=False):
     """`Options`, for type checkers to see in `**options`."""
@@ -78,7 +90,7 @@ def check_spatial_dims(spatial_dims: int | None) -> None:
         checks.one_of("spatial_dims", spatial_dims, (1, 2, 3))
 
 
-def _per_axis(name: str, value: Any, dims: int) -> list[Any]:
+def per_axis(name: str, value: Any, dims: int) -> list[Any]:
     if not isinstance(value, list | tuple):
         return [value] * dims
     if len(value) != dims:
@@ -102,12 +114,10 @@ def _make_plan(
     checks.flag("downsample", downsample)
     if downsample and dims != 2:
         raise ValueError(f"downsample=True needs 2 spatial axes, got {dims}")
-    sizes = [checks.integer("window_size", n) for n in _per_axis("window_size", window_size, dims)]
+    sizes = [checks.integer("window_size", n) for n in per_axis("window_size", window_size, dims)]
     if any(size % 2 == 0 for size in sizes):
         raise ValueError(f"window_size must be odd, to have a centre, got {window_size!r}")
-    sigmas = [
-        s if s is None else checks.number("sigma", s) for s in _per_axis("sigma", sigma, dims)
-    ]
+    sigmas = [s if s is None else checks.number("sigma", s) for s in per_axis("sigma", sigma, dims)]
     if not isinstance(k, list | tuple) or len(k) != 2:
         raise ValueError(f"k must be a pair of numbers (K1, K2), got {k!r}")
     c1, c2 = checks.number("k", k[0]) ** 2, checks.number("k", k[1]) ** 2

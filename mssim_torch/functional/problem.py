@@ -42,6 +42,12 @@ class Problem(NamedTuple):
             return evaluate(self.operands(), self.plan._replace(scale=1 / self.windows_per_plane()))
         return evaluate(self.operands(), self.plan)
 
+    def map(self) -> Tensor:
+        """Each window's SSIM times its weight."""
+        operands = self.operands()
+        values = evaluate(operands._replace(weight=None), self.plan._replace(output="map"))[0]
+        return values if operands.weight is None else values * operands.weight.to(values.dtype)
+
     def shrunk(self, factor: int) -> "Problem":
         dtype = working_dtype(self.x, self.y)
         return self._replace(

@@ -34,5 +34,11 @@ def _phases(images: Tensor, factor: int, axis: int) -> list[Tensor]:
     if factor == 2 and size % 2 == 0:
         return list(images.unflatten(axis, (size // 2, 2)).unbind(axis + 1))
     starts = torch.arange(0, size, factor, device=images.device) - (factor - 1) // 2
-    places = [(starts + shift) % (2 * size) for shift in range(factor)]
-    return [images[(slice(None),) * axis + (at.minimum(2 * size - 1 - at),)] for at in places]
+    return [mirrored(images, axis, starts + shift) for shift in range(factor)]
+
+
+def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
+    """The pixels at `positions` along `axis` of the image mirrored endlessly, edge repeated."""
+    period = 2 * images.shape[axis]
+    wrapped = positions % period
+    return images[(slice(None),) * axis + (wrapped.minimum(period - 1 - wrapped),)]

@@ -74,11 +74,7 @@ def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tens
         >>> ssim_map(torch.rand(3, 32, 32), torch.rand(3, 32, 32)).shape
         torch.Size([3, 22, 22])
     """
-    problem = prepare(input, target, Options(**options))
-    operands = problem.operands()
-    values = evaluate(operands._replace(weight=None), problem.plan._replace(output="map"))[0]
-    if operands.weight is not None:
-        values = values * operands.weight.to(values.dtype)
+    values = prepare(input, target, Options(**options)).map()
     return values.reshape(values.shape[values.dim() - input.dim() :])
 
 

@@ -1,0 +1,155 @@
+"""The calls of `pytorch_msssim`."""
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from mssim_torch.functional import checks
+from mssim_torch.functional.multiscale import checked_weights, scale_terms
+from mssim_torch.functional.options import Options, plan_for
+from mssim_torch.functional.problem import Problem, prepare
+from mssim_torch.kernels.plan import working_dtype
+from mssim_torch.window import Window
+
+__all__ = ["MS_SSIM", "SSIM", "ms_ssim", "ssim"]
+
+
+def ssim(
+    X: Tensor,
+    Y: Tensor,
+    data_range: float = 255,
+    size_average: bool = True,
+    win_size: int = 11,
+    win_sigma: float = 1.5,
+    win: Tensor | None = None,
+    K: Sequence[float] = (0.01, 0.03),
+    nonnegative_ssim: bool = False,
+) -> Tensor:
+    """SSIM with a default range of 255. An axis shorter than the window is not blurred."""
+    scores = 1 - _problem(X, Y, data_range, win_size, win_sigma, win, K).plane_sums()[0]
+    scores = scores.relu() if nonnegative_ssim else scores
+    return scores.mean() if size_average else scores.mean(1)
+
+
+def ms_ssim(
+    X: Tensor,
+    Y: Tensor,
+    data_range: float = 255,
+    size_average: bool = True,
+    win_size: int = 11,
+    win_sigma: float = 1.5,
+    win: Tensor | None = None,
+    weights: Sequence[float] | None = None,
+    K: Sequence[float] = (0.01, 0.03),
+) -> Tensor:
+    """MS-SSIM with odd sizes padded by zeros, and negative terms set to 0."""
+    problem, exponents = (
+        _problem(X, Y, data_range, win_size, win_sigma, win, K),
+        checked_weights(weights),
+    )
+    limit = ((win_size if win is None else win.shape[-1]) - 1) * 2 ** (len(exponents) - 1)
+    if min(problem.x.shape[-2:]) <= limit:
+        raise ValueError(
+            f"X and Y must be larger than {limit} pixels a side for {len(exponents)} scales, got "
+            f"{tuple(X.shape)}. Pass fewer weights or a smaller win_size"
+        )
+    terms = scale_terms(problem, len(exponents), _halve)[0].relu()
+    scores = torch.stack([t**w for t, w in zip(terms, exponents, strict=True)]).prod(0)
+    return scores.mean() if size_average else scores.mean(1)
+
+
+class SSIM(nn.Module):
+    """`ssim` as a module. `channel` and `spatial_dims` are accepted; the images decide both."""
+
+    def __init__(
+        self,
+        data_range: float = 255,
+        size_average: bool = True,
+        win_size: int = 11,
+        win_sigma: float = 1.5,
+        channel: int = 3,
+        spatial_dims: int = 2,
+        K: Sequence[float] = (0.01, 0.03),
+        nonnegative_ssim: bool = False,
+    ) -> None:
+        super().__init__()
+        self.data_range, self.size_average, self.K = data_range, size_average, K
+        self.win_size, self.win_sigma, self.nonnegative_ssim = win_size, win_sigma, nonnegative_ssim
+
+    def forward(self, X: Tensor, Y: Tensor) -> Tensor:
+        shared = self.data_range, self.size_average, self.win_size, self.win_sigma
+        return ssim(X, Y, *shared, K=self.K, nonnegative_ssim=self.nonnegative_ssim)
+
+
+class MS_SSIM(nn.Module):
+    """`ms_ssim` as a module."""
+
+    def __init__(
+        self,
+        data_range: float = 255,
+        size_average: bool = True,
+        win_size: int = 11,
+        win_sigma: float = 1.5,
+        channel: int = 3,
+        spatial_dims: int = 2,
+        weights: Sequence[float] | None = None,
+        K: Sequence[float] = (0.01, 0.03),
+    ) -> None:
+        super().__init__()
+        self.data_range, self.size_average, self.K = data_range, size_average, K
+        self.win_size, self.win_sigma, self.weights = win_size, win_sigma, weights
+
+    def forward(self, X: Tensor, Y: Tensor) -> Tensor:
+        shared = self.data_range, self.size_average, self.win_size, self.win_sigma
+        return ms_ssim(X, Y, *shared, weights=self.weights, K=self.K)
+
+
+def _problem(
+    x: Tensor,
+    y: Tensor,
+    peak: float,
+    size: int,
+    sigma: float,
+    win: Tensor | None,
+    k: Sequence[float],
+) -> Problem:
+    checks.pair(x, y)
+    shape = (*x.shape[:2], *[n for n in x.shape[2:] if n != 1])
+    if len(shape) not in (4, 5):
+        raise ValueError(f"X and Y must be (N,C,H,W) or (N,C,D,H,W), got {tuple(x.shape)}")
+    problem = prepare(x.reshape(shape), y.reshape(shape), Options(peak, window_size=1, k=k))
+    taps = plan_for(Options(None, size, sigma), 1).window.taps[0] if win is None else _taps(win)
+    return _fitted(problem, (taps,) * (len(shape) - 2))
+
+
+def _taps(win: Tensor) -> tuple[float, ...]:
+    rows = win.detach().double().cpu().reshape(-1, win.shape[-1])
+    taps = (rows[0] + rows[0].flip(0)) / 2
+    if len(taps) % 2 == 0 or (rows - taps).abs().max() > 1e-6 or abs(taps.sum() - 1) > 1e-3:
+        raise ValueError(
+            "win must hold the same odd, symmetric taps that sum to 1 for each channel, "
+            f"got {rows[0].tolist()} for the first"
+        )
+    return tuple((taps / taps.sum()).tolist())
+
+
+def _fitted(problem: Problem, taps: tuple[tuple[float, ...], ...]) -> Problem:
+    sizes = problem.x.shape[2:]
+    fitting = tuple([t if len(t) <= n else (1.0,) for t, n in zip(taps, sizes, strict=True)])
+    if fitting != taps:
+        warnings.warn(
+            f"an axis of {tuple(sizes)} is shorter than the window: not blurred", stacklevel=2
+        )
+    return problem._replace(plan=problem.plan._replace(window=Window(fitting, "valid")))
+
+
+def _halve(problem: Problem) -> Problem:
+    amounts = [n for size in reversed(problem.x.shape[2:]) for n in (size % 2, 0)]
+    if any(amounts):
+        dtype = working_dtype(problem.x, problem.y)
+        x, y = (F.pad(images.to(dtype), amounts) for images in problem[:2])
+        problem = problem._replace(x=x, y=y)
+    return _fitted(problem.shrunk(2), problem.plan.window.taps)
