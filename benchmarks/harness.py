@@ -1,0 +1,121 @@
+"""Timing, memory and the shape of a result."""
+
+import ctypes
+import gc
+import os
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from skimage import data
+from torch import Tensor
+
+Call = Callable[[], Any]
+
+
+@dataclass
+class Table:
+    title: str
+    rows: list[dict[str, Any]]
+
+
+@dataclass
+class Report:
+    tables: list[Table]
+    figure: Figure | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+class SkipError(Exception):
+    """This suite cannot run here."""
+
+
+def public_data() -> Path:
+    if "MSSIM_TEST_DATA" not in os.environ:
+        raise SkipError("it reads public test images from MSSIM_TEST_DATA")
+    return Path(os.environ["MSSIM_TEST_DATA"])
+
+
+def photo_pair(shape: tuple[int, ...], device: str = "cpu") -> tuple[Tensor, Tensor]:
+    """A photograph tiled to `shape`, and the same with noise of σ 0.05: (noisy, clean)."""
+    photo = torch.from_numpy(data.astronaut()).permute(2, 0, 1).float() / 255
+    rows, columns = (torch.arange(size) for size in shape[-2:])
+    planes = [
+        photo[i % 3][(rows + 37 * (i // 3)) % 512][:, (columns + 61 * (i // 3)) % 512]
+        for i in range(torch.Size(shape[:-2]).numel())
+    ]
+    clean = torch.stack(planes).reshape(shape)
+    noise = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    return (clean + 0.05 * noise).clamp(0, 1).to(device), clean.to(device)
+
+
+def step(loss: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Call:
+    """Forward and backward to a fresh leaf."""
+
+    def run() -> tuple[Tensor, Any]:
+        leaf = x.detach().requires_grad_()
+        value = loss(leaf, y)
+        value.backward()
+        return value.detach(), leaf.grad
+
+    return run
+
+
+def milliseconds(call: Call, device: str = "cpu") -> float:
+    if device == "cpu":
+        start = time.perf_counter()
+        call()
+        return 1e3 * (time.perf_counter() - start)
+    before, after = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+    before.record()
+    call()
+    after.record()
+    after.synchronize()
+    return before.elapsed_time(after)
+
+
+def interleaved(
+    calls: Mapping[str, Call], device: str = "cpu", rounds: int = 9
+) -> dict[str, float]:
+    """Median milliseconds. Contenders take turns, each for one call or about 50 ms of them."""
+    samples: dict[str, list[float]] = {name: [] for name in calls}
+    for call in calls.values():
+        call()
+    for _ in range(rounds):
+        for name, call in calls.items():
+            turn: list[float] = []
+            while sum(turn) < 50:
+                turn.append(milliseconds(call, device))
+            samples[name] += turn
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def peak_bytes(call: Call, device: str = "cpu") -> float:
+    """How far a call raises memory use: allocated on a GPU, resident on Linux, else NaN."""
+    gc.collect()
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        call()
+        return torch.cuda.max_memory_allocated() - before
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return float("nan")
+
+    def read(key: str) -> int:
+        return 1024 * int(status.read_text().split(key)[1].split()[0])
+
+    ctypes.CDLL(None).malloc_trim(0)  # or freed pages would be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before = read("VmRSS:")
+    call()
+    return max(read("VmHWM:") - before, 0)
+
+
+def label(shape: tuple[int, ...]) -> str:
+    return "×".join(map(str, shape))

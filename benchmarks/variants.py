@@ -1,0 +1,52 @@
+"""Multi-scale, volumes, masks, the L1 mix and other dtypes.
+
+The method is that of the [loss benchmark](loss.md). The mask is a disc for each image; it is checked
+and eroded anew in every step. frame-analytics takes no volumes.
+"""
+
+from functools import partial
+
+import torch
+
+from benchmarks.harness import Report, Table, interleaved, label, peak_bytes, photo_pair, step
+from benchmarks.loss import SHAPES, compare
+from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMLoss
+
+
+def options(device: str) -> Table:
+    x, y = photo_pair(SHAPES[0], device)
+    squares = torch.linspace(-1, 1, x.shape[-1], device=device) ** 2
+    disc = (squares + squares[:, None] < 1).repeat(len(x), 1, 1, 1)
+    cases = {
+        "SSIMLoss": (SSIMLoss(), x, y),
+        "L1SSIMLoss": (L1SSIMLoss(), x, y),
+        "mask for each image": (SSIMLoss(mask=disc), x, y),
+        "mask for each channel": (SSIMLoss(mask=disc.repeat(1, 3, 1, 1)), x, y),
+        "weight": (SSIMLoss(weight=disc.float()), x, y),
+        "zero padding": (SSIMLoss(padding="zeros"), x, y),
+        "reflect padding": (SSIMLoss(padding="reflect"), x, y),
+        "channels-last": (SSIMLoss(), *[t.to(memory_format=torch.channels_last) for t in (x, y)]),
+        "bfloat16": (SSIMLoss(), x.bfloat16(), y.bfloat16()),
+        "uint8 target": (SSIMLoss(data_range=255), 255 * x, (255 * y).byte()),
+        "float64": (SSIMLoss(), x.double(), y.double()),
+        "eager backend": (SSIMLoss(backend="eager"), x, y),
+    }
+    times = interleaved({name: step(*case) for name, case in cases.items()}, device, 15)
+    rows = [
+        {
+            "case": name,
+            "step, ms": times[name],
+            "÷ SSIMLoss": times[name] / times["SSIMLoss"],
+            "step, MB": round(peak_bytes(step(*case), device) / 1e6, 1),
+            "forward, MB": round(peak_bytes(partial(*case), device) / 1e6, 1),
+        }
+        for name, case in cases.items()
+    ]
+    return Table(f"Options at {label(x.shape)}, where an input is {x.nbytes / 1e6:.1f} MB", rows)
+
+
+def run(device: str) -> Report:
+    multiscale = compare(MSSSIMLoss, "ms_ssim", SHAPES[0], device)
+    return Report(
+        [multiscale, compare(SSIMLoss, "volume", (2, 1, 96, 96, 96), device), options(device)]
+    )

@@ -1,0 +1,62 @@
+"""The gradient's cost as the window grows.
+
+Molina Orihuela and Ebrahimi claim that their Theorem 1 removes the window's area from the cost of
+Eq. 11, which visits every pixel of every patch. Both are computed here for one 256² float32 image
+and checked against each other. The last two columns time one separable blur of eight such images
+either way; they set the size from which the eager backend uses the FFT.
+"""
+
+from functools import partial
+from itertools import product
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from benchmarks.harness import Report, Table, interleaved, photo_pair
+from mssim_torch import ssim_value_and_grad
+from mssim_torch.kernels import filters
+from mssim_torch.window import Window, gaussian_taps
+
+
+def per_patch_gradient(x: Tensor, y: Tensor, size: int) -> Tensor:
+    """Eq. 9 to 11: one term for each position within the patch, vectorised over the patches."""
+    taps = gaussian_taps(size, size / 7)
+    mx, my, xx, yy, xy = filters.blur(
+        torch.stack([x, y, x * x, y * y, x * y]), Window((taps,) * 2, "valid")
+    )
+    b1, b2 = mx**2 + my**2 + 1e-4, xx + yy - mx**2 - my**2 + 9e-4
+    lum, cs = (2 * mx * my + 1e-4) / b1, (2 * (xy - mx * my) + 9e-4) / b2
+    by_lum, by_cs = cs * (my - mx * lum) / b1, lum / b2
+    gradient, (rows, columns) = torch.zeros_like(x), mx.shape
+    for i, j in product(range(size), repeat=2):
+        at = slice(i, i + rows), slice(j, j + columns)
+        gradient[at] += 2 * taps[i] * taps[j] * (by_lum + by_cs * (y[at] - my - cs * (x[at] - mx)))
+    return gradient / mx.numel()
+
+
+def run() -> Report:
+    (x, y), stack, rows = photo_pair((256, 256)), torch.rand(8, 256, 256), []
+    for size in (3, 7, 11, 15, 21, 33, 45, 65):
+        theorem = partial(ssim_value_and_grad, x, y, window_size=size, sigma=size / 7)
+        exact = per_patch_gradient(x.double(), y.double(), size)
+        assert (theorem()[1] - exact).norm() < 1e-3 * exact.norm()
+        calls = {
+            "Eq. 11, per patch": partial(per_patch_gradient, x, y, size),
+            "Theorem 1, eager": partial(theorem, backend="eager"),
+            "Theorem 1, fused": theorem,
+        }
+        taps = gaussian_taps(size, size / 7)
+        for name, f in {
+            "shifts": filters.correlate_by_shifts,
+            "FFT": filters.correlate_by_fft,
+        }.items():
+            calls[f"blur by {name}"] = lambda f=f, taps=taps: f(f(stack, taps, -2), taps, -1)
+        rows.append({"taps": size, **interleaved(calls, rounds=5)})
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name in list(calls)[:3]:
+        axes.semilogy([row["taps"] for row in rows], [row[name] for row in rows], "o-", label=name)
+    axes.set(xlabel="window side", ylabel="ms for one gradient")
+    axes.legend()
+    return Report([Table("Milliseconds", rows)], figure)
