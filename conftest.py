@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+collect_ignore_glob = (
+    [] if find_spec("triton") else ["mssim_torch/kernels/gpu/*", "tests/test_gpu*"]
+)
 
 
 @pytest.fixture(autouse=True)

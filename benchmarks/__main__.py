@@ -13,7 +13,7 @@ import torch
 
 from benchmarks.harness import Report, SkipError, Table
 
-SUITES = ["loss", "variants", "windows", "scaling"]
+SUITES = ["loss", "variants", "windows", "scaling", "gpu_code"]
 GPU_SUITES = ["loss", "variants"]
 
 

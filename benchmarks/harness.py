@@ -82,12 +82,17 @@ def milliseconds(call: Call, device: str = "cpu") -> float:
 def interleaved(
     calls: Mapping[str, Call], device: str = "cpu", rounds: int = 9
 ) -> dict[str, float]:
-    """Median milliseconds. Contenders take turns, each for one call or about 50 ms of them."""
+    """Median milliseconds. Contenders take turns, each for one call or about 50 ms of them.
+
+    One that has had 4 s drops out, or the slowest would make a run last an hour.
+    """
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for call in calls.values():
         call()
-    for _ in range(rounds):
+    for turns in range(rounds):
         for name, call in calls.items():
+            if turns and min(samples[name]) * turns > 4000:
+                continue
             turn: list[float] = []
             while sum(turn) < 50:
                 turn.append(milliseconds(call, device))

@@ -37,8 +37,7 @@ def compare(loss: Any, kind: str, shape: tuple[int, ...], device: str) -> Table:
         )
         assert errors[name][0] < 1e-3, f"{name} computes another value"
         assert errors[name][1] < 1e-2, f"{name} computes another gradient"
-    rounds = 9 if x.numel() < 10**6 or device != "cpu" else 5
-    times, forward = interleaved(steps, device, rounds), interleaved(forwards, device, rounds)
+    times, forward = interleaved(steps, device), interleaved(forwards, device)
     rows = [
         {
             "library": name,

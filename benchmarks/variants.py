@@ -1,7 +1,7 @@
 """Multi-scale, volumes, masks, the L1 mix and other dtypes.
 
-The method is that of the [loss benchmark](loss.md). The mask is a disc for each image; it is checked
-and eroded anew in every step. frame-analytics takes no volumes.
+The method is that of the [loss benchmark](loss.md). The mask is a disc for each image, and is
+checked and eroded anew in every step. frame-analytics takes no volumes.
 """
 
 from functools import partial

@@ -36,6 +36,10 @@ class Window(NamedTuple):
             return list(shape)
         return [shape[0], shape[1], *[shape[i + 2] - len(t) + 1 for i, t in enumerate(self.taps)]]
 
+    def gradient_shape(self, shape: Sequence[int]) -> list[int]:
+        """The shape in which a kernel writes the gradient, before `fold`."""
+        return self.padded_shape(shape) if self.copies_pixels else list(shape)
+
     def padded_shape(self, shape: Sequence[int]) -> list[int]:
         return [shape[0], shape[1], *[shape[i + 2] + 2 * pad for i, pad in enumerate(self.pads)]]
 

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from functools import partial
+from importlib.util import find_spec
 from os import environ
 from pathlib import Path
 from typing import NamedTuple
@@ -38,8 +39,28 @@ BACKENDS = [
 ]
 
 
-@pytest.fixture(params=BACKENDS, scope="session")
-def backend(request):
+HAS_GPU = torch.cuda.is_available()
+ON_GPU = [pytest.mark.cuda, pytest.mark.skipif(not HAS_GPU, reason="no GPU")]
+TRITON = [
+    pytest.param(
+        Backend("triton", torch.float32),
+        id="triton-interpreted",
+        marks=pytest.mark.skipif(HAS_GPU or not find_spec("triton"), reason="not interpreting"),
+    ),
+    pytest.param(Backend("triton", torch.float32, "cuda"), id="triton-cuda", marks=ON_GPU),
+]
+EAGER_ON_GPU = pytest.param(Backend("eager", torch.float32, "cuda"), id="eager-cuda", marks=ON_GPU)
+
+
+@pytest.fixture(params=[*BACKENDS, *TRITON, EAGER_ON_GPU])
+def backend(request, monkeypatch):
+    if request.param == ("triton", torch.float32, "cpu"):
+        # The first-use check would double the interpreter's time. It has tests of its own.
+        monkeypatch.setattr("mssim_torch.kernels.gpu.verify._fault", lambda *_: None)
+        monkeypatch.setattr("mssim_torch.kernels.gpu.verify.verdicts", {})
+        # These checks are computed and then, outside Triton's debug mode, ignored.
+        overflow = "triton.language.semantic.TritonSemantic.binary_op_sanitize_overflow_impl"
+        monkeypatch.setattr(overflow, lambda *_: None, raising=False)
     return request.param
 
 

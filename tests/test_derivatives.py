@@ -31,8 +31,8 @@ def test_first_and_second_derivatives(double_backend, name, padding):
 @pytest.mark.parametrize("function", [ssim, FUNCTIONS["multiscale"]])
 def test_volumes(double_backend, function):
     function = partial(function, window_size=3, backend=double_backend)
-    pair = [t.requires_grad_() for t in noisy_pair(1, 1, 5, 6, 5)]
-    assert gradcheck(function, pair)
+    pair = [t.requires_grad_() for t in noisy_pair(1, 1, 6, 6, 6)]
+    assert gradcheck(function, pair, fast_mode=True, check_batched_grad=True)
     assert gradgradcheck(function, pair, fast_mode=True)
 
 

@@ -146,10 +146,12 @@ def _fitted(problem: Problem, taps: tuple[tuple[float, ...], ...]) -> Problem:
     return problem._replace(plan=problem.plan._replace(window=Window(fitting, "valid")))
 
 
-def _halve(problem: Problem) -> Problem:
+def _halve(problem: Problem) -> tuple[Problem, Problem]:
     amounts = [n for size in reversed(problem.x.shape[2:]) for n in (size % 2, 0)]
     if any(amounts):
         dtype = working_dtype(problem.x, problem.y)
         x, y = (F.pad(images.to(dtype), amounts) for images in problem[:2])
-        problem = problem._replace(x=x, y=y)
-    return _fitted(problem.shrunk(2), problem.plan.window.taps)
+        coarse = problem._replace(x=x, y=y).shrunk(2)
+    else:
+        problem, coarse = problem.halved()
+    return problem, _fitted(coarse, problem.plan.window.taps)

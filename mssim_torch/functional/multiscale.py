@@ -64,7 +64,7 @@ def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:
 def ms_ssim_losses(problem: Problem, scale_weights: ScaleWeights) -> ImageLosses:
     weights = checked_weights(scale_weights)
     _check_depth(problem, weights)
-    terms, mass = scale_terms(problem, len(weights), lambda finer: finer.shrunk(2))
+    terms, mass = scale_terms(problem, len(weights), Problem.halved)
     bounded = terms.clamp_min(_SMALLEST_TERM)
     # Python exponents, since a tensor of them would have to be copied to the device.
     logarithm, shortfall = (
@@ -76,15 +76,14 @@ def ms_ssim_losses(problem: Problem, scale_weights: ScaleWeights) -> ImageLosses
 
 
 def scale_terms(
-    problem: Problem, scales: int, halve: Callable[[Problem], Problem]
+    problem: Problem, scales: int, halve: Callable[[Problem], tuple[Problem, Problem]]
 ) -> tuple[Tensor, Tensor | None]:
     """Each scale's term as `(scales, N, C)`, and the finest scale's sum of weights."""
     losses, masses = [], []
     for scale in range(scales):
-        if scale:
-            problem = halve(problem)
-        plan = problem.plan._replace(luminance=scale == scales - 1)
-        sums, mass = problem._replace(plan=plan).plane_sums()
+        is_last = scale == scales - 1
+        current, problem = (problem, problem) if is_last else halve(problem)
+        sums, mass = current._replace(plan=current.plan._replace(luminance=is_last)).plane_sums()
         losses.append(sums if mass is None else weighted_mean(sums, mass))
         masses.append(mass)
     return 1 - torch.stack(losses), masses[0]

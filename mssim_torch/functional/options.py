@@ -38,7 +38,9 @@ class Options(NamedTuple):
         if mask is None and weight is None and self.mask is None and self.weight is None:
             return self
         kept = [
-            t.to(input.device) if isinstance(t, Tensor) and isinstance(input, Tensor) else t
+            t.to(input.device)
+            if isinstance(t, Tensor) and isinstance(input, Tensor) and not t.is_meta
+            else t
             for t in (self.mask, self.weight)
         ]
         return self._replace(

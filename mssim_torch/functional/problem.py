@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.options import Options, check_spatial_dims, plan_for
-from mssim_torch.functional.resample import block_mean
+from mssim_torch.functional.resample import block_mean, halve
 from mssim_torch.kernels.autograd import evaluate
 from mssim_torch.kernels.plan import Operands, Plan, working_dtype
 from mssim_torch.window import Window, centres, whole_windows
@@ -50,12 +50,18 @@ class Problem(NamedTuple):
 
     def shrunk(self, factor: int) -> "Problem":
         dtype = working_dtype(self.x, self.y)
-        return self._replace(
-            x=block_mean(self.x, factor, dtype),
-            y=block_mean(self.y, factor, dtype),
-            weight=None if self.weight is None else block_mean(self.weight, factor, dtype),
-            mask=None if self.mask is None else block_mean(self.mask, factor, torch.bool),
-        )
+        return self._at_scale(*[block_mean(t, factor, dtype) for t in (self.x, self.y)], factor)
+
+    def halved(self) -> tuple["Problem", "Problem"]:
+        """This problem, to be evaluated once, and the next scale of a pyramid."""
+        dtype = working_dtype(self.x, self.y)
+        (x, coarse_x), (y, coarse_y) = halve(self.x, dtype), halve(self.y, dtype)
+        return self._replace(x=x, y=y), self._at_scale(coarse_x, coarse_y, 2)
+
+    def _at_scale(self, x: Tensor, y: Tensor, factor: int) -> "Problem":
+        weight = None if self.weight is None else block_mean(self.weight, factor, x.dtype)
+        mask = None if self.mask is None else block_mean(self.mask, factor, torch.bool)
+        return self._replace(x=x, y=y, weight=weight, mask=mask)
 
 
 def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:

@@ -36,20 +36,14 @@ def value_and_gradient(operands: Operands, plan: Plan) -> Result:
 def _composable(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     """Sums and their gradients, as differentiable results of the registered operator."""
     sums, mass, grad_x, grad_y = _call(operands, plan._replace(output="planes"), want_x, want_y)
-    value, grad_x, grad_y = sums * plan.scale, grad_x * plan.scale, grad_y * plan.scale
-    if plan.l1_scale:
-        difference = operands.x.to(sums.dtype) - operands.y.to(sums.dtype)
-        value = value + plan.l1_scale * difference.abs().flatten(2).sum(2)
-        step = plan.l1_scale * difference.sign()
-        grad_x, grad_y = grad_x + step if want_x else grad_x, grad_y - step if want_y else grad_y
-    if plan.output == "total":
-        value = value.sum() + plan.bias
-    return Result(
-        value,
+    value = sums * plan.scale
+    result = Result(
+        value.sum() + plan.bias if plan.output == "total" else value,
         None if operands.weight is None else mass,
-        grad_x if want_x else None,
-        grad_y if want_y else None,
+        grad_x * plan.scale if want_x else None,
+        grad_y * plan.scale if want_y else None,
     )
+    return eager.with_l1(result, operands, plan)
 
 
 def _call(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Outputs:

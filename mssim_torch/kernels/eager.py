@@ -46,12 +46,10 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
         loss, mass = loss * weight, weight.sum(axes)
         over_b1, over_b2 = over_b1 * weight, over_b2 * weight
     value = plan.scale * loss.sum(axes)
-    if plan.l1_scale:
-        value = value + plan.l1_scale * difference.abs().sum(axes)
     if plan.output == "total":
         value = value.sum() + plan.bias
     if not (want_x or want_y):
-        return Result(value, mass, None, None)
+        return with_l1(Result(value, mass, None, None), operands, plan)
 
     by_cs, by_lum = (1 - lum_loss) * over_b2, (1 - cs_loss) * over_b1
     slope_u, slope_d = by_cs * cs_loss, by_cs * (cs_loss - 2)
@@ -62,11 +60,25 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     def gradient(sign: int) -> Tensor:
         padded = blur_adjoint(base_u + sign * base_d, window) + along_u + sign * along_d
         grad = fold(padded, window) * (-plan.scale / unit)
-        if plan.l1_scale:
-            grad = grad + sign * plan.l1_scale * difference.sign()
         return grad if mask is None else torch.where(mask, grad, 0)
 
-    return Result(value, mass, gradient(1) if want_x else None, gradient(-1) if want_y else None)
+    result = Result(value, mass, gradient(1) if want_x else None, gradient(-1) if want_y else None)
+    return with_l1(result, operands, plan)
+
+
+def with_l1(result: Result, operands: Operands, plan: Plan) -> Result:
+    """Add the plan's L1 term to a result that lacks it."""
+    if not plan.l1_scale:
+        return result
+    value, mass, grad_x, grad_y = result
+    difference = operands.x.to(value.dtype) - operands.y.to(value.dtype)
+    errors = difference.abs().flatten(2).sum(2)
+    return Result(
+        value + plan.l1_scale * (errors.sum() if plan.output == "total" else errors),
+        mass,
+        None if grad_x is None else grad_x + plan.l1_scale * difference.sign(),
+        None if grad_y is None else grad_y - plan.l1_scale * difference.sign(),
+    )
 
 
 def _typical(values: Tensor, mask: Tensor | None) -> Tensor:

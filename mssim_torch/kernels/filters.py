@@ -11,8 +11,8 @@ from torch import Tensor
 
 from mssim_torch.window import Window, rounded_taps
 
-# Where the FFT overtakes shifted sums: see `python -m benchmarks windows`.
-FFT_FROM_TAPS = 41
+# Where the FFT clearly wins (`python -m benchmarks windows`). It spreads a NaN over the whole map.
+FFT_FROM_TAPS = 17
 
 
 def blur(images: Tensor, window: Window) -> Tensor:

@@ -1,5 +1,6 @@
 """What every backend is asked, and what it answers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -40,6 +41,10 @@ class Operands(NamedTuple):
     mask: Tensor | None = None  # False pixels are never read; their windows must have weight 0
     ranges: Tensor | None = None  # (N,), in place of the plan's data_range
 
+    def swapped(self) -> "Operands":
+        """SSIM is symmetric, so the gradient for y is this pair's gradient for x."""
+        return Operands(self.y, self.x, *self[2:])
+
 
 class Result(NamedTuple):
     """All in the working dtype. The gradients are those of the value's sum."""
@@ -48,6 +53,16 @@ class Result(NamedTuple):
     mass: Tensor | None  # Σ weight for each image and channel, if there is a weight
     grad_x: Tensor | None
     grad_y: Tensor | None
+
+
+class UnavailableError(RuntimeError):
+    """The backend is missing or broken on this machine."""
+
+
+def volume_strides(shape: Sequence[int], strides: Sequence[int]) -> list[int]:
+    """Strides for the axes `(N, C, D, H, W)`: 0 where an axis is missing or broadcasts."""
+    steps = [0 if size == 1 else stride for size, stride in zip(shape, strides, strict=True)]
+    return steps[:2] + [0] * (5 - len(shape)) + steps[2:]
 
 
 def working_dtype(x: Tensor, y: Tensor) -> torch.dtype:

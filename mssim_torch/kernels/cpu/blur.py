@@ -17,8 +17,10 @@ from mssim_torch.kernels.cpu.compiler import c_function
 from mssim_torch.kernels.cpu.readers import STORAGE
 from mssim_torch.kernels.cpu.simd import (
     I64,
+    VECTOR_BYTES,
     Vector,
     array_at,
+    emit_in_step,
     emit_math,
     emit_pointer,
     emit_prefetch,
@@ -29,6 +31,7 @@ from mssim_torch.kernels.cpu.simd import (
 @intrinsic(prefer_literal=True)
 def _blur_column(typing: Any, scratch: Any, tall: Any, wide: Any, places: Any) -> Any:
     height, width, lanes = tall.literal_value, wide.literal_value, Vector(scratch.dtype).lanes
+    group = 8 if VECTOR_BYTES == 64 and max(height, width) <= 15 else 2  # as registers allow
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         source, target, carry, resume, rows, pitch, ahead, stride = cgutils.unpack_tuple(
@@ -56,18 +59,20 @@ def _blur_column(typing: Any, scratch: Any, tall: Any, wide: Any, places: Any) -
             for k, slot in enumerate(sums):
                 builder.store(load(carry, k * lanes), slot)
 
-        def blur_across(row: Any) -> Any:
-            total = None
+        def blur_across(rows: list[Any]) -> list[Any]:
+            totals: list[Any] = [None] * len(rows)
             for k, tap in enumerate(across):
-                pair = load(row, k)
-                if k != width // 2:
-                    pair = builder.fadd(pair, load(row, width - 1 - k))
-                total = add_product(tap, pair, total)
-            return total
+                for r, row in enumerate(rows):
+                    pair = load(row, k)
+                    if k != width // 2:
+                        pair = builder.fadd(pair, load(row, width - 1 - k))
+                    totals[r] = add_product(tap, pair, totals[r])
+                totals = emit_in_step(builder, totals)
+            return totals
 
         def blur_rows(first: Any, count: int) -> None:
             numbers = [builder.add(first, I64(r)) for r in range(count)]
-            blurred = [blur_across(builder.add(source, builder.mul(n, pitch))) for n in numbers]
+            blurred = blur_across([builder.add(source, builder.mul(n, pitch)) for n in numbers])
             running = [builder.load(slot) for slot in sums]
             for number, value in zip(numbers, blurred, strict=True):
                 emit_prefetch(builder, builder.add(ahead, builder.mul(number, stride)))
@@ -76,11 +81,12 @@ def _blur_column(typing: Any, scratch: Any, tall: Any, wide: Any, places: Any) -
             for value, slot in zip(running, sums, strict=True):
                 builder.store(value, slot)
 
-        # Two rows at a time hide each other's latency and halve the moves between the sums.
-        with cgutils.for_range(builder, builder.lshr(rows, I64(1))) as loop:
-            blur_rows(builder.shl(loop.index, I64(1)), 2)
-        with builder.if_then(builder.trunc(rows, cgutils.bool_t)):
-            blur_rows(builder.sub(rows, I64(1)), 1)
+        # Several rows at a time hide each other's latency and spare moves between the sums.
+        grouped = builder.sub(rows, builder.urem(rows, I64(group)))
+        with cgutils.for_range_slice(builder, I64(0), grouped, I64(group)) as (first, _):
+            blur_rows(first, group)
+        with cgutils.for_range(builder, rows, start=grouped) as loop:
+            blur_rows(loop.index, 1)
 
         for k, slot in enumerate(sums):
             builder.store(builder.load(slot), pointer(carry, k * lanes), align=1)
@@ -117,4 +123,4 @@ def blurrer(height: int, width: int, working: torch.dtype) -> int:
             places = (source + c, target + c, kept, resume, rows, pitch, line, stride)
             _blur_column(scratch, height, width, places)
 
-    return c_function(blur, [types.int64] * 11, height, width, working)
+    return c_function(blur, [int] * 11, height, width, working)

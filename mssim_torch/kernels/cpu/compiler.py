@@ -27,6 +27,7 @@ helper: Callable[[Callable[..., Any]], Any] = numba.njit(
     no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS
 )
 
+_SCALARS = {int: numba.int64, float: numba.float64}
 _alive: list[Any] = []
 
 
@@ -69,7 +70,9 @@ def c_function(function: Any, arguments: list[Any], *variant: object) -> int:
     # different variants at the same moment cannot mix up their entries.
     name = "_".join(str(part) for part in (function.__name__, *variant, _fingerprint()))
     copy.__qualname__ = name.replace("torch.", "")
-    compiled = CFunc(copy, (arguments, numba.void), locals={}, options=_OPTIONS)
+    compiled = CFunc(
+        copy, ([_SCALARS.get(a, a) for a in arguments], numba.void), locals={}, options=_OPTIONS
+    )
     with contextlib.suppress(RuntimeError):  # no folder that Numba would cache in is writable
         compiled._cache = _QuickCache(copy)
     with _collector_paused():

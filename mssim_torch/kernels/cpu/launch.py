@@ -11,25 +11,23 @@ from torch import Tensor
 
 from mssim_torch.kernels.cpu import layout
 from mssim_torch.kernels.cpu.blur import blurrer
+from mssim_torch.kernels.cpu.memory import CPU, empty
 from mssim_torch.kernels.cpu.readers import STORAGE, reader
 from mssim_torch.kernels.cpu.simd import VECTOR_BYTES
 from mssim_torch.kernels.cpu.sweep import stage_addresses, worker
-from mssim_torch.kernels.cpu.threads import run_workers
-from mssim_torch.kernels.plan import Operands, Plan, Result, working_dtype
+from mssim_torch.kernels.cpu.threads import run_workers, threads_for
+from mssim_torch.kernels.plan import Operands, Plan, Result, volume_strides, working_dtype
 from mssim_torch.window import PADDINGS, Window, fold, rounded_taps
 
-# Below this, waking another thread costs more than it saves.
-_PIXELS_PER_THREAD = 8192
 _JOB = layout.packer()
 _ABSENT = (0,) * len(layout.VIEW)
-_CPU = torch.device("cpu")
 
 
 class _Geometry(NamedTuple):
     fields: tuple[int, ...]  # the job's fields that only depend on shape and window
     taps: np.ndarray  # kept alive here
     tasks: int
-    most_threads: int
+    pixels: int
     scratch_size: int
     map_shape: list[int]
     gradient_shape: list[int]
@@ -50,21 +48,16 @@ def _geometry(shape: torch.Size, window: Window, dtype: torch.dtype) -> _Geometr
         *(blurrer(rows.taps, columns.taps, dtype), table.ctypes.data),
         *(*depth, *rows, *columns, *scratch),
     )
-    most_threads = max(1, min(tasks, math.prod(shape) // _PIXELS_PER_THREAD))
-    gradient_shape = window.padded_shape(shape) if window.copies_pixels else list(shape)
-    return _Geometry(
-        fields, table, tasks, most_threads, scratch.total, window.map_shape(shape), gradient_shape
-    )
+    shapes = window.map_shape(shape), window.gradient_shape(shape)
+    return _Geometry(fields, table, tasks, math.prod(shape), scratch.total, *shapes)
 
 
 @lru_cache(maxsize=1024)
 def _view_fields(
     shape: torch.Size, strides: tuple[int, ...], dtype: torch.dtype, working: torch.dtype
 ) -> tuple[int, ...]:
-    steps = [0 if size == 1 else stride for size, stride in zip(shape, strides, strict=True)]
-    extent = 1 + sum((size - 1) * step for size, step in zip(shape, steps, strict=True))
-    missing = [0] * (5 - len(shape))
-    return (reader(dtype, working), dtype.itemsize, extent, *steps[:2], *missing, *steps[2:])
+    extent = 1 + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+    return (reader(dtype, working), dtype.itemsize, extent, *volume_strides(shape, strides))
 
 
 def view_of(tensor: Tensor | None, working: torch.dtype) -> tuple[int, ...]:
@@ -82,7 +75,7 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     x, y, weight, mask, ranges = operands
     dtype, window = working_dtype(x, y), plan.window
     geometry = _geometry(x.shape, window, dtype)
-    threads = min(torch.get_num_threads(), geometry.most_threads)
+    threads = min(threads_for(geometry.pixels), geometry.tasks)
     if weight is not None and weight.dtype not in STORAGE:
         weight = weight.to(dtype)
     if ranges is not None:
@@ -90,11 +83,11 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
 
     ssim_map = grad_x = grad_y = output = None
     if plan.output == "map":
-        ssim_map = output = torch.empty(geometry.map_shape, dtype=dtype, device=_CPU)
+        ssim_map = output = empty(geometry.map_shape, dtype)
     elif want_x:
-        grad_x = output = torch.empty(geometry.gradient_shape, dtype=dtype, device=_CPU)
-        grad_y = torch.empty_like(grad_x) if want_y else None
-    scratch = torch.empty(threads * geometry.scratch_size, dtype=dtype, device=_CPU)
+        grad_x = output = empty(geometry.gradient_shape, dtype)
+        grad_y = empty(geometry.gradient_shape, dtype) if want_y else None
+    scratch = empty([threads * geometry.scratch_size], dtype)
     sums = array("d", bytes(16 * geometry.tasks))
     fields = _JOB.pack(
         *geometry.fields,
@@ -118,7 +111,7 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
         mass = None if weight is None else torch.from_numpy(planes[1].copy())
     if plan.output == "total":
         total = sum(sums[: geometry.tasks]) + plan.bias
-        value = torch.scalar_tensor(total, dtype=dtype, device=_CPU)
+        value = torch.scalar_tensor(total, dtype=dtype, device=CPU)
     if window.copies_pixels:
         grad_x, grad_y = (g if g is None else fold(g, window) for g in (grad_x, grad_y))
     return Result(value, mass, grad_x, grad_y)

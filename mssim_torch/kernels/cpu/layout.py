@@ -15,9 +15,9 @@ from mssim_torch.window import PADDINGS
 VALID, ZEROS, REFLECT, REPLICATE = range(len(PADDINGS))
 
 # The largest tile, as (slices, rows, columns), and the rows that go through the stages together.
-IMAGE_TILE = (1, 288, 528)
+IMAGE_TILE = (1, 288, 384)
 VOLUME_TILE = (128, 64, 128)
-BAND_ROWS = 32
+BAND_ROWS = 16
 
 
 class Axis(NamedTuple):

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 from llvmlite import ir
-from numba import types
+from numba import from_dtype, types
 from numba.extending import intrinsic
 
 from mssim_torch.kernels.cpu.compiler import c_function
+from mssim_torch.kernels.cpu.layout import VIEW
 from mssim_torch.kernels.cpu.simd import I32, Vector, array_at, emit_pointer, lanes_of
 
 # Numba has no 16-bit floats, so they are read as integers and decoded.
@@ -74,22 +75,23 @@ def _move(typing: Any, source: Any, at: Any, target: Any, to: Any, encoding: Any
 
 @cache
 def reader(dtype: torch.dtype, working: torch.dtype) -> int:
-    """The address of a function that copies `count` elements, `step` apart, into scratch."""
+    """The address of a function that copies some rows of a view, `count` long, into scratch."""
     stored, real = STORAGE[dtype], STORAGE[working]
     encoding = {torch.float16: _HALF, torch.bfloat16: _BRAIN}.get(dtype, _PLAIN)
 
     def read(
-        address: int, extent: int, at: int, step: int, count: int, memory: int, size: int, to: int
+        view: Any, at: int, rows: int, count: int, memory: int, size: int, to: int, pitch: int
     ) -> None:
-        source = array_at(address, extent, stored)
-        scratch = array_at(memory, size, real)
-        lanes = lanes_of(scratch)
-        if step == 1 and count >= lanes:
-            for i in range(0, count - lanes, lanes):
-                _move(source, at + i, scratch, to + i, encoding, True)
-            _move(source, at + count - lanes, scratch, to + count - lanes, encoding, True)
-        else:
-            for i in range(count):
-                _move(source, at + i * step, scratch, to + i, encoding, False)
+        source, scratch = array_at(view.address, view.extent, stored), array_at(memory, size, real)
+        lanes, step, stride = lanes_of(scratch), view.column, view.row
+        for _ in range(rows):
+            if step == 1 and count >= lanes:
+                for i in range(0, count - lanes, lanes):
+                    _move(source, at + i, scratch, to + i, encoding, True)
+                _move(source, at + count - lanes, scratch, to + count - lanes, encoding, True)
+            else:
+                for i in range(count):
+                    _move(source, at + i * step, scratch, to + i, encoding, False)
+            at, to = at + stride, to + pitch
 
-    return c_function(read, [types.int64] * 8, dtype, working)
+    return c_function(read, [from_dtype(VIEW), *[int] * 7], dtype, working)

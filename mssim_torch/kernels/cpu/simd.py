@@ -88,6 +88,17 @@ def emit_pointer(
     return builder.bitcast(builder.gep(fields.data, [index]), vector.as_pointer())
 
 
+def emit_in_step(builder: Any, values: list[Any]) -> list[Any]:
+    """The same vectors, past a barrier that stops LLVM from finishing one chain before the next."""
+    if VECTOR_BYTES != 64 or len(values) == 1:
+        return values
+    kinds = [value.type for value in values]
+    constraints = ",".join(["=v"] * len(values) + [str(i) for i in range(len(values))])
+    signature = ir.FunctionType(ir.LiteralStructType(kinds), kinds)
+    passed = builder.asm(signature, "", constraints, values, side_effect=True)
+    return [builder.extract_value(passed, i) for i in range(len(values))]
+
+
 def emit_prefetch(builder: Any, address: Any) -> None:
     """Ask for a line in the second-level cache. Any address is allowed."""
     pointer = builder.inttoptr(address, cgutils.voidptr_t)

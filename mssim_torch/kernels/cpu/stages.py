@@ -5,6 +5,8 @@ Band k starts at `job.at.bands + k * job.at.band_size`; `offset` leads from ther
 
 from typing import Any
 
+import numpy as np
+
 from mssim_torch.kernels.cpu.control import call
 from mssim_torch.kernels.cpu.simd import (
     absolute,
@@ -20,26 +22,33 @@ from mssim_torch.kernels.cpu.simd import (
     store,
     store_first,
 )
-from mssim_torch.kernels.cpu.tiles import history_index, output_index, read_run, row_index
+from mssim_torch.kernels.cpu.tiles import history_index, output_index, read_block, row_index
 
 
 def take_moments(job: Any, z: int, top: int, rows: int) -> None:
     """Read a band, keep its u and d, and leave the blurs of u, d, u² and d² in the four bands."""
     scratch = array_at(job.scratch, job.at.total, job.real.dtype)
     at, masked, windows = job.at, job.mask.address != 0, job.columns.last - job.columns.first
-    us, masks, pitch, width = history_index(job, z, top), at.extra, at.pitch, windows + at.margin
+    us, masks, pitch, width = (
+        history_index(job, z, top),
+        at.extra,
+        at.pitch,
+        windows + job.columns.reach,
+    )
     ds, uu, dd = us + at.slice_size, at.bands + 2 * at.band_size, at.bands + 3 * at.band_size
     level, gap = splat(scratch, job.level), splat(scratch, job.gap)
-    gain, zero = splat(scratch, job.gain), splat(scratch, 0.0)
+    gain, zero, lanes = splat(scratch, job.gain), splat(scratch, 0.0), lanes_of(scratch)
+    unread = 0
     for row in range(rows):
         line = row * pitch
-        if row % 4 == 0:  # few enough to be still in the first-level cache below
-            count = min(4, rows - row)
+        if row == unread:  # few enough to be still in the first-level cache below
+            count = min(1024 // width + 1, rows - row)
+            unread += count
             call(job.read_rows, (job, job.x, z, top + row, count, us + line, 0.0))
             call(job.read_rows, (job, job.y, z, top + row, count, ds + line, 0.0))
             if masked:
                 call(job.read_rows, (job, job.mask, z, top + row, count, masks + line, 1.0))
-        for i in range(line, line + width, lanes_of(scratch)):
+        for i in range(line, line + width, lanes):
             x, y = load(scratch, us + i), load(scratch, ds + i)
             u, d = ((x - level) + (y - level)) * gain, (x - y - gap) * gain
             if masked:
@@ -49,6 +58,11 @@ def take_moments(job: Any, z: int, top: int, rows: int) -> None:
             store(scratch, ds + i, d)
             store(scratch, uu + i, u * u)
             store(scratch, dd + i, d * d)
+        # Spare lanes of the last windows read on; they must stay finite to be weighted by zero.
+        spare = line + (width + lanes - 1 & -lanes)
+        if spare < line + (windows + lanes - 1 & -lanes) + job.columns.reach:
+            for start in (us, ds, uu, dd):
+                store(scratch, start + spare, zero)
 
     for k in range(4):
         band = at.bands + k * at.band_size
@@ -109,7 +123,7 @@ def score(job: Any, z: int, row: int, rows: int, offset: int) -> None:
             weights = at.extra
             store(scratch, weights + (width & -lanes_of(scratch)), zero)
             start = row_index(job, job.weight, z, row + r) + first * job.weight.column
-            read_run(job, job.weight, start, width, weights)
+            read_block(job, job.weight, start, np.int64(1), width, weights)
         line, out = at.bands + offset + r * at.pitch, output_index(job, z, row + r, first)
         total, mass = zero, zero
         for c in range(0, width, lanes_of(scratch)):

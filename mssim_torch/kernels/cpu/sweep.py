@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import from_dtype, types
+from numba import from_dtype
 
 from mssim_torch.kernels.cpu import stages, tiles
 from mssim_torch.kernels.cpu.compiler import c_function
@@ -48,9 +48,7 @@ def sweep_tile(job: Any) -> None:
 def _stage(function: Any, working: torch.dtype) -> int:
     named = {"job": from_dtype(job_record(STORAGE[working])), "view": from_dtype(VIEW)}
     arguments = [
-        named.get(name, types.float64 if hint is float else types.int64)
-        for name, hint in function.__annotations__.items()
-        if name != "return"
+        named.get(name, hint) for name, hint in function.__annotations__.items() if name != "return"
     ]
     return c_function(function, arguments, working)
 
@@ -85,4 +83,4 @@ def worker(working: torch.dtype) -> int:
             task = take_ticket(jobs)
         swap_float_mode(mode)
 
-    return c_function(work, [types.int64] * 3, working)
+    return c_function(work, [int] * 3, working)

@@ -44,6 +44,11 @@ def _torch_parallel_for() -> Any:
     return None
 
 
+def threads_for(pixels: int) -> int:
+    """Torch's thread count, or fewer where waking a thread would cost more than it saves."""
+    return max(1, min(torch.get_num_threads(), pixels // 8192))
+
+
 def run_workers(address: int, fields: bytes, threads: int) -> None:
     """Run the worker at `address` without the GIL, with a copy of the job for each thread."""
     record = array("q", fields * threads)

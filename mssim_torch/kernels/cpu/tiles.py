@@ -41,9 +41,8 @@ def history_index(job: Any, z: int, row: int) -> int:
 
 
 @helper
-def read_run(job: Any, view: Any, at: int, count: int, to: int) -> None:
-    places = (view.address, view.extent, at, view.column, count, job.scratch, job.at.total, to)
-    call(view.reader, places)
+def read_block(job: Any, view: Any, at: int, rows: int, count: int, to: int) -> None:
+    call(view.reader, (view, at, rows, count, job.scratch, job.at.total, to, job.at.pitch))
 
 
 @helper
@@ -66,22 +65,28 @@ def read_rows(job: Any, view: Any, z: int, row: int, rows: int, to: int, blank: 
     width, pad = span.last + span.reach - span.first, axis.pad - span.first
     left = min(max(pad, 0), width)  # the row's pixels go from `left` to `right`
     right = max(min(pad + axis.length, width), left)
-    end, blanks = span.last - span.first + job.at.margin, splat(scratch, blank)
+    blanks = splat(scratch, blank)
     z = _source(job.depth_axis, job.padding, z)
-    for i in range(rows):
-        line = to + i * job.at.pitch
-        source_row = _source(job.row_axis, job.padding, row + i)
-        if z < 0 or source_row < 0:
-            fill(scratch, line, line + end, blanks)
+    pitch, done = job.at.pitch, 0
+    while done < rows:
+        line, source_row = to + done * pitch, _source(job.row_axis, job.padding, row + done)
+        inside = source_row == row + done - job.row_axis.pad
+        run = (
+            min(rows - done, job.row_axis.length - source_row) if inside and source_row >= 0 else 1
+        )
+        absent = z < 0 or source_row < 0
+        for start in range(line, line + run * pitch, pitch):
+            fill(scratch, start, start + (width if absent else left), blanks)
+            fill(scratch, start + (right & -lanes), start + width, blanks)
+        done += run
+        if absent:
             continue
-        fill(scratch, line, line + left, blanks)
-        fill(scratch, line + (right & -lanes), line + end, blanks)
         at = row_index(job, view, z, source_row)
-        read_run(job, view, at + (left - pad) * view.column, right - left, line + left)
+        read_block(job, view, at + (left - pad) * view.column, run, right - left, line + left)
         for k in range(left + width - right if job.padding > ZEROS else 0):
             column = k if k < left else k - left + right
             source = _source(axis, job.padding, span.first + column)
-            read_run(job, view, at + source * view.column, np.int64(1), line + column)
+            read_block(job, view, at + source * view.column, run, np.int64(1), line + column)
 
 
 @helper
