@@ -1,17 +1,30 @@
 """Fast, accurate SSIM losses for PyTorch, with closed-form gradients on fused kernels."""
 
+from mssim_torch.functional.approximation import weber_approximation
 from mssim_torch.functional.multiscale import ms_ssim
+from mssim_torch.functional.pooled import pooling_weights, ssim_cos, ssim_rho
 from mssim_torch.functional.ssim import ssim, ssim_map, ssim_value_and_grad
-from mssim_torch.losses import L1SSIMLoss, MSSSIMLoss, SSIMLoss
+from mssim_torch.functional.weber import weber_distance
+from mssim_torch.losses.ssim import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss, SSIMRhoLoss
+from mssim_torch.losses.weber import WeberLoss, WeberRatioLoss
 
 __version__ = "0.1.0"
 
 __all__ = [
     "L1SSIMLoss",
     "MSSSIMLoss",
+    "SSIMCosLoss",
     "SSIMLoss",
+    "SSIMRhoLoss",
+    "WeberLoss",
+    "WeberRatioLoss",
     "ms_ssim",
+    "pooling_weights",
     "ssim",
+    "ssim_cos",
     "ssim_map",
+    "ssim_rho",
     "ssim_value_and_grad",
+    "weber_approximation",
+    "weber_distance",
 ]

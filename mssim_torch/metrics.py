@@ -8,14 +8,16 @@ from torch import Tensor
 from mssim_torch._extras import needs_extra
 from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, ms_ssim_losses
 from mssim_torch.functional.options import Options, check_options
+from mssim_torch.functional.pooled import PoolingOptions, pooled_losses
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.reduction import ImageLosses
 from mssim_torch.functional.ssim import ssim_losses
+from mssim_torch.functional.weber import weber_distance
 
 with needs_extra("metrics"):
     from torchmetrics import Metric
 
-__all__ = ["MSSSIM", "SSIM"]
+__all__ = ["MSSSIM", "SSIM", "SSIMCos", "SSIMRho", "WeberDistance"]
 
 
 class _MeanOverImages(Metric):
@@ -89,3 +91,48 @@ class MSSSIM(_Similarity):
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> ImageLosses:
         return ms_ssim_losses(prepare(preds, target, options), self.scale_weights)
+
+
+class _Pooled(_Similarity):
+    _kind: str
+
+    def __init__(self, **kwargs: Any) -> None:
+        own = PoolingOptions(
+            **{name: kwargs.pop(name) for name in PoolingOptions._fields if name in kwargs}
+        )
+        own.checked(self._kind)
+        super().__init__(**kwargs)
+        self.pooling = own
+
+    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> ImageLosses:
+        return pooled_losses(preds, target, self._kind, self.pooling, options)
+
+
+class SSIMRho(_Pooled):
+    """Mean `ssim_rho`."""
+
+    _kind = "rho"
+
+
+class SSIMCos(_Pooled):
+    """Mean `ssim_cos`."""
+
+    _kind = "cos"
+
+
+class WeberDistance(_MeanOverImages):
+    """Mean `weber_distance`. It takes that function's options, except `mask` and `reduction`."""
+
+    higher_is_better = False
+
+    def __init__(self, **kwargs: Any) -> None:
+        names = weber_distance.__kwdefaults__.keys() - {"mask", "reduction"}  # type: ignore[union-attr]
+        options = {name: kwargs.pop(name) for name in names if name in kwargs}
+        super().__init__(**kwargs)
+        self.options = options
+
+    def update(self, preds: Tensor, target: Tensor, mask: Tensor | None = None) -> None:
+        with torch.no_grad():
+            values = weber_distance(preds, target, mask=mask, reduction="none", **self.options)
+        counted = None if mask is None else mask.expand(preds.shape).reshape(len(values), -1).any(1)
+        self._add(values, counted)

@@ -83,6 +83,13 @@ def pad(images: Tensor, window: Window) -> Tensor:
     return padded.reshape(*images.shape[: -len(window.taps)], *padded.shape[2:])
 
 
+def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
+    """The pixels at `positions` along `axis` of the image mirrored endlessly, edge repeated."""
+    period = 2 * images.shape[axis]
+    wrapped = positions % period
+    return images[(slice(None),) * axis + (wrapped.minimum(period - 1 - wrapped),)]
+
+
 def fold(padded: Tensor, window: Window) -> Tensor:
     """The adjoint of `pad`. It adds into `padded` and returns a view of it."""
     for axis, amount in enumerate(window.pads, start=-len(window.taps)):

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.options import Keywords
-from mssim_torch.functional.resample import mirrored
 from mssim_torch.functional.ssim import ssim, ssim_map
-from mssim_torch.window import gaussian_size
+from mssim_torch.window import gaussian_size, mirrored
 
 __all__ = ["structural_similarity"]
 

@@ -64,7 +64,7 @@ def multiscale_structural_similarity_index_measure(
     exponents, terms = checked_weights(betas), []
     for _ in exponents[1:]:
         terms.append(_contrast(*_ranged(preds, target, options, data_range)))
-        even = (..., *[slice(n // 2 * 2) for n in preds.shape[2:]])
+        even = (slice(None),) * 2 + tuple([slice(n // 2 * 2) for n in preds.shape[2:]])
         dtype = working_dtype(preds, target)
         preds, target = block_mean(preds[even], 2, dtype), block_mean(target[even], 2, dtype)
     terms.append(_mean(_reflected(*_ranged(preds, target, options, data_range), pads)))

@@ -94,6 +94,16 @@ def native(images: Tensor) -> Tensor:
     return images.to(torch.float32 if images.dtype.itemsize <= 2 else torch.float64)
 
 
+def finite(name: str, values: Tensor) -> None:
+    if values.numel() and not torch.stack(values.aminmax()).isfinite().all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+
+
+def spatial_dims(value: int | None) -> None:
+    if value is not None:
+        one_of("spatial_dims", value, (1, 2, 3))
+
+
 def spatial_rank(name: str, images: Tensor, spatial_dims: int | None) -> int:
     dims = spatial_dims or (3 if images.dim() == 5 else 2)
     if not dims <= images.dim() <= dims + 2:
@@ -181,7 +191,7 @@ def _warn_of_large_values(target: Tensor) -> None:
     if target.is_cuda and torch.cuda.is_current_stream_capturing():
         return
     _first_target_seen = True
-    sample = target.detach()[(..., *[slice(None, None, 1 + n // 32) for n in target.shape[-2:]])]
+    sample = target.detach()[..., :: 1 + target.shape[-2] // 32, :: 1 + target.shape[-1] // 32]
     peak = float(sample.float().nan_to_num(0.0, 0.0, 0.0).max())
     if peak > _FAR_ABOVE_ONE:
         warnings.warn(

@@ -80,16 +80,11 @@ def plan_for(options: Options, dims: int) -> Plan:
 
 def check_options(options: Options) -> None:
     """Find what is wrong with the options before any image is known."""
-    check_spatial_dims(options.spatial_dims)
+    checks.spatial_dims(options.spatial_dims)
     lengths = [len(v) for v in (options.window_size, options.sigma) if isinstance(v, list | tuple)]
     plan_for(options, options.spatial_dims or min(max([*lengths, 1]) if lengths else 2, 3))
     if checks.is_number(options.data_range):
         checks.number("data_range", options.data_range)
-
-
-def check_spatial_dims(spatial_dims: int | None) -> None:
-    if spatial_dims is not None:
-        checks.one_of("spatial_dims", spatial_dims, (1, 2, 3))
 
 
 def per_axis(name: str, value: Any, dims: int) -> list[Any]:

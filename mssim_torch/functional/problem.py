@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
-from mssim_torch.functional.options import Options, check_spatial_dims, plan_for
+from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.resample import block_mean, halve
 from mssim_torch.kernels.autograd import evaluate
 from mssim_torch.kernels.plan import Operands, Plan, working_dtype
@@ -50,7 +50,9 @@ class Problem(NamedTuple):
 
     def shrunk(self, factor: int) -> "Problem":
         dtype = working_dtype(self.x, self.y)
-        return self._at_scale(*[block_mean(t, factor, dtype) for t in (self.x, self.y)], factor)
+        return self._at_scale(
+            block_mean(self.x, factor, dtype), block_mean(self.y, factor, dtype), factor
+        )
 
     def halved(self) -> tuple["Problem", "Problem"]:
         """This problem, to be evaluated once, and the next scale of a pyramid."""
@@ -66,7 +68,7 @@ class Problem(NamedTuple):
 
 def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
     checks.pair(input, target)
-    check_spatial_dims(options.spatial_dims)
+    checks.spatial_dims(options.spatial_dims)
     dims = checks.spatial_rank("input", input, options.spatial_dims)
     plan = plan_for(options, dims)
     _check_size(input.shape, plan.window, options.spatial_dims is None)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.modes import is_plain
+from mssim_torch.window import mirrored
 
 
 def block_mean(images: Tensor, factor: int, dtype: torch.dtype) -> Tensor:
@@ -69,10 +70,3 @@ def _phases(images: Tensor, factor: int, axis: int) -> list[Tensor]:
         return list(images.unflatten(axis, (size // 2, 2)).unbind(axis + 1))
     starts = torch.arange(0, size, factor, device=images.device) - (factor - 1) // 2
     return [mirrored(images, axis, starts + shift) for shift in range(factor)]
-
-
-def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
-    """The pixels at `positions` along `axis` of the image mirrored endlessly, edge repeated."""
-    period = 2 * images.shape[axis]
-    wrapped = positions % period
-    return images[(slice(None),) * axis + (wrapped.minimum(period - 1 - wrapped),)]

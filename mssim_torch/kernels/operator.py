@@ -55,7 +55,7 @@ def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
 
 def _batched(info: Any, in_dims: Any, *arguments: Any) -> tuple[Any, Any]:
     """Merge the mapped axis into the images' own batch axis."""
-    leading = [
+    leading: list[Any] = [
         t if t is None else t.unsqueeze(0) if dim is None else t.movedim(dim, 0)
         for t, dim in zip(arguments[:5], in_dims, strict=False)
     ]

@@ -20,7 +20,7 @@ from mssim_torch.kernels.plan import Operands, Plan, Result, volume_strides, wor
 from mssim_torch.window import PADDINGS, Window, fold, rounded_taps
 
 _JOB = layout.packer()
-_ABSENT = (0,) * len(layout.VIEW)
+_ABSENT = (0,) * (layout.VIEW.itemsize // 8)
 
 
 class _Geometry(NamedTuple):

@@ -83,21 +83,21 @@ def arrange(depth: Axis, rows: Axis, columns: Axis, lanes: int) -> Scratch:
     )
 
 
-def _fields(names: str, kind: Any = np.int64) -> list[tuple[str, Any]]:
+def fields(names: str, kind: Any = np.int64) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
 # A tensor: address 0 if absent. `extent` and the five strides are in elements.
-VIEW = np.dtype(_fields("address reader itemsize extent image channel slice row column"))
+VIEW = np.dtype(fields("address reader itemsize extent image channel slice row column"))
 
 # The current tile along one axis.
 SPAN = np.dtype(
     [
-        *_fields("start stop"),  # the windows and pixels that it adds up
-        *_fields("first last"),  # the windows it computes: those before `start` for the gradient
-        *_fields("reach"),  # taps - 1: it reads the pixels from `first` to `last + reach`
-        *_fields("written unwritten"),  # the pixels whose gradient it writes
-        *_fields("origin outputs"),  # the output's first position, and its length
+        *fields("start stop"),  # the windows and pixels that it adds up
+        *fields("first last"),  # the windows it computes: those before `start` for the gradient
+        *fields("reach"),  # taps - 1: it reads the pixels from `first` to `last + reach`
+        *fields("written unwritten"),  # the pixels whose gradient it writes
+        *fields("origin outputs"),  # the output's first position, and its length
     ]
 )
 STAGES = [
@@ -110,17 +110,17 @@ def job_record(real: Any) -> np.dtype:
     """One thread's copy of the job. `launch` packs the fields up to `mask`; the rest start at 0."""
     return np.dtype(
         [
-            *_fields("next_task tasks channels padding blur taps"),
-            *_fields("depth_axis row_axis column_axis", _fields(" ".join(Axis._fields))),
-            ("at", _fields(" ".join(Scratch._fields))),
-            *_fields(" ".join(STAGES)),
-            *_fields("c1 c2 data_range luminance scale l1_scale", np.float64),
-            *_fields("scratch sums ranges map grad_x grad_y output_size"),
-            *_fields("x y weight mask", VIEW),
-            *_fields("image channel"),
-            *_fields("depth rows columns", SPAN),
+            *fields("next_task tasks channels padding blur taps"),
+            *fields("depth_axis row_axis column_axis", fields(" ".join(Axis._fields))),
+            ("at", fields(" ".join(Scratch._fields))),
+            *fields(" ".join(STAGES)),
+            *fields("c1 c2 data_range luminance scale l1_scale", np.float64),
+            *fields("scratch sums ranges map grad_x grad_y output_size"),
+            *fields("x y weight mask", VIEW),
+            *fields("image channel"),
+            *fields("depth rows columns", SPAN),
             # u = gain · (x + y - 2 · level) and d = gain · (x - y - gap)
-            *_fields("level gap gain total mass", np.float64),
+            *fields("level gap gain total mass", np.float64),
             ("real", real, (64 // np.dtype(real).itemsize,)),  # carries the dtype; parts the copies
         ]
     )

@@ -145,7 +145,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(emit_pointer(context, builder, array, *args, vector.lanes), align=1)
+        pointer = emit_pointer(context, builder, array, args[0], args[1], vector.lanes)
+        return builder.load(pointer, align=1)
 
     return vector(array, types.int64), emit
 
@@ -173,25 +174,77 @@ def fill(typing: Any, array: Any, start: Any, stop: Any, value: Any) -> Any:
     return types.void(array, types.int64, types.int64, Vector(array.dtype)), emit
 
 
+def _emit_first(context: Any, builder: Any, array: Any, args: Any, whole: Any, part: Any) -> None:
+    """Branch to `whole(pointer)` or `part(pointer, mask)`. `args` are (array, index, count)."""
+    (memory, start, room), lanes = args, Vector(array.dtype).lanes
+    with builder.if_else(builder.icmp_signed(">=", room, I64(lanes)), True) as (fits, overhangs):
+        with fits:
+            whole(emit_pointer(context, builder, array, memory, start, lanes))
+        with overhangs:
+            limit = emit_splat(builder, builder.trunc(room, I32), lanes)
+            keep = builder.icmp_signed("<", limit.type(list(range(lanes))), limit)
+            part(emit_pointer(context, builder, array, memory, start, lanes, room), keep)
+
+
 @intrinsic
 def store_first(typing: Any, array: Any, index: Any, value: Any, count: Any) -> Any:
     """Store the first `count` lanes, or all of them if there are no more."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        memory, start, data, room = args
-        lanes = value.lanes
-        with builder.if_else(builder.icmp_signed(">=", room, I64(lanes)), True) as (whole, part):
-            with whole:
-                builder.store(data, emit_pointer(context, builder, array, memory, start, lanes), 1)
-            with part:
-                pointer = emit_pointer(context, builder, array, memory, start, lanes, room)
-                order = ir.Constant(ir.VectorType(I32, lanes), list(range(lanes)))
-                limit = emit_splat(builder, builder.trunc(room, I32), lanes)
-                keep = builder.icmp_signed("<", order, limit)
-                name = f"llvm.masked.store.{_suffix(data.type)}.p0"
-                emit_call(builder, name, ir.VoidType(), data, pointer, I32(1), keep)
+        data, name = args[2], f"llvm.masked.store.{_suffix(args[2].type)}.p0"
+        _emit_first(
+            *(context, builder, array, (args[0], args[1], args[3])),
+            lambda pointer: builder.store(data, pointer, align=1),
+            lambda pointer, keep: emit_call(
+                builder, name, ir.VoidType(), data, pointer, I32(1), keep
+            ),
+        )
 
     return types.void(array, types.int64, Vector(array.dtype), types.int64), emit
+
+
+@intrinsic
+def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """Load the first `count` lanes, and fill any others with zeros."""
+    vector = Vector(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+        slot, name = cgutils.alloca_once(builder, kind), f"llvm.masked.load.{_suffix(kind)}.p0"
+        _emit_first(
+            *(context, builder, array, args),
+            lambda pointer: builder.store(builder.load(pointer, align=1), slot),
+            lambda pointer, keep: builder.store(
+                emit_call(builder, name, kind, pointer, I32(1), keep, kind(None)), slot
+            ),
+        )
+        return builder.load(slot)
+
+    return vector(array, types.int64, types.int64), emit
+
+
+@intrinsic
+def nearest_exponent(typing: Any, a: Any) -> Any:
+    """log2 of positive float32, rounded."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.VectorType(I32, a.lanes)
+        above_root_half = builder.sub(builder.bitcast(args[0], bits), bits([0x3F3504F3] * a.lanes))
+        return builder.sitofp(builder.ashr(above_root_half, bits([23] * a.lanes)), args[0].type)
+
+    return a(a), emit
+
+
+@intrinsic
+def power_of_two(typing: Any, a: Any) -> Any:
+    """2 to a whole float32 power between -126 and 127."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.VectorType(I32, a.lanes)
+        biased = builder.add(builder.fptosi(args[0], bits), bits([127] * a.lanes))
+        return builder.bitcast(builder.shl(biased, bits([23] * a.lanes)), args[0].type)
+
+    return a(a), emit
 
 
 @intrinsic
@@ -218,6 +271,18 @@ def absolute(typing: Any, a: Any) -> Any:
 @intrinsic
 def square_root(typing: Any, a: Any) -> Any:
     return a(a), lambda context, builder, _, args: emit_math(builder, "sqrt", *args)
+
+
+@intrinsic
+def rough_inverse_root(typing: Any, a: Any) -> Any:
+    """1 / sqrt(a) of float64, taken in float32, which is three times as fast."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        narrow = ir.VectorType(ir.FloatType(), a.lanes)
+        root = emit_math(builder, "sqrt", builder.fptrunc(args[0], narrow))
+        return builder.fpext(builder.fdiv(narrow([1.0] * a.lanes), root), args[0].type)
+
+    return a(a), emit
 
 
 @intrinsic

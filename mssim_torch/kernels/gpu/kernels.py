@@ -226,10 +226,8 @@ def sweep(
                     w = read(weights, z, row, places[j][0], exists)
                 loss, coefficients = closed_form(moments[j], w, frame, (c1, c2, luminance))
                 mine = exists & own_row & places[j][2]
-                losses, counted = (
-                    losses + tl.where(mine, w * loss, 0.0),
-                    counted + tl.where(mine, w, 0.0),
-                )
+                losses += tl.where(mine, w * loss, 0.0)
+                counted += tl.where(mine, w, 0.0)
                 fields += (coefficients,)
                 if OUTPUT == "map":
                     at = layer * out_size + tl.cast(row, tl.int64) * out_width + places[j][0]
@@ -262,13 +260,9 @@ def sweep(
                         u, d, error = centred(views, frame, z, pixel_row, near[j][0], mine)
                         gradient = (base + u * along_u + d * along_d) * (-scale * frame[2])
                         if L1:
-                            sign = tl.where(
-                                error > 0, l1_scale, tl.where(error < 0, -l1_scale, 0.0)
-                            )
-                            real = (near[j][0] == places[j][0] - PADS[2]) & (
-                                pixel_row == row - PADS[1]
-                            )
-                            gradient += tl.where(real, sign, 0.0)
+                            real = near[j][0] == places[j][0] - PADS[2]
+                            real &= (pixel_row == row - PADS[1]) & (error != 0)
+                            gradient += tl.where(real, tl.where(error > 0, 1, -1) * l1_scale, 0.0)
                         tl.store(out + layer * out_size + at, gradient, mask=mine)
 
     done = tl.program_id(0) * TASKS + tl.arange(0, TASKS)
@@ -282,7 +276,8 @@ def spread_slices(
     y: tl.tensor, yn: tl.int64, yc: tl.int64, yz: tl.int64, yr: tl.int64, ys: tl.int64,
     mask: tl.tensor, mn: tl.int64, mc: tl.int64, mz: tl.int64, mr: tl.int64, ms: tl.int64,
     channels: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32, frames: tl.tensor,
-    fields: tl.tensor, out: tl.tensor, out_depth: tl.int32, out_height: tl.int32, out_width: tl.int32,
+    fields: tl.tensor,
+    out: tl.tensor, out_depth: tl.int32, out_height: tl.int32, out_width: tl.int32,
     first_slice: tl.int32, slices: tl.int32, scale: tl.float32,
     DEEP: tl.constexpr, PADS: tl.constexpr, PADDING: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip

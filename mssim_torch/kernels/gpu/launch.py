@@ -86,14 +86,13 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
 def _in_halves(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     middle, parts = len(operands.x) // 2, []
     for half in (slice(middle), slice(middle, None)):
-        cut = Operands(*[t if t is None or len(t) == 1 else t[half] for t in operands])
+        cut = Operands._make(t if t is None or len(t) == 1 else t[half] for t in operands)
         parts.append(run(cut, plan._replace(bias=plan.bias / 2), want_x, want_y))
-    return Result(
-        *[
-            a if a is None else a + b if a.dim() == 0 else torch.cat([a, b])
-            for a, b in zip(*parts, strict=True)
-        ]
+    joined = (
+        a if a is None else a + b if a.dim() == 0 else torch.cat([a, b])
+        for a, b in zip(*parts, strict=True)
     )
+    return Result._make(joined)
 
 
 def _one_sweep(operands: Operands, plan: Plan, output: str) -> tuple[Tensor, Tensor | None]:

@@ -42,7 +42,7 @@ def _fault(like: Operands, plan: Plan, want_x: bool, want_y: bool) -> str | None
     plan = plan._replace(l1_scale=0.01 if plan.l1_scale else 0.0)
     sample = _sample(like, plan)
     try:
-        on_device = Operands(*[t if t is None else t.to(like.x.device) for t in sample])
+        on_device = Operands._make(t if t is None else t.to(like.x.device) for t in sample)
         results = [t if t is None else t.cpu() for t in launch.run(on_device, plan, want_x, want_y)]
     except torch.OutOfMemoryError:
         raise

@@ -1,47 +1,26 @@
-"""The losses as modules. They hold only their options, so they need no `.to(device)`."""
+"""The SSIM family."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, ms_ssim_losses
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, check_options
+from mssim_torch.functional.pooled import (
+    PooledKeywords,
+    PoolingOptions,
+    pooled_losses,
+    split_options,
+)
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.ssim import ssim_loss
+from mssim_torch.losses.base import Loss
 
 
-class _Loss(nn.Module):
-    """Keeps each constructor argument as an attribute of the same name."""
-
-    reduction: str
-
-    def __init__(self, **arguments: Any) -> None:
-        super().__init__()
-        self._argument_names: list[str] = []
-        self._keep(**arguments)
-        checks.one_of("reduction", self.reduction, checks.REDUCTIONS)
-
-    def _keep(self, **arguments: Any) -> None:
-        for name, value in arguments.items():
-            setattr(self, name, value)
-            self._argument_names.append(name)
-
-    def extra_repr(self) -> str:
-        values = {name: getattr(self, name) for name in self._argument_names}
-        return ", ".join(
-            f"{name}=<tensor {tuple(value.shape)}>"
-            if isinstance(value, Tensor)
-            else f"{name}={value!r}"
-            for name, value in values.items()
-            if value is not None or name == "sigma"
-        )
-
-
-class _WindowedLoss(_Loss):
+class _WindowedLoss(Loss):
     def __init__(
         self,
         *,
@@ -137,3 +116,29 @@ class MSSSIMLoss(_WindowedLoss):
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         problem = prepare(input, target, options)
         return ms_ssim_losses(problem, self.scale_weights).loss(self.reduction)
+
+
+class _PooledLoss(_WindowedLoss):
+    _kind: str
+
+    def __init__(self, *, reduction: str = "mean", **options: Unpack[PooledKeywords]) -> None:
+        own, shared = split_options(options)
+        own.checked(self._kind)
+        super().__init__(reduction=reduction, **shared._asdict())
+        self._keep(**own._asdict())
+
+    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
+        own = PoolingOptions(*[getattr(self, name) for name in PoolingOptions._fields])
+        return pooled_losses(input, target, self._kind, own, options).loss(self.reduction)
+
+
+class SSIMRhoLoss(_PooledLoss):
+    """1 - `ssim_rho`, with its options, never clamped."""
+
+    _kind = "rho"
+
+
+class SSIMCosLoss(_PooledLoss):
+    """1 - `ssim_cos`, with its options, never clamped."""
+
+    _kind = "cos"

@@ -1,0 +1,34 @@
+"""What all losses share."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from mssim_torch.functional import checks
+
+
+class Loss(nn.Module):
+    """Keeps each constructor argument as an attribute of the same name."""
+
+    reduction: str
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__()
+        self._argument_names: list[str] = []
+        self._keep(**arguments)
+        checks.one_of("reduction", self.reduction, checks.REDUCTIONS)
+
+    def _keep(self, **arguments: Any) -> None:
+        for name, value in arguments.items():
+            setattr(self, name, value)
+            self._argument_names.append(name)
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in self._argument_names}
+        return ", ".join(
+            f"{name}=<tensor {tuple(value.shape)}>"
+            if isinstance(value, Tensor)
+            else f"{name}={value!r}"
+            for name, value in values.items()
+            if value is not None or name == "sigma"
+        )

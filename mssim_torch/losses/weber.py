@@ -1,0 +1,104 @@
+"""The Weberized losses."""
+
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from mssim_torch.functional import checks
+from mssim_torch.functional.checks import DataRange
+from mssim_torch.functional.weber import (
+    Intensities,
+    Measure,
+    PerChannel,
+    check_power,
+    check_transform,
+    intensities,
+)
+from mssim_torch.losses.base import Loss
+
+
+class _IntensityLoss(Loss):
+    data_range: DataRange
+    floor: float | None
+    spatial_dims: int | None
+
+    def _intensities(self, input: Tensor, target: Tensor, mask: Tensor | None) -> Intensities:
+        return intensities(input, target, self.data_range, self.floor, mask, self.spatial_dims)
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        checks.spatial_dims(self.spatial_dims)
+        if self.floor is not None:
+            checks.number("floor", self.floor)
+        if checks.is_number(self.data_range):
+            checks.number("data_range", self.data_range)
+
+
+class WeberLoss(_IntensityLoss):
+    """The mean of |T(input) - T(target)|^p, with the T and the options of `weber_distance`.
+
+    With a = 0 it is `L1Loss` or `MSELoss`. The reduction is over images, as for the other losses.
+
+    Example:
+        >>> WeberLoss(a=0.5, p=1)(torch.full((4, 4), 0.25), torch.ones(4, 4))
+        tensor(0.5000)
+    """
+
+    a: PerChannel
+    p: float
+    channel_weights: PerChannel | None
+    normalize: bool
+    measure: Measure
+
+    def __init__(
+        self,
+        a: PerChannel = 1.0,
+        p: float = 2,
+        *,
+        data_range: DataRange = None,
+        floor: float | None = None,
+        channel_weights: PerChannel | None = None,
+        normalize: bool = False,
+        measure: Measure = None,
+        spatial_dims: int | None = None,
+        reduction: str = "mean",
+    ) -> None:
+        check_transform(a, normalize, measure)
+        check_power(p)
+        super().__init__(
+            data_range=data_range, floor=floor, spatial_dims=spatial_dims, reduction=reduction
+        )
+        self._keep(a=a, p=p, channel_weights=channel_weights, normalize=normalize, measure=measure)
+
+    def forward(self, input: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+        pair = self._intensities(input, target, mask)
+        is_classic = (
+            checks.is_number(self.a)
+            and self.a == 0
+            and self.p in (1, 2)
+            and self.reduction == "mean"
+        )
+        if is_classic and mask is None and self.channel_weights is None and self.measure is None:
+            return (F.mse_loss if self.p == 2 else F.l1_loss)(pair.x, pair.y)  # to the last bit
+        errors = pair.errors(self.a, self.p, self.channel_weights, self.normalize, self.measure)
+        return errors.means().loss(self.reduction)
+
+
+class WeberRatioLoss(_IntensityLoss):
+    """The mean of (1 - input / target)². Below `floor`, that divides the error instead."""
+
+    def __init__(
+        self,
+        *,
+        data_range: DataRange = None,
+        floor: float | None = None,
+        spatial_dims: int | None = None,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(
+            data_range=data_range, floor=floor, spatial_dims=spatial_dims, reduction=reduction
+        )
+
+    def forward(self, input: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+        return self._intensities(input, target, mask).relative_errors().means().loss(self.reduction)
