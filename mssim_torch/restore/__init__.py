@@ -1,0 +1,28 @@
+"""Denoising, deblurring, inpainting and upscaling that optimise SSIM."""
+
+from mssim_torch.restore.denoise import TVDenoiser, denoise_tv
+from mssim_torch.restore.noise import estimate_noise
+from mssim_torch.restore.operators import Blur, Downsample
+from mssim_torch.restore.sparse.denoise import denoise_sparse
+from mssim_torch.restore.sparse.dictionary_file import Dictionaries
+from mssim_torch.restore.sparse.ksvd import ksvd
+from mssim_torch.restore.sparse.omp import omp
+from mssim_torch.restore.sparse.training import train_dictionaries
+from mssim_torch.restore.sparse.upscale import upscale_sparse
+from mssim_torch.restore.tv import Restoration, restore_tv
+
+__all__ = [
+    "Blur",
+    "Dictionaries",
+    "Downsample",
+    "Restoration",
+    "TVDenoiser",
+    "denoise_sparse",
+    "denoise_tv",
+    "estimate_noise",
+    "ksvd",
+    "omp",
+    "restore_tv",
+    "train_dictionaries",
+    "upscale_sparse",
+]

@@ -1,0 +1,36 @@
+"""The settings of `restore_tv` with which the command deblurs."""
+
+import math
+
+from torch import Tensor
+
+from mssim_torch.restore.images import Progress
+from mssim_torch.restore.operators import Blur
+from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.restore.tv import restore_tv
+
+_TILE = 768
+
+
+def deblur_gaussian(
+    image: Tensor, sigma: float, noise: float, strength: float = 1.0, progress: Progress = None
+) -> Tensor:
+    """Deblur an image in 0-1, given its noise's standard deviation."""
+    noise = max(noise, 1 / 255)  # rounding, and the blur never being quite Gaussian
+    # A large C2 evens out SSIM's hold on flat areas and on edges.
+    k2 = max(0.1, 6 * noise)
+    alpha = strength * 1.5 * noise**1.5 / k2**2
+
+    def solve(tile: Tensor, advance: Progress) -> Tensor:
+        return restore_tv(
+            tile,
+            alpha=alpha,
+            operator=Blur(sigma),
+            k=(k2, k2),
+            max_iterations=60,
+            tolerance=1e-4,
+            data_range=1,
+            progress=advance,
+        ).image
+
+    return in_tiles(solve, image, _TILE, 16 + math.ceil(8 * sigma), progress)

@@ -1,0 +1,89 @@
+"""How restorers take images in and give them back."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from mssim_torch.functional import checks
+from mssim_torch.functional.checks import DataRange
+from mssim_torch.kernels.filters import blur
+from mssim_torch.kernels.plan import working_dtype
+from mssim_torch.window import Window, gaussian_size, gaussian_taps, pad
+
+# Called with the steps done and the most there will be.
+Progress = Callable[[int, int], object] | None
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def full_precision(function: _Function) -> _Function:
+    """Run without a graph and without autocast, whatever the caller's modes."""
+
+    @wraps(function)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        with ExitStack() as modes:
+            # Some adjoints come from autograd, which inference mode would forbid.
+            modes.enter_context(torch.inference_mode(False))
+            modes.enter_context(torch.no_grad())
+            for device in ("cpu", "cuda", "mps", "xpu"):
+                if torch.is_autocast_enabled(device):
+                    modes.enter_context(torch.autocast(device, enabled=False))
+            return function(*arguments, **keywords)
+
+    return cast(_Function, run)
+
+
+class Batch(NamedTuple):
+    """Images as `(N, C, H, W)` floats, outside autograd. `pixels` may be the caller's memory."""
+
+    pixels: Tensor
+    original: Tensor
+
+    def ranges(self, data_range: DataRange) -> Tensor:
+        images = checks.batched(self.original, 2)
+        return self._column(checks.value_range(data_range, images, images))
+
+    def per_image(self, name: str, value: object) -> Tensor:
+        return self._column(checks.per_image(name, value, self.pixels, zero=True))
+
+    def _column(self, value: float | Tensor) -> Tensor:
+        column = torch.as_tensor(value, dtype=self.pixels.dtype, device=self.pixels.device)
+        return column.reshape(-1, 1, 1, 1).expand(len(self.pixels), 1, 1, 1)
+
+    def like_original(self, result: Tensor) -> Tensor:
+        """With the original's axes and dtype. Only integers are rounded and clipped."""
+        dtype = self.original.dtype
+        if not dtype.is_floating_point:
+            result = result.round().clamp_(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+        return result.reshape(result.shape[4 - self.original.dim() :]).to(dtype).contiguous()
+
+
+def as_batch(name: str, image: Tensor) -> Batch:
+    checks.real_tensor(name, image)
+    shape = tuple(image.shape)
+    if not 2 <= len(shape) <= 4 or 0 in shape[-3:]:
+        raise ValueError(f"{name} has shape {shape}, but needs (H,W), (C,H,W) or (N,C,H,W)")
+    if len(shape) > 2 and shape[-1] <= 4 < min(shape[-3:-1]):
+        raise ValueError(
+            f"{name} of shape {shape} looks channels-last: pass {name}.movedim(-1, -3)"
+        )
+    pixels = checks.native(checks.batched(image.detach(), 2))
+    pixels = pixels.to(working_dtype(pixels, pixels))
+    checks.finite(name, pixels)
+    return Batch(pixels, image)
+
+
+def part_of(progress: Progress, index: int, count: int) -> Progress:
+    """The callback for one of `count` equal parts of a job."""
+    return progress and (lambda done, total: progress(index * total + done, count * total))
+
+
+def smooth(images: Tensor, sigma: float) -> Tensor:
+    """A Gaussian blur that repeats the border."""
+    window = Window((gaussian_taps(gaussian_size(sigma), sigma),) * 2, "replicate")
+    return blur(pad(images, window), window)

@@ -1,0 +1,41 @@
+"""What upscaling and its training must do alike: resize, turn, and code a patch."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from mssim_torch.kernels.pursuit import Codes
+from mssim_torch.restore.sparse.dictionary_file import SIDE
+from mssim_torch.restore.sparse.omp import encode, make_rule
+
+ATOMS_PER_PATCH = 3
+
+
+def shrink(images: Tensor, scale: int) -> Tensor:
+    """DH of the paper: bicubic with antialiasing, as super-resolution benchmarks use."""
+    size = [side // scale for side in images.shape[2:]]
+    return F.interpolate(images, size, mode="bicubic", antialias=True)
+
+
+def enlarge(images: Tensor, scale: int) -> Tensor:
+    size = [side * scale for side in images.shape[2:]]
+    return F.interpolate(images, size, mode="bicubic", antialias=True)  # Keys' kernel, a = -0.5
+
+
+def turned(planes: Tensor, way: int) -> Tensor:
+    """One of the square's eight symmetries."""
+    return (planes.mT if way & 4 else planes).rot90(way & 3, (-2, -1))
+
+
+def turned_back(planes: Tensor, way: int) -> Tensor:
+    planes = planes.rot90(-(way & 3), (-2, -1))
+    return planes.mT if way & 4 else planes
+
+
+def centred(patches: Tensor) -> Tensor:
+    rows = patches.reshape(-1, SIDE**2)
+    return rows - rows.mean(1, True)
+
+
+def code(patches: Tensor, features: Tensor, low: Tensor) -> Codes:
+    rule = make_rule(low.shape, ATOMS_PER_PATCH, None, "ssim", 0.0, 1.0)
+    return encode(patches @ features, low, rule)

@@ -1,0 +1,77 @@
+"""Coupled dictionaries for upscaling, and their file: a NumPy `.npz` archive with no pickle."""
+
+import io
+import zipfile
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssim_torch._files import write_atomically
+from mssim_torch.functional import checks
+
+FORMAT_VERSION = 1
+SIDE = 5  # of a low-resolution patch
+CORE = 3  # the low-resolution pixels at its centre, each way, for which it predicts detail
+SCALES = (2, 3, 4)
+_MATRICES = ("features", "low", "high", "linear")
+_LARGEST_FILE = 2**28
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionaries:
+    """What `train_dictionaries` learns for one scale.
+
+    A patch p of 25 values, less its mean, is coded as `p @ features ≈ c @ low`. The detail that
+    bicubic interpolation misses in the patch's central 3×3 pixels is then `p @ linear + c @ high`.
+    """
+
+    scale: int
+    features: Tensor  # (25, 25)
+    low: Tensor  # (K, 25)
+    high: Tensor  # (K, 9·scale²)
+    linear: Tensor  # (25, 9·scale²)
+
+    def __post_init__(self) -> None:
+        checks.one_of("scale", self.scale, SCALES)
+        atoms, size, detail = max(len(self.low), 1), SIDE**2, (CORE * self.scale) ** 2
+        shapes = (size, size), (atoms, size), (atoms, detail), (size, detail)
+        for name, shape in zip(_MATRICES, shapes, strict=True):
+            matrix = getattr(self, name)
+            if matrix.shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, got {tuple(matrix.shape)}")
+            checks.finite(name, matrix)
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the file whole or not at all. One that exists is replaced only with `overwrite`."""
+        arrays = {name: getattr(self, name).cpu().float().numpy() for name in _MATRICES}
+        file = io.BytesIO()
+        np.savez_compressed(file, format_version=FORMAT_VERSION, scale=self.scale, **arrays)
+        write_atomically(Path(path), file.getvalue(), overwrite)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Dictionaries":
+        with Path(path).open("rb") as file:
+            try:
+                with zipfile.ZipFile(file) as archive:
+                    if sum(member.file_size for member in archive.infolist()) > _LARGEST_FILE:
+                        raise ValueError(f"it unpacks to more than {_LARGEST_FILE:,} bytes")
+
+                    def array(name: str) -> np.ndarray:
+                        return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+
+                    version = int(array("format_version"))
+                    if version == FORMAT_VERSION:
+                        matrices = [
+                            torch.from_numpy(array(name).astype(np.float32)) for name in _MATRICES
+                        ]
+                        return cls(int(array("scale")), *matrices)
+            except Exception as error:  # zip, zlib and NumPy report damage with many types
+                raise ValueError(f"{path} is damaged or not a dictionary file: {error}") from error
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}: "
+            "a newer file needs a newer mssim_torch"
+        )

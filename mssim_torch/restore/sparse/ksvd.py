@@ -1,0 +1,101 @@
+"""Dictionary learning by K-SVD (Aharon, Elad and Bruckstein 2006)."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from mssim_torch.functional import checks
+from mssim_torch.kernels.pursuit import Rule
+from mssim_torch.restore.images import Progress, full_precision
+from mssim_torch.restore.sparse.omp import checked_rows, encode, make_rule
+
+_TWINS = 0.99  # the correlation above which two atoms count as one
+
+
+@full_precision
+def ksvd(
+    signals: Tensor,
+    atoms: int = 256,
+    *,
+    iterations: int = 10,
+    max_atoms: int | None = None,
+    tolerance: float | None = None,
+    noise_std: float = 0.0,
+    seed: int = 0,
+    progress: Progress = None,
+) -> Tensor:
+    """A dictionary of shape `(atoms, n)` with unit rows, in which `signals` `(..., n)` are sparse.
+
+    It starts from the overcomplete DCT, 2-D if n is a square, and alternates `omp` with a rank-one
+    update of each atom. An atom that goes unused or repeats another is replaced by the error of a
+    signal drawn, by `seed`, from the worst coded. The other arguments are those of `omp`; with none
+    of them, `max_atoms` is n / 10.
+
+    Example:
+        >>> ksvd(torch.randn(500, 16), 32, iterations=2).shape
+        torch.Size([32, 16])
+    """
+    checks.real_tensor("signals", signals)
+    if signals.dim() < 2 or signals.numel() == 0:
+        raise ValueError(f"signals must be (..., n) and not empty, got {tuple(signals.shape)}")
+    size = signals.shape[-1]
+    start = overcomplete_dct(size, checks.integer("atoms", atoms)).to(signals.device)
+    rows, start = checked_rows(signals, start)
+    if max_atoms is None and tolerance is None and not noise_std:
+        max_atoms = max(size // 10, 1)
+    rule = make_rule(start.shape, max_atoms, tolerance, "mse", noise_std, 1.0)
+    generator = torch.Generator().manual_seed(checks.integer("seed", seed, 0))
+    return learn(
+        rows, start, rule, checks.integer("iterations", iterations, 0), generator, progress
+    )
+
+
+def overcomplete_dct(size: int, atoms: int) -> Tensor:
+    side = math.isqrt(size)
+    is_square = side * side == size
+    length, count = (side, math.isqrt(atoms - 1) + 1) if is_square else (size, atoms)
+    waves = torch.cos(torch.arange(count)[:, None] * torch.arange(length) * (math.pi / count))
+    waves[1:] -= waves[1:].mean(1, keepdim=True) * (length > 1)
+    return F.normalize(torch.kron(waves, waves)[:atoms] if is_square else waves)
+
+
+def learn(
+    signals: Tensor,
+    start: Tensor,
+    rule: Rule,
+    iterations: int,
+    generator: torch.Generator,
+    progress: Progress = None,
+) -> Tensor:
+    dictionary = F.normalize(start)
+    signals = signals[signals.square().sum(1) > rule.tolerance]  # the others use no atom
+    for iteration in range(iterations if len(signals) else 0):
+        codes = encode(signals, dictionary, rule)
+        errors, used = signals - codes.decode(dictionary), codes.coefficients != 0
+        chosen, order = codes.atoms[used].sort(stable=True)
+        counts = chosen.bincount(minlength=len(dictionary))
+        users, weights = (
+            t[order].split(counts.tolist())
+            for t in (used.nonzero()[:, 0], codes.coefficients[used])
+        )
+        for atom, rows, weight in zip(dictionary, users, weights, strict=True):
+            if len(rows):
+                # One step of the power method in place of the SVD (Rubinstein et al. 2008).
+                without = errors.index_select(0, rows).addr_(weight, atom)
+                direction = weight @ without
+                torch.div(direction, direction.norm().clamp_min(1e-30), out=atom)
+                errors.index_copy_(0, rows, without.addr_(without @ atom, atom, alpha=-1))
+        dead = (counts == 0) | ((dictionary @ dictionary.T).triu(1).abs().amax(0) > _TWINS)
+        _revive(dictionary, dead.nonzero()[:, 0], errors, generator)
+        if progress:
+            progress(iteration + 1, iterations)
+    return dictionary
+
+
+def _revive(dictionary: Tensor, dead: Tensor, errors: Tensor, generator: torch.Generator) -> None:
+    sizes, worst = errors.norm(dim=1).topk(min(4 * len(dead), len(errors)))
+    worst = worst[sizes > 0]
+    drawn = worst[torch.randperm(len(worst), generator=generator)[: len(dead)].to(worst.device)]
+    dictionary[dead[: len(drawn)]] = errors[drawn] / errors[drawn].norm(dim=1, keepdim=True)

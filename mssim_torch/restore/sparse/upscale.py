@@ -1,0 +1,93 @@
+"""Super-resolution with coupled dictionaries (Algorithm 3)."""
+
+from functools import cache, partial
+from os import PathLike
+from pathlib import Path
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from mssim_torch.functional import checks
+from mssim_torch.functional.checks import DataRange
+from mssim_torch.restore.images import Progress, as_batch, full_precision
+from mssim_torch.restore.sparse.coupling import centred, code, enlarge, shrink, turned, turned_back
+from mssim_torch.restore.sparse.dictionary_file import CORE, SCALES, SIDE, Dictionaries
+from mssim_torch.restore.sparse.patches import all_patches, overlap_add
+from mssim_torch.restore.sparse.reconstruct import compromise
+from mssim_torch.restore.tiling import in_tiles
+
+_TILE, _MARGIN = 192, 12
+
+
+@cache
+def _shipped(scale: int) -> Dictionaries:
+    return Dictionaries.load(Path(__file__).parent / "dictionaries" / f"x{scale}.npz")
+
+
+@full_precision
+def upscale_sparse(
+    image: Tensor,
+    scale: int,
+    *,
+    dictionaries: Dictionaries | str | PathLike[str] | None = None,
+    data_range: DataRange = None,
+    progress: Progress = None,
+) -> Tensor:
+    """Enlarge by 2, 3 or 4, adding the detail that each patch's sparse code predicts.
+
+    Args:
+        image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its dtype, and no graph.
+        dictionaries: your own, or their file. None takes those that ship with the package.
+        progress: called with the steps done and their total.
+
+    Example:
+        >>> upscale_sparse(torch.rand(3, 16, 20), 2).shape
+        torch.Size([3, 32, 40])
+    """
+    checks.one_of("scale", checks.integer("scale", scale), SCALES)
+    if isinstance(dictionaries, str | PathLike):
+        dictionaries = Dictionaries.load(dictionaries)
+    model = _shipped(int(scale)) if dictionaries is None else dictionaries
+    if not isinstance(model, Dictionaries):
+        raise TypeError(f"dictionaries must be Dictionaries or a path, got {type(model).__name__}")
+    if model.scale != scale:
+        raise ValueError(f"dictionaries were trained for scale {model.scale}, but scale is {scale}")
+    batch = as_batch("image", image)
+    unit = batch.ranges(data_range)
+
+    def solve(tile: Tensor, advance: Progress) -> Tensor:
+        planes, result = (
+            tile.flatten(0, 1),
+            tile.new_empty((*tile.shape[:2], *[n * scale for n in tile.shape[2:]])),
+        )
+        for done, (plane, out) in enumerate(zip(planes, result.flatten(0, 1), strict=True), 1):
+            out.copy_(_upscale_plane(plane, model))
+            if advance:
+                advance(done, len(planes))
+        return result
+
+    enlarged = in_tiles(solve, batch.pixels / unit, _TILE, _MARGIN, progress, scale)
+    return batch.like_original(enlarged.mul_(unit))
+
+
+def _upscale_plane(plane: Tensor, model: Dictionaries) -> Tensor:
+    scale, observed = model.scale, plane[None, None]
+    features, low, high, linear = (
+        m.to(plane) for m in (model.features, model.low, model.high, model.linear)
+    )
+    # Every pixel lies in the core of CORE² patches.
+    padded, edge = (
+        F.pad(observed, (SIDE // 2 + CORE // 2,) * 4, "replicate")[0, 0],
+        (CORE - 1) * scale,
+    )
+    estimate = enlarge(observed, scale)
+    for way in range(8):  # each symmetry picks other atoms, and their errors average out
+        windows = all_patches(turned(padded, way), SIDE)
+        patches = centred(windows)
+        detail = code(patches, features, low).decode(high).addmm_(patches, linear)
+        total = overlap_add(detail.view(*windows.shape[:2], CORE * scale, -1), scale)
+        estimate.add_(turned_back(total[edge:-edge, edge:-edge], way), alpha=1 / (8 * CORE**2))
+    # The paper starts its global step from the least-squares solution.
+    for _ in range(3):
+        estimate += enlarge(observed - shrink(estimate, scale), scale)
+    return compromise(estimate, observed, 1.0, partial(shrink, scale=scale), 2)[0, 0]
