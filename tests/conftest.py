@@ -93,3 +93,18 @@ def torchrun(python):
     launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
     return partial(python, *launcher, CUDA_VISIBLE_DEVICES="", **loopback)
+
+
+@pytest.fixture
+def mssim():
+    """Run the command in this process. It must end with `status` and without a traceback."""
+    from typer.testing import CliRunner
+
+    from mssim_torch.cli.app import app
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return run

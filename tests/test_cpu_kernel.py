@@ -66,7 +66,7 @@ def test_edges_of_real_tiles(taller, wider, padding, kind, dtype):
 
 def test_edges_again_with_bounds_checks(python):
     # A failed check inside a C function is an unraisable exception, which fails the inner run.
-    python("-m", "pytest", "-q", __file__, "-k", "test_edges_of", NUMBA_BOUNDSCHECK="1")
+    python("-m", "pytest", "-q", "tests", "-k", "test_edges_of and not gpu", NUMBA_BOUNDSCHECK="1")
 
 
 def test_bounds_checks_do_fire(python):

@@ -141,9 +141,10 @@ def test_modules_copy_and_hold_no_state(loss, pair):
     assert loss(*[t.to("meta") for t in pair]).is_meta
 
 
-def test_python_threads():
+def test_python_threads(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     pairs = [noisy_pair(2, 3, 60 + i, 90, dtype=torch.float32) for i in range(4)] * 8
-    with ThreadPoolExecutor(4) as pool:
+    with ThreadPoolExecutor(4, initializer=torch.set_num_threads, initargs=(2,)) as pool:
         results = list(pool.map(lambda pair: value_and_grads(ssim, *pair), pairs))
     torch.testing.assert_close(results, [value_and_grads(ssim, *p) for p in pairs], rtol=0, atol=0)
 
@@ -151,6 +152,7 @@ def test_python_threads():
 def test_forked_workers_after_the_parent_used_it(python):
     script = """
 import torch, mssim_torch
+torch.set_num_threads(2)
 x, y = torch.rand(2, 4, 3, 128, 128)
 expected = mssim_torch.ssim(x, y)
 def collate(threads):

@@ -1,0 +1,42 @@
+"""`mssim info`."""
+
+import platform
+from importlib import metadata
+
+import torch
+
+import mssim_torch
+
+
+def info() -> None:
+    """Show versions, backends and threads."""
+    gpus = [f"cuda:{i}" for i in range(torch.cuda.device_count())]
+    devices = ["cpu", *gpus, *(["mps"] if torch.backends.mps.is_available() else [])]
+    facts = {
+        "mssim_torch": mssim_torch.__version__,
+        "python": platform.python_version(),
+        **{name: _version(name) for name in ("torch", "numpy", "numba", "triton")},
+        "devices": ", ".join(devices),
+        "threads": torch.get_num_threads(),
+        "backend eager": _trial("eager", "cpu"),
+        "backend numba": _trial("numba", "cpu"),
+        "backend triton": _trial("triton", gpus[0]) if gpus else "no GPU",
+    }
+    for name, value in facts.items():
+        print(f"{name:16}{value}")
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _trial(backend: str, device: str) -> str:
+    image = torch.ones(16, 16, device=device)
+    try:
+        mssim_torch.ssim(image, image, backend=backend)
+    except RuntimeError as error:
+        return str(error)
+    return f"works on {device}"

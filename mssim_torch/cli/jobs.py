@@ -1,0 +1,83 @@
+"""Work through files with a progress bar, past bad ones, shared among `torchrun`'s ranks."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from typing import Any
+
+import rich.console
+import rich.progress
+import torch
+import torch.distributed as dist
+import typer
+
+from mssim_torch.cli import text
+from mssim_torch.cli.text import Row
+
+Advance = Callable[[int, int], object]
+
+
+def _rank() -> tuple[int, int]:
+    if "MASTER_ADDR" not in os.environ:
+        return 0, 1
+    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+
+
+def choose_device(name: str) -> torch.device:
+    """Plain "cuda" is this rank's own GPU."""
+    try:
+        device = torch.device(name)
+        if name == "cuda":
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.zeros(1, device=device).item()
+    except Exception:  # torch raises several types, with pages of text
+        raise ValueError(
+            f"--device {name} is not available: `mssim info` lists those that are"
+        ) from None
+    return device
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float, float], None]]:
+    """Yields a function of (done, total). It shows only on a terminal, and on the first rank."""
+    console = rich.console.Console(stderr=True, markup=False, emoji=False, highlight=False)
+    hidden = not console.is_terminal or _rank()[0] > 0
+    with rich.progress.Progress(console=console, transient=True, disable=hidden) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def run_jobs(
+    title: str,
+    jobs: Sequence[Any],
+    work: Callable[[Any, Advance], Row],
+    show: Callable[[list[Row]], None],
+) -> None:
+    """`show` gets all rows, in order, on the first rank. A job may be an error already."""
+    rank, ranks = _rank()
+    if ranks > 1:
+        dist.init_process_group("gloo", timeout=timedelta(days=7))
+    mine, results = jobs[rank::ranks], list[Row | None]()
+    with progress_bar(title) as update:
+        for job in mine:
+            try:
+                if isinstance(job, Exception):
+                    raise job
+                results.append(
+                    work(job, lambda done, most: update(len(results) + done / most, len(mine)))
+                )
+            except text.USER_ERRORS as error:
+                text.report(error)
+                results.append(None)
+            update(len(results), len(mine))
+    shares: list[Any] = [results] * ranks
+    if ranks > 1:
+        dist.all_gather_object(shares, results)
+        dist.destroy_process_group()
+    # Only the first rank fails, or torchrun would stop it before it has printed.
+    if rank == 0:
+        results = [shares[i % ranks][i // ranks] for i in range(len(jobs))]
+        show([row for row in results if row is not None])
+        if None in results:
+            raise typer.Exit(1)

@@ -1,0 +1,65 @@
+"""What the command prints. File names come from strangers, and must stay text everywhere."""
+
+import csv
+import json
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+USER_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
+Row = dict[str, Any]
+
+
+def printable(value: object) -> str:
+    """Escape control characters, so that no name can steer the terminal or start a line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def report(error: BaseException) -> None:
+    if isinstance(error, OSError) and error.filename:
+        say(f"error: {error.filename}: {error.strerror}")
+    else:
+        say(f"error: {str(error) or 'not enough memory'}")
+
+
+def output_format(as_json: bool, as_csv: bool) -> str:
+    if as_json and as_csv:
+        raise ValueError("pass --json or --csv, not both")
+    return "json" if as_json else "csv" if as_csv else "table"
+
+
+def print_rows(rows: Sequence[Row], columns: Sequence[str], form: str) -> None:
+    if form == "json":
+        finite = [{name: _json_value(row[name]) for name in columns} for row in rows]
+        print(json.dumps(finite, indent=1, allow_nan=False))
+    elif form == "csv":
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerows([columns, *([_csv_cell(row[name]) for name in columns] for row in rows)])
+    elif rows:
+        lines = [list(columns), *([_table_cell(row[name]) for name in columns] for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        for line in lines:
+            print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def _json_value(value: Any) -> Any:
+    """JSON has no infinity, which is the PSNR of equal images."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _csv_cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    cell = printable(value)
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell  # no formulas
+
+
+def _table_cell(value: Any) -> str:
+    return f"{value:.6f}" if isinstance(value, float) else printable(value)

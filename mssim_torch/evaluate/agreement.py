@@ -1,0 +1,106 @@
+"""Correlations between a metric's scores and opinions."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mssim_torch._extras import needs_extra
+from mssim_torch.functional import checks
+
+with needs_extra("cli"):
+    from scipy import optimize, stats
+
+COEFFICIENTS = ("pearson", "spearman", "kendall")
+_FEWEST_FOR_LOGISTIC = 10
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """Coefficients as magnitudes, since some databases rate quality and others damage."""
+
+    pairs: int
+    pearson: float  # after the logistic
+    spearman: float
+    kendall: float
+    intervals: dict[str, tuple[float, float]]  # 95%, for each coefficient by name
+
+
+def agreement(
+    scores: ArrayLike, opinions: ArrayLike, *, resamples: int = 1000, seed: int = 0
+) -> Agreement:
+    """Pearson's, Spearman's and Kendall's (τ-b) correlation, with percentile bootstrap intervals.
+
+    The logistic is fitted once, and not again for each resample. What constant or fewer than three
+    values leave undefined is NaN.
+
+    Example:
+        >>> round(agreement([1, 2, 3, 4], [80, 60, 30, 40]).spearman, 2)
+        0.8
+    """
+    x, y = np.asarray(scores, float), np.asarray(opinions, float)
+    if x.ndim != 1 or x.shape != y.shape:
+        raise ValueError(
+            f"scores and opinions must be lists of one length, got {x.shape} and {y.shape}"
+        )
+    if np.isnan(x).any() or not np.isfinite(y).all():
+        raise ValueError("opinions must be finite and scores must not be NaN")
+    checks.integer("resamples", resamples, 0)
+    x, undefined = bounded(x), dict.fromkeys(COEFFICIENTS, (np.nan, np.nan))
+    if len(x) < 3 or np.ptp(x) == 0 or np.ptp(y) == 0:
+        return Agreement(len(x), np.nan, np.nan, np.nan, undefined)
+    predicted = fit_logistic(x, y)(x)
+
+    def coefficients(rows: Any) -> list[float]:
+        a, b = x[rows], y[rows]
+        ranks = np.corrcoef(stats.rankdata(a), stats.rankdata(b))[0, 1]
+        return [np.corrcoef(predicted[rows], b)[0, 1], ranks, stats.kendalltau(a, b)[0]]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a resample may be constant
+        overall, random = np.array(coefficients(slice(None))), np.random.default_rng(seed)
+        drawn = [coefficients(random.integers(len(x), size=len(x))) for _ in range(resamples)]
+        signed = np.reshape(drawn, (-1, 3)) * np.where(overall < 0, -1, 1)
+        bounds = [np.nanpercentile(c, [2.5, 97.5]) if resamples else [np.nan] * 2 for c in signed.T]
+    intervals = {
+        name: (float(b[0]), float(b[1])) for name, b in zip(COEFFICIENTS, bounds, strict=True)
+    }
+    pearson, spearman, kendall = np.abs(overall).tolist()
+    return Agreement(len(x), pearson, spearman, kendall, intervals)
+
+
+def bounded(scores: np.ndarray) -> np.ndarray:
+    """Put infinities, such as the PSNR of equal images, just beyond the other scores."""
+    finite = scores[np.isfinite(scores)] if np.isfinite(scores).any() else np.zeros(1)
+    margin = 0.1 * np.ptp(finite) or 1.0
+    return np.asarray(scores.clip(finite.min() - margin, finite.max() + margin))
+
+
+def fit_logistic(scores: np.ndarray, opinions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Fit a1·(1/2 - 1/(1 + exp(a2·(Q - a3)))) + a4·Q + a5, or a line to few pairs.
+
+    Only a2 and a3 are searched for, from the best of a grid: the others then follow linearly.
+    """
+    centre, spread = scores.mean(), scores.std() or 1.0
+    curved = len(scores) >= _FEWEST_FOR_LOGISTIC
+
+    def terms(shape: Any, q: np.ndarray) -> np.ndarray:
+        z = (q - centre) / spread
+        return np.stack(
+            [curved * np.tanh(np.exp(shape[0]) * (z - shape[1]) / 2), z, np.ones_like(z)], 1
+        )
+
+    def linear(shape: Any) -> np.ndarray:
+        return np.linalg.lstsq(terms(shape, scores), opinions, rcond=None)[0]
+
+    def misfit(shape: Any) -> np.ndarray:
+        return np.asarray(terms(shape, scores) @ linear(shape) - opinions)
+
+    grid = product(np.linspace(-1, 3, 9), np.linspace(-3, 3, 25))
+    start = min(grid, key=lambda shape: float(np.square(misfit(shape)).sum()))
+    best = optimize.least_squares(misfit, start, bounds=([-3, -10], [4, 10])).x
+    return lambda q: terms(best, q) @ linear(best)
