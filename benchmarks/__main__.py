@@ -13,7 +13,17 @@ import torch
 
 from benchmarks.harness import Report, SkipError, Table
 
-SUITES = ["loss", "variants", "windows", "scaling", "gpu_code"]
+SUITES = [
+    "loss",
+    "variants",
+    "limit",
+    "windows",
+    "scaling",
+    "gpu_code",
+    "perceptual",
+    "total_variation",
+    "sparse",
+]
 GPU_SUITES = ["loss", "variants"]
 
 

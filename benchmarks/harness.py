@@ -4,6 +4,8 @@ import ctypes
 import gc
 import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -14,6 +16,9 @@ import torch
 from matplotlib.figure import Figure
 from skimage import data
 from torch import Tensor
+
+from mssim_torch import ssim
+from mssim_torch.io.read import read
 
 Call = Callable[[], Any]
 
@@ -39,6 +44,56 @@ def public_data() -> Path:
     if "MSSIM_TEST_DATA" not in os.environ:
         raise SkipError("it reads public test images from MSSIM_TEST_DATA")
     return Path(os.environ["MSSIM_TEST_DATA"])
+
+
+def grey(path: Path) -> Tensor:
+    """A file's luma as `(H, W)` in 0-1, with BT.601's 16-235 for colour as upscaling papers use."""
+    image = read(path).tensor()
+    return (
+        image[0]
+        if len(image) == 1
+        else (16 + image.movedim(0, -1) @ torch.tensor([65.481, 128.553, 24.966])) / 255
+    )
+
+
+def with_noise(clean: Tensor, sigma: float) -> Tensor:
+    """Seeded, unclipped Gaussian noise of `sigma` in 0-255."""
+    return clean + sigma / 255 * torch.randn(
+        clean.shape, generator=torch.Generator().manual_seed(0)
+    )
+
+
+def quality(image: Any, clean: Tensor) -> Tensor:
+    """SSIM and PSNR."""
+    image = torch.as_tensor(image).float()
+    return torch.stack(
+        [ssim(image, clean, data_range=1), -10 * (image - clean).square().mean().log10()]
+    )
+
+
+def shown(scores: Tensor) -> str:
+    return f"{scores[0]:.4f} / {scores[1]:.2f}"
+
+
+def whole_process(statement: str, shape: tuple[int, ...]) -> dict[str, Any]:
+    """The time of `statement` on a noisy photograph `x`, and its whole process's peak memory."""
+    script = f"""
+import time
+from benchmarks.harness import *
+from mssim_torch.restore import *
+x = with_noise(photo_pair({shape})[1], 25)
+start = time.perf_counter()
+{statement}
+print(time.perf_counter() - start)
+print(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+"""
+    seconds, kilobytes = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
+    return {
+        "call": f"`{statement}`",
+        "shape": label(shape),
+        "s": seconds,
+        "process peak, GB": kilobytes * 1.024e-6,
+    }
 
 
 def photo_pair(shape: tuple[int, ...], device: str = "cpu") -> tuple[Tensor, Tensor]:
@@ -80,18 +135,18 @@ def milliseconds(call: Call, device: str = "cpu") -> float:
 
 
 def interleaved(
-    calls: Mapping[str, Call], device: str = "cpu", rounds: int = 9
+    calls: Mapping[str, Call], device: str = "cpu", rounds: int = 9, patience: float = 4
 ) -> dict[str, float]:
     """Median milliseconds. Contenders take turns, each for one call or about 50 ms of them.
 
-    One that has had 4 s drops out, or the slowest would make a run last an hour.
+    One that has had `patience` seconds drops out, or the slowest would make a run last an hour.
     """
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for call in calls.values():
         call()
     for turns in range(rounds):
         for name, call in calls.items():
-            if turns and min(samples[name]) * turns > 4000:
+            if turns and min(samples[name]) * turns > 1e3 * patience:
                 continue
             turn: list[float] = []
             while sum(turn) < 50:

@@ -1,0 +1,106 @@
+"""Sparse denoising and upscaling.
+
+Cells are standard SSIM / PSNR in dB, with one seeded draw of unclipped noise. No constant was
+chosen on these images. The tables follow Tables 1 and 2 of Rehman et al., whose SSIM is not the
+standard one and is left out. Upscaling is scored on luma, less a border of `scale` pixels, from
+antialiased bicubic shrinking rounded to 8 bits. Times are medians of interleaved turns.
+"""
+
+from functools import partial
+from typing import Any
+
+import bm3d
+import numpy as np
+import spams
+import torch
+import torch.nn.functional as F
+
+from benchmarks import harness
+from benchmarks.harness import Report, Table, grey, quality, shown, with_noise
+from mssim_torch.restore import denoise_sparse, ksvd, omp, upscale_sparse
+
+# Each image's file in Set12, and the PSNR of the paper's K-SVD at σ 20, 25 and 50.
+TABLE_1 = {
+    "Barbara": ("09", 30.85, 29.55, 25.44),
+    "Lena": ("08", 32.38, 31.32, 27.79),
+    "Peppers": ("03", 30.80, 29.72, 26.10),
+    "House": ("02", 33.16, 32.12, 28.08),
+}
+
+
+def with_mean(title: str, rows: list[dict[str, Any]]) -> Table:
+    scored = [name for name, value in rows[0].items() if torch.is_tensor(value)]
+    mean = {
+        next(iter(rows[0])): "mean",
+        **{n: torch.stack([r[n] for r in rows]).mean(0) for n in scored},
+    }
+    return Table(
+        title, [{k: shown(v) if k in scored else v for k, v in r.items()} for r in [*rows, mean]]
+    )
+
+
+def denoising() -> Table:
+    rows = []
+    for name, (number, *published) in TABLE_1.items():
+        clean = grey(harness.public_data() / f"set12/{number}.png")
+        for sigma, psnr in zip((20, 25, 50), published, strict=True):
+            noisy = with_noise(clean, sigma)
+            ours = partial(denoise_sparse, noisy, noise_std=sigma / 255)
+            results = {
+                '`criterion="mse"`': ours(criterion="mse"),
+                "`refine=False`": ours(refine=False),
+                "default": ours(),
+                "BM3D": bm3d.bm3d(noisy.numpy(), sigma / 255),
+            }
+            scores = {method: quality(image, clean) for method, image in results.items()}
+            rows.append({"image": name, "σ": sigma, "paper's K-SVD": f"{psnr:.2f}", **scores})
+    return with_mean("Denoising", rows)
+
+
+def upscaling(scale: int) -> Table:
+    rows, inner = [], (..., slice(scale, -scale), slice(scale, -scale))
+    for path in sorted((harness.public_data() / "set5").iterdir()):
+        clean = grey(path)
+        size = [side // scale for side in clean.shape]
+        clean = clean[None, None, : size[0] * scale, : size[1] * scale]
+        resize = partial(F.interpolate, mode="bicubic", antialias=True)
+        small = (255 * resize(clean, size)).round() / 255
+        results = {
+            "bicubic": resize(small, clean.shape[2:]),
+            "upscale_sparse": upscale_sparse(small, scale),
+        }
+        rows.append(
+            {"image": path.stem, **{k: quality(v[inner], clean[inner]) for k, v in results.items()}}
+        )
+    return with_mean(f"Upscaling Set5 ×{scale}", rows)
+
+
+def speed() -> Table:
+    sigma = 25 / 255
+    noisy = with_noise(grey(harness.public_data() / "set12/08.png"), 25)
+    patches = noisy.unfold(0, 8, 1).unfold(1, 8, 1).reshape(-1, 64)
+    patches = patches - patches.mean(1, True)
+    atoms, tolerance = ksvd(patches[::5], noise_std=sigma), 64 * (1.15 * sigma) ** 2
+    columns = [np.asfortranarray(t.numpy().T) for t in (patches, atoms)]
+    calls = {
+        "omp": partial(omp, patches, atoms, tolerance=tolerance, max_atoms=32),
+        "spams.omp": partial(
+            spams.omp, *columns, eps=tolerance, L=32, numThreads=torch.get_num_threads()
+        ),
+    }
+    used = calls["omp"]().count_nonzero(), calls["spams.omp"]().nnz
+    assert abs(used[0] / used[1] - 1) < 0.05, f"the two use {used} atoms"
+    whole = {
+        "denoise_sparse": partial(denoise_sparse, noisy, noise_std=sigma),
+        "BM3D": partial(bm3d.bm3d, noisy.numpy(), sigma),
+    }
+    times = harness.interleaved(calls) | harness.interleaved(whole, rounds=3, patience=60)
+    return Table(
+        "Milliseconds for Lena, 512², at σ 25: its 255,025 patches, and all of it", [times]
+    )
+
+
+def run() -> Report:
+    tables = [denoising(), *map(upscaling, (2, 3, 4)), speed()]
+    large = harness.whole_process("denoise_sparse(x)", (3, 3000, 4000))
+    return Report([*tables, Table("12 megapixels", [large])])

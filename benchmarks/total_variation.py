@@ -1,0 +1,87 @@
+"""Total variation: denoising, deblurring and the paper's experiment.
+
+Cells are mean SSIM / PSNR in dB, with one seeded draw of unclipped noise. No constant was chosen on
+these images. scikit-image's `denoise_tv_chambolle` gets, for each σ and each of the two scores, the
+best of nine weights from 0.5σ to 1.3σ. The paper's flow takes 201 steps of 0.1 from noise of
+variance 0.005, clipped to 0-1. Its poor results at λ = 100 come from a sign error, which is
+corrected here.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from skimage.restoration import denoise_tv_chambolle
+from torch import Tensor
+
+from benchmarks import harness
+from benchmarks.harness import Report, Table, grey, quality, shown, with_noise
+from mssim_torch.restore import Blur, denoise_tv, estimate_noise, restore_tv
+from mssim_torch.restore.deblur import deblur_gaussian
+
+PAPER = {
+    "cameraman": ("0.44 / 23.32", "0.82 / 28.02", "0.08 / 18.45"),
+    "moon": ("0.29 / 24.77", "0.83 / 34.84", "0.39 / 23.92"),
+}
+
+
+def run() -> Report:
+    folder = harness.public_data()
+    images = [grey(path) for path in sorted((folder / "set12").glob("*.png"))]
+
+    def mean(method: Callable[[Tensor], Any], sigma: float, blur: float = 0) -> Tensor:
+        damaged = [
+            with_noise(Blur(blur)(x[None, None])[0, 0] if blur else x, sigma) for x in images
+        ]
+        return torch.stack(
+            [quality(method(y), x) for y, x in zip(damaged, images, strict=True)]
+        ).mean(0)
+
+    denoising = []
+    for sigma in (15, 25, 50):
+        weights = [tenths / 10 * sigma / 255 for tenths in range(5, 14)]
+        peers = [mean(lambda y, w=w: denoise_tv_chambolle(y.numpy(), w), sigma) for w in weights]
+        denoising.append(
+            {
+                "σ": sigma,
+                "scikit-image, best weight": shown(torch.stack(peers).amax(0)),
+                "denoise_tv": shown(mean(partial(denoise_tv, noise_std=sigma / 255), sigma)),
+                "denoise_tv, σ estimated": shown(mean(denoise_tv, sigma)),
+            }
+        )
+    deblurring = [
+        {
+            "blur σ": blur,
+            "noise σ": sigma,
+            "input": shown(mean(lambda y: y, sigma, blur)),
+            "as `mssim deblur`": shown(
+                mean(lambda y, b=blur: deblur_gaussian(y, b, estimate_noise(y).item()), sigma, blur)
+            ),
+        }
+        for blur, sigma in ((1.5, 2), (2.5, 8))
+    ]
+    flows = []
+    for name, clean in {"cameraman": images[0], "moon": grey(folder / "moon.tif")}.items():
+        noisy = with_noise(clean, 255 * 0.005**0.5).clamp(0, 1)
+        flow = partial(restore_tv, noisy, method="flow", max_iterations=201, tolerance=0)
+        results = {"noisy": noisy, **{f"λ = {w}": flow(alpha=255 / w).image for w in (0.01, 100)}}
+        for (case, image), paper in zip(results.items(), PAPER[name], strict=True):
+            flows.append(
+                {"image": name, "case": case, "ours": shown(quality(image, clean)), "paper": paper}
+            )
+
+    noisy = with_noise(images[7], 25)
+    calls = {
+        "denoise_tv": partial(denoise_tv, noisy),
+        "scikit-image": partial(denoise_tv_chambolle, noisy.numpy(), 0.08),
+    }
+    return Report(
+        [
+            Table("Denoising Set12", denoising),
+            Table("Deblurring Set12", deblurring),
+            Table("Figs. 2 and 3 of Molina Orihuela and Ebrahimi", flows),
+            Table("Milliseconds for 512² grey, σ estimated", [harness.interleaved(calls)]),
+            Table("24 megapixels", [harness.whole_process("denoise_tv(x)", (3, 4000, 6000))]),
+        ]
+    )
