@@ -85,6 +85,8 @@ def pad(images: Tensor, window: Window) -> Tensor:
 
 def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
     """The pixels at `positions` along `axis` of the image mirrored endlessly, edge repeated."""
+    if images.dtype == torch.uint16:  # which older torch cannot index
+        return mirrored(images.view(torch.int16), axis, positions).view(torch.uint16)
     period = 2 * images.shape[axis]
     wrapped = positions % period
     return images[(slice(None),) * axis + (wrapped.minimum(period - 1 - wrapped),)]

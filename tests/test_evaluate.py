@@ -126,6 +126,12 @@ def test_bad_csv_names_its_row(folder, content, message):
         from_csv(folder, content)
 
 
+def test_distortions_differing_in_case_are_one(folder):
+    kinds = ["distortion", "JPEG", "jpeg", "blur", "Jpeg"]
+    content = "\n".join(map(",".join, zip(PLAIN.splitlines(), kinds, strict=True)))
+    assert from_csv(folder, content).distortions.tolist() == ["JPEG", "JPEG", "blur", "JPEG"]
+
+
 def test_own_metric_and_encoding(folder):
     assert (
         from_csv(folder, ("Étude\n" + PLAIN).encode("cp1252"), encoding="cp1252").opinions.tolist()

@@ -49,15 +49,18 @@ def read_database(path: Path, encoding: str | None) -> list[RatedPair]:
         return found
 
     opinions = read_numbers(listing, [(line, cells["score"]) for line, cells in records])
-    return [
-        RatedPair(
-            image(*record, "reference"),
-            image(*record, "distorted"),
-            opinion,
-            record[1].get("distortion", ""),
+    spellings: dict[str, str] = {}  # "JPEG" and "jpeg" are one distortion
+    pairs = []
+    for (line, cells), opinion in zip(records, opinions, strict=True):
+        kind = spellings.setdefault(
+            folded(cells.get("distortion", "")), cells.get("distortion", "")
         )
-        for record, opinion in zip(records, opinions, strict=True)
-    ]
+        pairs.append(
+            RatedPair(
+                image(line, cells, "reference"), image(line, cells, "distorted"), opinion, kind
+            )
+        )
+    return pairs
 
 
 def _tid_records(

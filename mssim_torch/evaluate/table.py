@@ -90,7 +90,9 @@ def read_numbers(path: Path, cells: list[tuple[int, str]]) -> list[float]:
     cells = [(line, cell.replace("\N{MINUS SIGN}", "-")) for line, cell in cells]
     for line, cell in cells:
         if not _NUMBER.fullmatch(cell):
-            raise FileError(path, f"row {line}: the score must be a plain number, got {cell!r}")
+            raise FileError(
+                path, f"row {line}: the score must be a plain number like 1234.5, got {cell!r}"
+            )
     points, commas = ([(line, cell) for line, cell in cells if mark in cell] for mark in ".,")
     # 987 beside 1,234 and nothing else that shows what the mark means.
     grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell) for _, cell in points + commas)

@@ -22,7 +22,7 @@ _first_target_seen = False
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
-    if isinstance(value, bool | Tensor) or value not in choices:
+    if isinstance(value, (bool, Tensor)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
@@ -32,7 +32,7 @@ def flag(name: str, value: Any) -> None:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, float | int | numbers.Real) and not isinstance(value, bool)
+    return isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool)
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:
@@ -47,7 +47,7 @@ def number(name: str, value: Any, *, zero: bool = False) -> float:
 
 
 def integer(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, int | numbers.Integral) or isinstance(value, bool):
+    if not isinstance(value, (int, numbers.Integral)) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value!r}")
@@ -155,7 +155,7 @@ def per_image(name: str, value: Any, images: Tensor, *, zero: bool = False) -> f
                 number(name, each, zero=zero)
     else:
         listed = value.tolist() if hasattr(value, "tolist") else value
-        if not isinstance(listed, list | tuple):
+        if not isinstance(listed, (list, tuple)):
             return number(name, listed, zero=zero)
         values = torch.tensor([number(name, v, zero=zero) for v in listed], dtype=torch.float64)
     if values.numel() != 1 and (values.numel() != len(images) or values.shape[0] != len(images)):

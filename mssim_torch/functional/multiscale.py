@@ -53,7 +53,7 @@ def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:
     if scale_weights is None:
         return WANG_WEIGHTS
     values = scale_weights.tolist() if hasattr(scale_weights, "tolist") else scale_weights
-    if not isinstance(values, list | tuple) or not values:
+    if not isinstance(values, (list, tuple)) or not values:
         raise ValueError(f"scale_weights must be a sequence of numbers, got {scale_weights!r}")
     weights = [checks.number("scale_weights", value, zero=True) for value in values]
     if not any(weights):

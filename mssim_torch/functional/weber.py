@@ -112,7 +112,7 @@ def intensities(
 
 def numbers(name: str, value: Any) -> list[float]:
     values = value.tolist() if hasattr(value, "tolist") else value
-    listed = values if isinstance(values, list | tuple) else [values]
+    listed = values if isinstance(values, (list, tuple)) else [values]
     return [checks.number(name, each, zero=True) for each in listed]
 
 
