@@ -64,5 +64,5 @@ def compile_variant(
     problem = prepare(images, images, Options(**options))
     lanes = TARGETS[target].warp_size
     with mock.patch.multiple(launch, start=compile_instead, lanes_of=lambda _: lanes):
-        launch.run(problem.operands(), problem.plan._replace(**plan or {}), gradient, False)
+        launch.run(problem.operands(), problem.plan.but(**plan or {}), gradient, False)
     return compiled

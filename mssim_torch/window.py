@@ -17,15 +17,12 @@ class Window(NamedTuple):
     taps: tuple[tuple[float, ...], ...]
     padding: str
 
-    @property
     def sizes(self) -> list[int]:
         return [len(taps) for taps in self.taps]
 
-    @property
     def pads(self) -> list[int]:
         return [0 if self.padding == "valid" else len(taps) // 2 for taps in self.taps]
 
-    @property
     def copies_pixels(self) -> bool:
         """Whether the padding holds pixels, whose gradient `fold` must return to them."""
         return self.padding in ("reflect", "replicate")
@@ -38,10 +35,10 @@ class Window(NamedTuple):
 
     def gradient_shape(self, shape: Sequence[int]) -> list[int]:
         """The shape in which a kernel writes the gradient, before `fold`."""
-        return self.padded_shape(shape) if self.copies_pixels else list(shape)
+        return self.padded_shape(shape) if self.copies_pixels() else list(shape)
 
     def padded_shape(self, shape: Sequence[int]) -> list[int]:
-        return [shape[0], shape[1], *[shape[i + 2] + 2 * pad for i, pad in enumerate(self.pads)]]
+        return [shape[0], shape[1], *[shape[i + 2] + 2 * pad for i, pad in enumerate(self.pads())]]
 
 
 def gaussian_size(sigma: float) -> int:
@@ -75,7 +72,7 @@ def pad(images: Tensor, window: Window) -> Tensor:
     """Extend `(..., *spatial)` so that every pixel is the centre of a window."""
     if window.padding == "valid":
         return images
-    amounts = [amount for amount in reversed(window.pads) for _ in range(2)]
+    amounts = [amount for amount in reversed(window.pads()) for _ in range(2)]
     if window.padding == "zeros":
         return F.pad(images, amounts)
     flat = images.flatten(0, -len(window.taps) - 1).unsqueeze(1)
@@ -94,7 +91,7 @@ def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
 
 def fold(padded: Tensor, window: Window) -> Tensor:
     """The adjoint of `pad`. It adds into `padded` and returns a view of it."""
-    for axis, amount in enumerate(window.pads, start=-len(window.taps)):
+    for axis, amount in enumerate(window.pads(), start=-len(window.taps)):
         if amount == 0:
             continue
         size = padded.shape[axis] - 2 * amount
@@ -112,7 +109,7 @@ def fold(padded: Tensor, window: Window) -> Tensor:
 def centres(values: Tensor, window: Window) -> Tensor:
     """The value at each window's centre. Axes of length 1 are left to broadcast."""
     if window.padding == "valid":
-        for axis, size in enumerate(window.sizes, start=-len(window.taps)):
+        for axis, size in enumerate(window.sizes(), start=-len(window.taps)):
             if values.shape[axis] > 1:
                 values = values.narrow(axis, size // 2, values.shape[axis] - size + 1)
     return values
@@ -120,7 +117,7 @@ def centres(values: Tensor, window: Window) -> Tensor:
 
 def whole_windows(mask: Tensor, window: Window) -> Tensor:
     """Which windows hold only True pixels. Axes of length 1 are left to broadcast."""
-    for axis, size in enumerate(window.sizes, start=-len(window.taps)):
+    for axis, size in enumerate(window.sizes(), start=-len(window.taps)):
         if mask.shape[axis] == 1:
             continue
         if window.padding != "valid":

@@ -104,9 +104,7 @@ def test_gradient_functions_compile(pair, function):
 @pytest.mark.parametrize("output", ["planes", "map"])
 def test_operator_registration(pair, output):
     problem = prepare(pair[0].requires_grad_(), pair[1], Options(padding="reflect"))
-    arguments = flatten(
-        problem.operands(), problem.plan._replace(output=output), output != "map", False
-    )
+    arguments = flatten(problem.operands(), problem.plan.but(output=output), output != "map", False)
     assert set(torch.library.opcheck(ssim_pass, arguments).values()) == {"SUCCESS"}
 
 

@@ -143,15 +143,15 @@ def _fitted(problem: Problem, taps: tuple[tuple[float, ...], ...]) -> Problem:
         warnings.warn(
             f"an axis of {tuple(sizes)} is shorter than the window: not blurred", stacklevel=2
         )
-    return problem._replace(plan=problem.plan._replace(window=Window(fitting, "valid")))
+    return problem.but(plan=problem.plan.but(window=Window(fitting, "valid")))
 
 
 def _halve(problem: Problem) -> tuple[Problem, Problem]:
     amounts = [n for size in reversed(problem.x.shape[2:]) for n in (size % 2, 0)]
     if any(amounts):
         dtype = working_dtype(problem.x, problem.y)
-        x, y = (F.pad(images.to(dtype), amounts) for images in problem[:2])
-        coarse = problem._replace(x=x, y=y).shrunk(2)
+        x, y = (F.pad(images.to(dtype), amounts) for images in (problem.x, problem.y))
+        coarse = problem.but(x=x, y=y).shrunk(2)
     else:
         problem, coarse = problem.halved()
     return problem, _fitted(coarse, problem.plan.window.taps)

@@ -101,27 +101,27 @@ def _ranged(
     x: Tensor, y: Tensor, options: Options, given: _Range
 ) -> tuple[Tensor, Tensor, Options]:
     if isinstance(given, tuple):
-        return x.clamp(*given), y.clamp(*given), options._replace(data_range=given[1] - given[0])
+        return x.clamp(*given), y.clamp(*given), options.but(data_range=given[1] - given[0])
     if given is not None:
-        return x, y, options._replace(data_range=given)
+        return x, y, options.but(data_range=given)
     x, y = x.to(working_dtype(x, y)), y.to(working_dtype(x, y))
     spread = torch.maximum(x.max() - x.min(), y.max() - y.min())
     spread = torch.where(spread.isfinite() & (spread > 0), spread, 1)
     if spread.requires_grad:
-        return x / spread, y / spread, options._replace(data_range=1.0)
-    return x, y, options._replace(data_range=spread)
+        return x / spread, y / spread, options.but(data_range=1.0)
+    return x, y, options.but(data_range=spread)
 
 
 def _reflected(x: Tensor, y: Tensor, options: Options, pads: list[int]) -> Problem:
     if tuple([2 * pad + 1 for pad in pads]) == options.window_size:
-        return prepare(x, y, options._replace(padding="reflect"))
+        return prepare(x, y, options.but(padding="reflect"))
     amounts = [pad for pad in reversed(pads) for _ in range(2)]
     return prepare(F.pad(x, amounts, "reflect"), F.pad(y, amounts, "reflect"), options)
 
 
 def _contrast(x: Tensor, y: Tensor, options: Options) -> Tensor:
     problem = prepare(x, y, options)
-    return _mean(problem._replace(plan=problem.plan._replace(luminance=False)))
+    return _mean(problem.but(plan=problem.plan.but(luminance=False)))
 
 
 def _mean(problem: Problem) -> Tensor:

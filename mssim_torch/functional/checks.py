@@ -117,8 +117,10 @@ def spatial_rank(name: str, images: Tensor, spatial_dims: int | None) -> int:
 
 
 def broadcastable(name: str, value: Tensor, input: Tensor) -> None:
-    pairs = zip(reversed(value.shape), reversed(input.shape), strict=False)
-    if value.dim() > input.dim() or any(size != 1 and size != full for size, full in pairs):
+    sizes = [
+        (value.shape[-i], input.shape[-i]) for i in range(1, min(value.dim(), input.dim()) + 1)
+    ]
+    if value.dim() > input.dim() or any([size != 1 and size != full for size, full in sizes]):
         raise ValueError(
             f"{name} of shape {tuple(value.shape)} does not broadcast to the input's shape "
             f"{tuple(input.shape)}"

@@ -83,7 +83,7 @@ def scale_terms(
     for scale in range(scales):
         is_last = scale == scales - 1
         current, problem = (problem, problem) if is_last else halve(problem)
-        sums, mass = current._replace(plan=current.plan._replace(luminance=is_last)).plane_sums()
+        sums, mass = current.but(plan=current.plan.but(luminance=is_last)).plane_sums()
         losses.append(sums if mass is None else weighted_mean(sums, mass))
         masses.append(mass)
     return 1 - torch.stack(losses), masses[0]
@@ -92,8 +92,8 @@ def scale_terms(
 def _check_depth(problem: Problem, weights: Sequence[float]) -> None:
     window, spatial = problem.plan.window, tuple(problem.x.shape[2:])
 
-    def needed(scales: int) -> list[int]:
-        return [(least_size(n, window.padding) - 1) * 2 ** (scales - 1) + 1 for n in window.sizes]
+    def needed(scales: int) -> "list[int]":
+        return [(least_size(n, window.padding) - 1) * 2 ** (scales - 1) + 1 for n in window.sizes()]
 
     scales = len(weights)
     while any(have < need for have, need in zip(spatial, needed(scales), strict=True)):

@@ -11,7 +11,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.kernels.backends import BACKENDS
-from mssim_torch.kernels.plan import Plan
+from mssim_torch.kernels.plan import Plan, replaced
 from mssim_torch.window import PADDINGS, Window, gaussian_taps
 
 WindowSize = int | Sequence[int]
@@ -33,6 +33,9 @@ class Options(NamedTuple):
     weight: Tensor | None = None
     backend: str = "auto"
 
+    def but(self, **changes: Any) -> "Options":
+        return Options(*replaced(self, Options._fields, changes))
+
     def for_call(self, input: Any, mask: Tensor | None, weight: Tensor | None) -> "Options":
         """A module's options with one call's mask and weight, or its own moved to the images."""
         if mask is None and weight is None and self.mask is None and self.weight is None:
@@ -43,7 +46,7 @@ class Options(NamedTuple):
             else t
             for t in (self.mask, self.weight)
         ]
-        return self._replace(
+        return self.but(
             mask=kept[0] if mask is None else mask, weight=kept[1] if weight is None else weight
         )
 

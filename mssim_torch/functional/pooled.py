@@ -106,7 +106,7 @@ def pooled_losses(
     weights = _weights(problem, kind, own)
     if problem.weight is not None:
         weights = weights * problem.weight.to(weights.dtype)
-    return ssim_losses(problem._replace(weight=weights))
+    return ssim_losses(problem.but(weight=weights))
 
 
 def _weights(problem: Problem, kind: str, own: PoolingOptions) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.resample import block_mean, halve
 from mssim_torch.kernels.autograd import evaluate
-from mssim_torch.kernels.plan import Operands, Plan, working_dtype
+from mssim_torch.kernels.plan import Operands, Plan, replaced, working_dtype
 from mssim_torch.window import Window, centres, whole_windows
 
 
@@ -24,6 +24,9 @@ class Problem(NamedTuple):
     mask: Tensor | None
     ranges: Tensor | None
     plan: Plan
+
+    def but(self, **changes: Any) -> "Problem":
+        return Problem(*replaced(self, Problem._fields, changes))
 
     def operands(self) -> Operands:
         """The kernels' view, with weight and mask merged into one weight per window."""
@@ -39,13 +42,13 @@ class Problem(NamedTuple):
     def plane_sums(self) -> tuple[Tensor, Tensor | None]:
         """Σ w·(1 - SSIM) and Σ w, each `(N, C)`. Unweighted, the mean of 1 - SSIM and None."""
         if self.weight is None and self.mask is None:
-            return evaluate(self.operands(), self.plan._replace(scale=1 / self.windows_per_plane()))
+            return evaluate(self.operands(), self.plan.but(scale=1 / self.windows_per_plane()))
         return evaluate(self.operands(), self.plan)
 
     def map(self) -> Tensor:
         """Each window's SSIM times its weight."""
         operands = self.operands()
-        values = evaluate(operands._replace(weight=None), self.plan._replace(output="map"))[0]
+        values = evaluate(operands.but(weight=None), self.plan.but(output="map"))[0]
         return values if operands.weight is None else values * operands.weight.to(values.dtype)
 
     def shrunk(self, factor: int) -> "Problem":
@@ -58,12 +61,12 @@ class Problem(NamedTuple):
         """This problem, to be evaluated once, and the next scale of a pyramid."""
         dtype = working_dtype(self.x, self.y)
         (x, coarse_x), (y, coarse_y) = halve(self.x, dtype), halve(self.y, dtype)
-        return self._replace(x=x, y=y), self._at_scale(coarse_x, coarse_y, 2)
+        return self.but(x=x, y=y), self._at_scale(coarse_x, coarse_y, 2)
 
     def _at_scale(self, x: Tensor, y: Tensor, factor: int) -> "Problem":
         weight = None if self.weight is None else block_mean(self.weight, factor, x.dtype)
         mask = None if self.mask is None else block_mean(self.mask, factor, torch.bool)
-        return self._replace(x=x, y=y, weight=weight, mask=mask)
+        return self.but(x=x, y=y, weight=weight, mask=mask)
 
 
 def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
@@ -77,7 +80,7 @@ def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
     if isinstance(data_range, Tensor):
         ranges = data_range
     elif data_range != 1:
-        plan = plan._replace(data_range=data_range)
+        plan = plan.but(data_range=data_range)
     mask, weight = options.mask, options.weight
     if mask is not None:
         checks.pixel_mask(mask, input)
@@ -97,7 +100,7 @@ def least_size(taps: int, padding: str) -> int:
 
 
 def _check_size(shape: Sequence[int], window: Window, guessed: bool, when: str = "") -> None:
-    sizes, dims = window.sizes, len(window.taps)
+    sizes, dims = window.sizes(), len(window.taps)
     if min(shape[-dims:]) >= max(sizes):
         return
     spatial = tuple(shape[-dims:])

@@ -98,10 +98,10 @@ def ssim_value_and_grad(
         if settings.downsample is False:
             value, gradient = _value_and_gradient(prepare(input, target, settings), reduction)
         else:
-            full = prepare(input, target, settings._replace(downsample=False))
+            full = prepare(input, target, settings.but(downsample=False))
             unit = full.plan.data_range if full.ranges is None else full.ranges
             value, pullback = torch.func.vjp(
-                lambda x: _score(prepare(x, target, settings._replace(data_range=unit)), reduction),
+                lambda x: _score(prepare(x, target, settings.but(data_range=unit)), reduction),
                 input.to(working_dtype(full.x, full.y)),
             )[:2]
             (gradient,) = pullback(torch.ones_like(value))
@@ -137,7 +137,7 @@ def ssim_loss(input: Tensor, target: Tensor, options: Options, reduction: str, l
     loss = ssim_losses(problem).loss(reduction)
     if not l1:
         return loss
-    full_size = prepare(input, target, options._replace(downsample=False))
+    full_size = prepare(input, target, options.but(downsample=False))
     return (1 - l1) * loss + l1 * _absolute_errors(full_size).loss(reduction)
 
 
@@ -157,13 +157,11 @@ def _averaging(problem: Problem, reduction: str, factor: float, l1: float) -> Pl
     """The plan for the mean of factor · (1 - SSIM) + l1 · |x - y|; factor -1 gives SSIM itself."""
     images, channels, *spatial = problem.x.shape
     planes = channels * images if reduction == "mean" else channels
-    return Plan(
-        *problem.plan[:5],
-        "planes" if reduction == "none" else "total",
-        True,
-        factor / (planes * problem.windows_per_plane()),
-        l1 / (planes * math.prod(spatial)) if l1 else 0.0,
-        0.0 if factor >= 0 else 1.0 if reduction == "mean" else images,
+    return problem.plan.but(
+        output="planes" if reduction == "none" else "total",
+        scale=factor / (planes * problem.windows_per_plane()),
+        l1_scale=l1 / (planes * math.prod(spatial)) if l1 else 0.0,
+        bias=0.0 if factor >= 0 else 1.0 if reduction == "mean" else images,
     )
 
 

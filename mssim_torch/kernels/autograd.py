@@ -13,7 +13,7 @@ from mssim_torch.kernels.plan import Operands, Plan, Result, working_dtype
 
 def evaluate(operands: Operands, plan: Plan) -> tuple[Tensor, Tensor | None]:
     """The plan's value and the weights' sums, differentiable in the images and the weight."""
-    x, y, weight = operands[:3]
+    x, y, weight = operands.x, operands.y, operands.weight
     recording = torch.is_grad_enabled()
     want_x, want_y = recording and x.requires_grad, recording and y.requires_grad
     if is_plain(x, y, weight) and not (recording and weight is not None and weight.requires_grad):
@@ -22,20 +22,23 @@ def evaluate(operands: Operands, plan: Plan) -> tuple[Tensor, Tensor | None]:
         return backends.run(operands, plan, False, False)[:2]
     # Neither forward mode nor a compiled `torch.func` can take a custom Function.
     if is_forward_mode() or (torch.compiler.is_compiling() and is_transformed()):
-        return eager.run(operands, plan, False, False)[:2]
-    if plan.output == "map":
+        result = eager.run(operands, plan, False, False)
+    elif plan.output == "map":
         return _call(operands, plan, False, False)[0], None
-    return _composable(operands, plan, want_x, want_y)[:2]
+    else:
+        result = _composable(operands, plan, want_x, want_y)
+    return result.value, result.mass
 
 
 def value_and_gradient(operands: Operands, plan: Plan) -> Result:
     """The plan's value with its gradient for x, outside autograd."""
-    return (backends.run if is_plain(*operands[:3]) else _composable)(operands, plan, True, False)
+    plain = is_plain(operands.x, operands.y, operands.weight)
+    return (backends.run if plain else _composable)(operands, plan, True, False)
 
 
 def _composable(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     """Sums and their gradients, as differentiable results of the registered operator."""
-    sums, mass, grad_x, grad_y = _call(operands, plan._replace(output="planes"), want_x, want_y)
+    sums, mass, grad_x, grad_y = _call(operands, plan.but(output="planes"), want_x, want_y)
     value = sums * plan.scale
     result = Result(
         value.sum() + plan.bias if plan.output == "total" else value,
@@ -58,7 +61,7 @@ def _spread(per_plane: Tensor, like: Tensor) -> Tensor:
 
 def _through_map(operands: Operands, plan: Plan, upstream: Tensor) -> tuple[Operands, Plan]:
     """The sums whose gradient is the map's vector-Jacobian product."""
-    return operands._replace(weight=upstream), plan._replace(output="planes", scale=-1.0)
+    return operands.but(weight=upstream), plan.but(output="planes", scale=-1.0)
 
 
 class _Direct(torch.autograd.Function):
@@ -130,7 +133,7 @@ class _Composable(torch.autograd.Function):
             for i in (0, 1):
                 terms[i] += [gradients[i] * _spread(by_value, operands.x)] if wanted[i] else []
             if wanted[2]:
-                ssim_map = _call(operands, plan._replace(output="map"), False, False)[0]
+                ssim_map = _call(operands, plan.but(output="map"), False, False)[0]
                 terms[2].append((1 - ssim_map) * _spread(by_value, ssim_map))
         if operands.weight is not None and wanted[2] and plan.output != "map":
             if by_mass is not None:

@@ -69,7 +69,7 @@ def _import(name: str) -> Runner | str:
     module = "cpu.launch" if name == "numba" else "gpu.verify"
     try:
         runner: Runner = importlib.import_module(f"mssim_torch.kernels.{module}").run
-    except ImportError as error:
+    except Exception as error:  # too old a Triton lacks names that the kernels are declared with
         return str(error)
     return runner
 

@@ -1,5 +1,7 @@
 """Which of torch's tracers and transforms is watching the current call."""
 
+import math
+import operator
 from typing import Any
 
 import torch
@@ -42,8 +44,7 @@ def is_cheap_to_read(tensor: Tensor) -> bool:
 
 def constant(value: Any) -> Any:
     """Pin a number that `torch.compile(dynamic=True)` would treat as a variable."""
-    if torch.compiler.is_compiling():
-        from torch.fx.experimental.symbolic_shapes import guard_scalar
-
-        return guard_scalar(value)
-    return value
+    if not torch.compiler.is_compiling():
+        return value
+    # The tracer has no symbolic form of either function.
+    return operator.index(value) if isinstance(value, int) else math.fsum([value])

@@ -23,7 +23,7 @@ ssim_pass = torch.ops.mssim_torch.ssim_pass.default
 def flatten(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> tuple[Any, ...]:
     """The operator's arguments. Scales depend on shapes, so they stay outside, in the graph."""
     taps = [tap for axis in plan.window.taps for tap in axis]
-    window = (taps, plan.window.sizes, plan.window.padding)
+    window = (taps, plan.window.sizes(), plan.window.padding)
     constants = (plan.c1, plan.c2, plan.data_range, plan.backend, plan.output, plan.luminance)
     return (*operands, want_x, want_y, *window, *constants)
 

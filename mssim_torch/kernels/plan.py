@@ -1,12 +1,17 @@
 """What every backend is asked, and what it answers."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mssim_torch.window import Window
+
+
+def replaced(record: Sequence[Any], names: Sequence[str], changes: dict[str, Any]) -> list[Any]:
+    """A named tuple's `_replace`, in a form that older releases of `torch.compile` can trace."""
+    return [changes.get(name, record[i]) for i, name in enumerate(names)]
 
 
 class Plan(NamedTuple):
@@ -31,6 +36,9 @@ class Plan(NamedTuple):
     l1_scale: float = 0.0
     bias: float = 0.0
 
+    def but(self, **changes: Any) -> "Plan":
+        return Plan(*replaced(self, Plan._fields, changes))
+
 
 class Operands(NamedTuple):
     """The tensors of one pass. All but `ranges` have the axes `(N, C, *spatial)`."""
@@ -40,6 +48,9 @@ class Operands(NamedTuple):
     weight: Tensor | None = None  # one per window, or broadcast to that
     mask: Tensor | None = None  # False pixels are never read; their windows must have weight 0
     ranges: Tensor | None = None  # (N,), in place of the plan's data_range
+
+    def but(self, **changes: Any) -> "Operands":
+        return Operands(*replaced(self, Operands._fields, changes))
 
     def swapped(self) -> "Operands":
         """SSIM is symmetric, so the gradient for y is this pair's gradient for x."""

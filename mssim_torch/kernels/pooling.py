@@ -22,14 +22,12 @@ class Pooling(NamedTuple):
     samples: int  # along each side of a patch
     step: int
 
-    @property
     def reach(self) -> int:
         """The pixels that one weight reads along an axis, less one."""
         return (self.samples - 1) * self.step + self.block - 1
 
-    @property
     def before(self) -> int:
-        return (self.reach + 1) // 2
+        return (self.reach() + 1) // 2
 
 
 def pooling_weights(
@@ -48,8 +46,8 @@ def pooling_weights(
         data_range.view(-1, 1, 1, 1) if isinstance(data_range, Tensor) else data_range
     )
     for axis in (2, 3):
-        positions = torch.arange(pixels.shape[axis] + pooling.reach, device=pixels.device)
-        pixels = mirrored(pixels, axis, positions - pooling.before)
+        positions = torch.arange(pixels.shape[axis] + pooling.reach(), device=pixels.device)
+        pixels = mirrored(pixels, axis, positions - pooling.before())
     mean, square = _box_mean(torch.stack([pixels, pixels * pixels]), pooling.block, 1)
     deviation = ((square - mean * mean).clamp_min(0) + SOFTNESS**2).sqrt() - SOFTNESS
     lum = mean.abs()

@@ -37,7 +37,7 @@ class _Geometry(NamedTuple):
 def _geometry(shape: torch.Size, window: Window, dtype: torch.dtype) -> _Geometry:
     missing = 3 - len(window.taps)
     taps = ((1.0,),) * missing + window.taps
-    lengths, pads = [1] * missing + list(shape[2:]), [0] * missing + window.pads
+    lengths, pads = [1] * missing + list(shape[2:]), [0] * missing + window.pads()
     largest = layout.VOLUME_TILE if len(taps[0]) > 1 else layout.IMAGE_TILE
     depth, rows, columns = map(layout.split, lengths, pads, map(len, taps), largest)
     scratch = layout.arrange(depth, rows, columns, VECTOR_BYTES // dtype.itemsize)
@@ -112,6 +112,6 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     if plan.output == "total":
         total = sum(sums[: geometry.tasks]) + plan.bias
         value = torch.scalar_tensor(total, dtype=dtype, device=CPU)
-    if window.copies_pixels:
+    if window.copies_pixels():
         grad_x, grad_y = (g if g is None else fold(g, window) for g in (grad_x, grad_y))
     return Result(value, mass, grad_x, grad_y)

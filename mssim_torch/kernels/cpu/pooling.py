@@ -154,7 +154,7 @@ def _correlate(
 @cache
 def _worker(pooling: Pooling, dtype: torch.dtype) -> int:
     centred, block, samples, step = pooling
-    real, reach = STORAGE[dtype], pooling.reach
+    real, reach = STORAGE[dtype], pooling.reach()
 
     def weigh(thread: int, _: int, address: int) -> None:
         job = array_at(address, 1, _JOB)[0]
@@ -204,15 +204,15 @@ def fused_weights(
 ) -> Tensor:
     count, channels, height, width = images.shape
     # A tile is wider than the reach, so every pixel that it mirrors is one that it has read.
-    down, across = -(-height // _TILE_ROWS), -(-width // max(_TILE_COLUMNS, 2 * pooling.reach))
-    tasks, widest = count * channels * down * across, -(-width // across) + pooling.reach
+    down, across = -(-height // _TILE_ROWS), -(-width // max(_TILE_COLUMNS, 2 * pooling.reach()))
+    tasks, widest = count * channels * down * across, -(-width // across) + pooling.reach()
     pitch = (widest + 23) // 16 * 16 + 8
     size = (2 + pooling.block + (5 + 2 * pooling.samples) * pooling.step) * pitch
     threads = min(threads_for(images.numel()), tasks)
     scratch, out = empty([threads * size], torch.float64), empty(images.shape, dtype)
     ranges = torch.as_tensor(data_range, dtype=torch.float64, device=CPU).expand(count).contiguous()
     job = (
-        *(0, tasks, channels, height, width, down, across, pooling.before),
+        *(0, tasks, channels, height, width, down, across, pooling.before()),
         *(pitch, scratch.data_ptr(), size, ranges.data_ptr(), out.data_ptr(), out.numel()),
         *(DARKEST, SOFTNESS, FLATNESS, LEAST_WEIGHT),
         view_of(images, torch.float64),

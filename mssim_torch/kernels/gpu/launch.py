@@ -46,7 +46,7 @@ def start(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None
 def _window_constants(window: Window) -> dict[str, Any]:
     missing = 3 - len(window.taps)
     taps = [(1.0,)] * missing + [tuple(rounded_taps(t, torch.float32)) for t in window.taps]
-    pads = (0,) * missing + tuple(window.pads)
+    pads = (0,) * missing + tuple(window.pads())
     return dict(
         zip(("DEEP", "DOWN", "ACROSS"), taps, strict=True), PADS=pads, PADDING=window.padding
     )
@@ -68,7 +68,7 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     if len(x) > 1 and x.numel() > MOST_PIXELS:
         return _in_halves(operands, plan, want_x, want_y)
     if plan.l1_scale and x.dim() == 5:
-        rest = run(operands, plan._replace(l1_scale=0.0), want_x, want_y)
+        rest = run(operands, plan.but(l1_scale=0.0), want_x, want_y)
         return eager.with_l1(rest, operands, plan)
     with torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext():
         output = "map" if plan.output == "map" else "gradient" if want_x else "sums"
@@ -87,7 +87,7 @@ def _in_halves(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Re
     middle, parts = len(operands.x) // 2, []
     for half in (slice(middle), slice(middle, None)):
         cut = Operands._make(t if t is None or len(t) == 1 else t[half] for t in operands)
-        parts.append(run(cut, plan._replace(bias=plan.bias / 2), want_x, want_y))
+        parts.append(run(cut, plan.but(bias=plan.bias / 2), want_x, want_y))
     joined = (
         a if a is None else a + b if a.dim() == 0 else torch.cat([a, b])
         for a, b in zip(*parts, strict=True)
@@ -158,4 +158,4 @@ def _one_sweep(operands: Operands, plan: Plan, output: str) -> tuple[Tensor, Ten
                 BLOCK=_SLICE_BLOCK,
             )
         sums = torch.cat(parts, 3)
-    return sums, fold(out, window) if output == "gradient" and window.copies_pixels else out
+    return sums, fold(out, window) if output == "gradient" and window.copies_pixels() else out

@@ -38,8 +38,8 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
 
 
 def _fault(like: Operands, plan: Plan, want_x: bool, want_y: bool) -> str | None:
-    plan = plan._replace(c1=1e-4, c2=9e-4, data_range=100.0, luminance=True, scale=1.0, bias=0.0)
-    plan = plan._replace(l1_scale=0.01 if plan.l1_scale else 0.0)
+    plan = plan.but(c1=1e-4, c2=9e-4, data_range=100.0, luminance=True, scale=1.0, bias=0.0)
+    plan = plan.but(l1_scale=0.01 if plan.l1_scale else 0.0)
     sample = _sample(like, plan)
     try:
         on_device = Operands._make(t if t is None else t.to(like.x.device) for t in sample)
@@ -49,7 +49,7 @@ def _fault(like: Operands, plan: Plan, want_x: bool, want_y: bool) -> str | None
     except Exception as error:  # Triton reports a missing compiler or target in many ways
         reason = (str(error).strip().splitlines() or [""])[-1]
         return f"a kernel did not compile or launch ({type(error).__name__}: {reason})"
-    expected = eager.run(sample._replace(x=sample.x.double()), plan, want_x, want_y)
+    expected = eager.run(sample.but(x=sample.x.double()), plan, want_x, want_y)
     for name, got, exact in zip(Result._fields, results, expected, strict=True):
         if (
             got is not None
@@ -63,7 +63,7 @@ def _fault(like: Operands, plan: Plan, want_x: bool, want_y: bool) -> str | None
 def _sample(like: Operands, plan: Plan) -> Operands:
     """Small CPU operands with the dtypes of `like`, a little wider than one strip."""
     generator = torch.Generator().manual_seed(0)  # the user's random stream stays untouched
-    shape = [1, 2, *[size + 1 for size in plan.window.sizes]]
+    shape = [1, 2, *[size + 1 for size in plan.window.sizes()]]
     shape[-1] += 64
 
     def random(size: list[int], model: Tensor) -> Tensor:

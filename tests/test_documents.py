@@ -1,0 +1,65 @@
+"""Code blocks in the README and docs run, links lead somewhere, and notebooks execute."""
+
+import re
+import shlex
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+from PIL import Image, ImageFilter
+from skimage import data
+
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def samples(tmp_path, monkeypatch):
+    """The files that the examples name."""
+    monkeypatch.chdir(tmp_path)
+    clean, rows = (
+        Image.fromarray(data.camera()[100:164, 200:264]),
+        ["reference,distorted,score,distortion"],
+    )
+    for folder in ("originals", "distorted"):
+        (tmp_path / folder).mkdir()
+    for level in (5, 10, 20):
+        noisy = Image.fromarray(
+            np.random.default_rng(0).normal(clean, level).clip(0, 255).astype(np.uint8)
+        )
+        clean.save(f"originals/{level}.png")
+        noisy.save(f"distorted/{level}.png")
+        rows.append(f"originals/{level}.png,distorted/{level}.png,{level},noise")
+    for name, image in {
+        "clean": clean,
+        "noisy": noisy,
+        "blurred": clean.filter(ImageFilter.BLUR),
+    }.items():
+        image.save(f"{name}.png")
+    (tmp_path / "scores.csv").write_text("\n".join(rows))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, samples, mssim):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(code, names)
+            continue
+        for program, *arguments in map(shlex.split, re.findall(r"^[^#\n].*", code, re.MULTILINE)):
+            if program != "python3":  # `.ci/run` runs the README's two commands
+                assert program == "mssim"
+                mssim(*arguments)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    assert any(
+        "image/png" in o.get("data", {}) for c in notebook.cells for o in c.get("outputs", [])
+    )
