@@ -101,6 +101,6 @@ def speed() -> Table:
 
 
 def run() -> Report:
-    tables = [denoising(), *map(upscaling, (2, 3, 4)), speed()]
+    tables = [speed(), denoising(), *map(upscaling, (2, 3, 4))]
     large = harness.whole_process("denoise_sparse(x)", (3, 3000, 4000))
     return Report([*tables, Table("12 megapixels", [large])])
