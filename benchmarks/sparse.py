@@ -102,5 +102,5 @@ def speed() -> Table:
 
 def run() -> Report:
     tables = [speed(), denoising(), *map(upscaling, (2, 3, 4))]
-    large = harness.whole_process("denoise_sparse(x)", (3, 3000, 4000))
+    large = harness.whole_process("denoise_sparse(x)", (1, 3000, 4000))
     return Report([*tables, Table("12 megapixels", [large])])
