@@ -13,7 +13,7 @@ from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize
 from mssim_torch.functional.problem import Problem, prepare
 from mssim_torch.functional.reduction import ImageLosses, pool_channels, weighted_mean
 from mssim_torch.kernels.autograd import evaluate, value_and_gradient
-from mssim_torch.kernels.plan import Plan, working_dtype
+from mssim_torch.kernels.plan import Plan, spread, working_dtype
 
 
 def ssim(
@@ -119,7 +119,7 @@ def _value_and_gradient(problem: Problem, reduction: str) -> tuple[Tensor, Tenso
     if mass is not None:
         totals = mass.sum(1)
         divisor = totals * (totals != 0).sum() if reduction == "mean" else totals
-        gradient = weighted_mean(gradient, -divisor[(...,) + (None,) * (gradient.dim() - 1)])
+        gradient = weighted_mean(gradient, -spread(divisor, gradient))
     return pool_channels(value, mass).score(reduction), gradient
 
 

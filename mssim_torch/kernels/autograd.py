@@ -8,7 +8,7 @@ from torch import Tensor
 from mssim_torch.kernels import backends, eager
 from mssim_torch.kernels.modes import is_forward_mode, is_plain, is_transformed
 from mssim_torch.kernels.operator import Outputs, flatten, ssim_pass, unflatten
-from mssim_torch.kernels.plan import Operands, Plan, Result, working_dtype
+from mssim_torch.kernels.plan import Operands, Plan, Result, spread, working_dtype
 
 
 def evaluate(operands: Operands, plan: Plan) -> tuple[Tensor, Tensor | None]:
@@ -55,10 +55,6 @@ def _call(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Outputs
     return outputs
 
 
-def _spread(per_plane: Tensor, like: Tensor) -> Tensor:
-    return per_plane[(...,) + (None,) * (like.dim() - per_plane.dim())]
-
-
 def _through_map(operands: Operands, plan: Plan, upstream: Tensor) -> tuple[Operands, Plan]:
     """The sums whose gradient is the map's vector-Jacobian product."""
     return operands.but(weight=upstream), plan.but(output="planes", scale=-1.0)
@@ -88,14 +84,14 @@ class _Direct(torch.autograd.Function):
             compute = eager.run if torch._C._functorch.is_legacy_batchedtensor(upstream) else None
             gradients = (compute or _composable)(operands, plan, *wanted)[2:]
             if not is_map:
-                gradients = [g if g is None else g * _spread(upstream, g) for g in gradients]
+                gradients = [g if g is None else g * spread(upstream, g) for g in gradients]
             return *gradients, None, None
         if gradients is None:
             gradients = backends.run(operands, plan, *wanted)[2:]
         if not (is_map or (upstream.is_cpu and upstream.dim() == 0 and upstream.item() == 1)):
             for gradient in gradients:
                 if gradient is not None:
-                    gradient.mul_(_spread(upstream, gradient))
+                    gradient.mul_(spread(upstream, gradient))
         return *gradients, None, None
 
 
@@ -131,13 +127,13 @@ class _Composable(torch.autograd.Function):
             if any(want and not have for want, have in zip(wanted, ctx.computed, strict=False)):
                 gradients = _call(operands, plan, *wanted[:2])[2:]
             for i in (0, 1):
-                terms[i] += [gradients[i] * _spread(by_value, operands.x)] if wanted[i] else []
+                terms[i] += [gradients[i] * spread(by_value, operands.x)] if wanted[i] else []
             if wanted[2]:
                 ssim_map = _call(operands, plan.but(output="map"), False, False)[0]
-                terms[2].append((1 - ssim_map) * _spread(by_value, ssim_map))
+                terms[2].append((1 - ssim_map) * spread(by_value, ssim_map))
         if operands.weight is not None and wanted[2] and plan.output != "map":
             if by_mass is not None:
-                terms[2].append(_spread(by_mass, operands.x).expand(_map_shape(operands, plan)))
+                terms[2].append(spread(by_mass, operands.x).expand(_map_shape(operands, plan)))
             terms[2] = [term.sum_to_size(operands.weight.shape) for term in terms[2]]
         by_gradients = tuple(
             by if have else None for by, have in zip(by_gradients, ctx.computed, strict=True)

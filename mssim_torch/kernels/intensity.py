@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mssim_torch.kernels import backends
 from mssim_torch.kernels.modes import is_plain
+from mssim_torch.kernels.plan import spread
 
 # In place of an a: the error is (x - y) / max(y, floor), which no T gives.
 RELATIVE = -1.0
@@ -96,5 +97,5 @@ class _Fused(torch.autograd.Function):
                 )
                 sums = _eager_sums(x, y, *ctx.constants)
             return *torch.autograd.grad(sums, (x, y), upstream, create_graph=graph), None, None
-        factors = upstream[(...,) + (None,) * (images[0].dim() - 2)]
+        factors = spread(upstream, images[0])
         return *[g if g is None else g.mul_(factors) for g in gradients], None, None

@@ -76,5 +76,10 @@ def volume_strides(shape: Sequence[int], strides: Sequence[int]) -> list[int]:
     return steps[:2] + [0] * (5 - len(shape)) + steps[2:]
 
 
+def spread(leading: Tensor, like: Tensor) -> Tensor:
+    """Append axes, so that a value for each image or plane broadcasts to `like`."""
+    return leading[(...,) + (None,) * (like.dim() - leading.dim())]
+
+
 def working_dtype(x: Tensor, y: Tensor) -> torch.dtype:
     return torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32

@@ -47,13 +47,11 @@ def ssim_scaling(captured: Tensor, energy: Tensor, rule: Rule) -> Tensor:
     return 2 * goal / (rule.c2 + (rule.c2**2 + 4 * captured * goal).sqrt())
 
 
-def pursue(
-    products: Tensor, energies: Tensor, gram: Tensor, rule: Rule, fused: bool = True
-) -> Codes:
+def pursue(products: Tensor, energies: Tensor, gram: Tensor, rule: Rule) -> Codes:
     """Code signals, given their products with the unit atoms and their energies."""
     # An atom this close to the span of those chosen, or a gain this small, is rounding error.
     tiny = 100 * torch.finfo(gram.dtype).eps
-    if fused and gram.is_cpu and len(products) and backends.has_numba():
+    if gram.is_cpu and len(products) and backends.has_numba():
         from mssim_torch.kernels.cpu.pursuit import fused_pursuit
 
         return fused_pursuit(products, energies, gram, rule, tiny)
