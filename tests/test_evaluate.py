@@ -2,11 +2,15 @@ import json
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from PIL import Image
 from scipy import stats
 from skimage import data as photos
+from sklearn.isotonic import isotonic_regression
 
 from mssim_torch.evaluate import agreement, evaluate
+from mssim_torch.evaluate.agreement import fit_logistic
 
 OPINIONS = [6.5, 5.25, 4.0, 1.125]
 PLAIN = "reference,distorted,score\n" + "".join(
@@ -141,3 +145,21 @@ def test_own_metric_and_encoding(folder):
         folder / "table.csv", metrics={"l1": lambda x, y: (x - y).abs().mean()}, encoding="cp1252"
     )
     assert result.agreement("l1", resamples=0).spearman == pytest.approx(1)
+
+
+@settings(max_examples=10)
+@given(st.integers(10, 40), st.floats(0.2, 0.8), st.sampled_from([1, -1]), st.floats(0, 0.2))
+def test_the_logistic_is_monotone(count, dip, sign, noise):
+    scores = np.linspace(0, 1, count)
+    opinions = sign * np.abs(scores - dip) + noise * np.random.default_rng(0).normal(size=count)
+    steps = np.diff(fit_logistic(scores, opinions)(np.linspace(0, 1, 500)))
+    assert (steps >= -1e-9).all() or (steps <= 1e-9).all()
+    best = max(isotonic_regression(opinions, increasing=way).std() for way in (True, False))
+    best /= opinions.std()  # the correlation of a projection
+    line = abs(np.corrcoef(scores, opinions)[0, 1])
+    assert line - 1e-9 <= agreement(scores, opinions, resamples=0).pearson <= best + 1e-9
+
+
+def test_a_v_shape_is_no_agreement():
+    t = np.linspace(0, 1, 12)
+    assert agreement(t, abs(t - 0.5), resamples=0).pearson == pytest.approx(0.56, abs=0.01)

@@ -81,26 +81,38 @@ def bounded(scores: np.ndarray) -> np.ndarray:
 
 
 def fit_logistic(scores: np.ndarray, opinions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Fit a1·(1/2 - 1/(1 + exp(a2·(Q - a3)))) + a4·Q + a5, or a line to few pairs.
+    """Fit a1·(1/2 - 1/(1 + exp(a2·(Q - a3)))) + a4·Q + a5, monotone over the scores' span.
 
-    Only a2 and a3 are searched for, from the best of a grid: the others then follow linearly.
+    Few pairs get a line. Only a2 and a3 are searched for, from the best of a grid: the others then
+    follow from a least-squares problem.
     """
     centre, spread = scores.mean(), scores.std() or 1.0
+    standard, level = (scores - centre) / spread, opinions.mean()
     curved = len(scores) >= _FEWEST_FOR_LOGISTIC
 
-    def terms(shape: Any, q: np.ndarray) -> np.ndarray:
-        z = (q - centre) / spread
-        return np.stack(
-            [curved * np.tanh(np.exp(shape[0]) * (z - shape[1]) / 2), z, np.ones_like(z)], 1
+    def rising(shape: Any, z: np.ndarray) -> np.ndarray:
+        """Two curves whose non-negative sums are all the rising ones of this shape."""
+        if not curved:
+            return z[:, None]
+        rate, middle = np.exp(shape[0]) / 2, shape[1]
+        marks = np.array([standard.min(), standard.max(), middle]).clip(
+            standard.min(), standard.max()
         )
+        slopes = rate * (1 - np.tanh(rate * (marks - middle)) ** 2)
+        step = np.tanh(rate * (z - middle))
+        return np.stack([step - slopes.min() * z, slopes.max() * z - step], 1)
 
-    def linear(shape: Any) -> np.ndarray:
-        return np.linalg.lstsq(terms(shape, scores), opinions, rcond=None)[0]
+    def fitted(shape: Any, sign: int) -> Callable[[np.ndarray], np.ndarray]:
+        curves = rising(shape, standard)
+        means, sizes = curves.mean(0), curves.std(0)
+        sizes[sizes < 1e-9] = np.inf  # a curve this flat is rounding error
+        amounts = optimize.nnls((curves - means) / sizes, sign * (opinions - level))[0] / sizes
+        return lambda q: level + sign * (rising(shape, (q - centre) / spread) - means) @ amounts
 
-    def misfit(shape: Any) -> np.ndarray:
-        return np.asarray(terms(shape, scores) @ linear(shape) - opinions)
+    def misfit(shape: Any, sign: int) -> np.ndarray:
+        return np.asarray(fitted(shape, sign)(scores) - opinions)
 
-    grid = product(np.linspace(-1, 3, 9), np.linspace(-3, 3, 25))
-    start = min(grid, key=lambda shape: float(np.square(misfit(shape)).sum()))
-    best = optimize.least_squares(misfit, start, bounds=([-3, -10], [4, 10])).x
-    return lambda q: terms(best, q) @ linear(best)
+    grid = product(product(np.linspace(-1, 3, 9), np.linspace(-3, 3, 25)), (1, -1))
+    start, sign = min(grid, key=lambda guess: float(np.square(misfit(*guess)).sum()))
+    best = optimize.least_squares(misfit, start, bounds=([-3, -10], [4, 10]), args=(sign,)).x
+    return fitted(best, sign)
