@@ -1,9 +1,10 @@
 """Pooled SSIM and Weberized losses: speed, and agreement with opinion scores.
 
-Times are medians of interleaved turns in float32. The opinions are from LIVE release 2 (Sheikh,
-Wang, Cormack and Bovik, University of Texas at Austin), but only a **subset** of 124 pairs without
-JPEG 2000, in grey and with Wang's downsampling. Bruni, Vitulano and Wang used the whole database,
-so compare the gains rather than the levels. Brackets hold 95% bootstrap intervals.
+Times are medians of interleaved turns in float32. Images are scored in grey and with Wang's
+downsampling, and brackets hold 95% bootstrap intervals. LIVE release 2 (Sheikh, Wang, Cormack and
+Bovik, University of Texas at Austin) is here only a **subset** of 124 pairs without JPEG 2000.
+Bruni, Vitulano and Wang used all of it, so compare the gains rather than the levels. IVC (Le Callet
+and Autrusseau, IRCCyN) is whole, with 185 pairs. The opinions are those of their human subjects.
 """
 
 from functools import partial
@@ -30,16 +31,22 @@ def ratios(title: str, calls: dict[str, Call]) -> Table:
     )
 
 
-def run() -> Report:
-    result, rows = evaluate(public_data() / "live", metrics=[*PAPER, "ms-ssim", "psnr"]), []
+def agreements(title: str, folder: str, paper: dict[str, tuple[float, ...]]) -> Table:
+    result, rows = evaluate(public_data() / folder, metrics=[*PAPER, "ms-ssim", "psnr"]), []
     for name in result.scores:
         found, row = result.agreement(name), {"metric": name}
         for i, key in enumerate(COEFFICIENTS):
             row[key] = "{:.3f} ({:.3f} to {:.3f})".format(
                 getattr(found, key), *found.intervals[key]
             )
-            row[f"paper's {key}"] = f"{PAPER[name][i]:.3f}" if name in PAPER else ""
+            if name in paper:
+                row[f"paper's {key}"] = f"{paper[name][i]:.3f}"
         rows.append(row)
+    return Table(title, rows)
+
+
+def run() -> Report:
+    opinions = [agreements("LIVE subset", "live", PAPER), agreements("IVC", "ivc", {})]
     pair = photo_pair((1, 3, 1080, 1920))
     pooled = {f.__name__: partial(f, *pair) for f in (m.ssim, m.ssim_rho, m.ssim_cos)}
     losses = {
@@ -51,4 +58,4 @@ def run() -> Report:
     }
     pair = photo_pair((16, 3, 256, 256))
     steps = ratios("Step at 16×3×256×256", {name: step(f, *pair) for name, f in losses.items()})
-    return Report([Table("LIVE subset", rows), ratios("Score at 1×3×1080×1920", pooled), steps])
+    return Report([*opinions, ratios("Score at 1×3×1080×1920", pooled), steps])
