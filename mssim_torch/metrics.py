@@ -1,11 +1,14 @@
 """torchmetrics accumulators: the mean over all images seen, of any sizes and on any ranks."""
 
-from typing import Any
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from mssim_torch._extras import needs_extra
+from mssim_torch.functional.memory import Remembering
 from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, ms_ssim_losses
 from mssim_torch.functional.options import Options, check_options
 from mssim_torch.functional.pooled import PoolingOptions, pooled_losses
@@ -13,33 +16,78 @@ from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.reduction import ImageLosses
 from mssim_torch.functional.ssim import ssim_losses
 from mssim_torch.functional.weber import weber_distance
+from mssim_torch.kernels.modes import has_float64
 
 with needs_extra("metrics"):
     from torchmetrics import Metric
 
 __all__ = ["MSSSIM", "SSIM", "SSIMCos", "SSIMRho", "WeberDistance"]
 
+_STATE = {"total": torch.float64, "images": torch.int64, "tag": torch.int64}
+# Small enough that torchmetrics' `allclose` tells any two apart.
+_TAGS = itertools.cycle(range(50_000))
 
-class _MeanOverImages(Metric):
-    """Its whole state is a sum and a count."""
 
-    is_differentiable = False
+class _MeanOverImages(Remembering, Metric):
+    """It accumulates a float64 sum and a count, which casts of the module leave alone."""
+
+    is_differentiable = True
     full_state_update = False
     total: Tensor
     images: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
-        self.add_state("images", torch.zeros((), dtype=torch.int64), dist_reduce_fx="sum")
+        self.add_state("total", torch.zeros((), dtype=torch.float64, device="cpu"), "sum")
+        self.add_state("images", torch.zeros((), dtype=torch.int64, device="cpu"), "sum")
+        self._set_apart()
 
-    def _add(self, values: Tensor, counted: Tensor | None) -> None:
-        """Images that are not counted must have the value 0."""
-        self.total += values.sum(dtype=torch.float64).to(self.total.device)
-        self.images += len(values) if counted is None else counted.sum().to(self.images.device)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._set_apart()
+
+    def _set_apart(self) -> None:
+        """`MetricCollection` merges for good those whose states agree after the first batch."""
+        self.add_state("tag", torch.tensor(next(_TAGS), device="cpu"), "max")
+        self._place_state(self.total.device if self.device.type == "cpu" else self.device)
+
+    def merge_state(self, incoming_state: Any) -> None:
+        if isinstance(incoming_state, dict):
+            incoming_state = {**incoming_state, "tag": self.tag}
+        super().merge_state(incoming_state)
+
+    def _apply(self, fn: Callable[..., Any], exclude_state: Sequence[str] = "") -> Any:
+        super()._apply(fn, exclude_state=[*exclude_state, *_STATE])
+        self._place_state(self.device)
+        return self
+
+    def _place_state(self, device: torch.device) -> None:
+        home = device if has_float64(device) and device.type != "meta" else torch.device("cpu")
+        for name, dtype in _STATE.items():
+            self._defaults[name] = cast(Tensor, self._defaults[name]).to(home).to(dtype)
+            setattr(self, name, getattr(self, name).to(home).to(dtype))
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Accumulate a batch, and return its own mean with its gradient."""
+        before = dict(vars(self))
+        try:
+            value = super().forward(*args, **kwargs)
+        except BaseException:  # the base class has set the state aside, and would lose it
+            vars(self).update(before)
+            raise
+        self._forward_cache = value.detach()  # a graph here would be kept, and forbid copies
+        return value
+
+    def _add(self, total: Tensor, images: Tensor | int) -> None:
+        self.total = self.total + total
+        self.images = self.images + (images.to(total.device) if torch.is_tensor(images) else images)
+
+    def _sum(self, values: Tensor) -> Tensor:
+        return values.to(self.total.device).sum(dtype=torch.float64)
 
     def compute(self) -> Tensor:
-        return (self.total / self.images).float()
+        mean = (self.total / self.images).float()
+        return mean if has_float64(self.device) else mean.to(self.device)
 
 
 class _Similarity(_MeanOverImages):
@@ -58,11 +106,12 @@ class _Similarity(_MeanOverImages):
         mask: Tensor | None = None,
         weight: Tensor | None = None,
     ) -> None:
-        with torch.no_grad():
-            losses, counted = self._losses(
-                preds, target, self.options.for_call(preds, mask, weight)
-            )
-        self._add(1 - losses if counted is None else (1 - losses) * counted, counted)
+        options = self.options.for_call(preds, mask, weight)
+        if options.data_range is None:
+            self._check_units(preds, target, options.mask)
+        losses, counted = self._losses(preds, target, options)
+        scores = 1 - losses if counted is None else (1 - losses) * counted
+        self._add(self._sum(scores), len(losses) if counted is None else counted.sum())
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> ImageLosses:
         raise NotImplementedError
@@ -132,7 +181,8 @@ class WeberDistance(_MeanOverImages):
         self.options = options
 
     def update(self, preds: Tensor, target: Tensor, mask: Tensor | None = None) -> None:
-        with torch.no_grad():
-            values = weber_distance(preds, target, mask=mask, reduction="none", **self.options)
+        if self.options.get("data_range") is None and self.options.get("floor") is None:
+            self._check_units(preds, target, mask)
+        values = weber_distance(preds, target, mask=mask, reduction="none", **self.options)
         counted = None if mask is None else mask.expand(preds.shape).reshape(len(values), -1).any(1)
-        self._add(values, counted)
+        self._add(self._sum(values), len(values) if counted is None else counted.sum())

@@ -92,13 +92,3 @@ def test_a_named_backend_does_not_fall_back():
     with pytest.raises(ValueError, match="up to 127 taps"):
         ssim(X, X, window_size=129, padding="zeros", backend="numba")
     assert ssim(X, X, window_size=129, padding="zeros") == 1
-
-
-def test_one_warning_for_a_first_target_far_above_one(python):
-    script = """
-import warnings, torch, mssim_torch
-warnings.simplefilter("always")
-x = 255 * torch.rand(16, 16)
-mssim_torch.ssim(x, x, data_range=255); mssim_torch.ssim(x, x); mssim_torch.ssim(x, x)
-"""
-    assert python("-c", script).stderr.count("data_range=None means 1") == 1

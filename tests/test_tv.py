@@ -1,9 +1,11 @@
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image, ImageDraw
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
@@ -167,6 +169,23 @@ def test_noise_estimate(sigma):
     )
 
 
+@pytest.mark.parametrize(
+    ("patch", "frame", "fill"), [(48, 128, 0), (48, 128, 0.5), (90, 128, 1), (40, 1500, 0)]
+)
+def test_noise_estimate_inside_a_flat_frame(patch, frame, fill):
+    image = torch.full((frame, frame), float(fill))
+    image[20 : 20 + patch, 30 : 30 + patch] = noisy(torch.full((patch, patch), 0.5), 0.05)
+    assert estimate_noise(image).item() == pytest.approx(0.05, rel=0.1)
+
+
+def test_a_drawing_has_no_noise():
+    page = Image.new("L", (300, 300), 255)
+    pen = ImageDraw.Draw(page)
+    pen.ellipse((150, 150, 280, 260), fill=90, outline=0)
+    pen.multiline_text((10, 10), "The quick brown fox\njumps over the lazy dog\n" * 3, fill=0)
+    assert estimate_noise(torch.tensor(np.array(page))) == 0
+
+
 @pytest.mark.parametrize("denoise", [denoise_tv, partial(denoise_sparse, iterations=2)])
 class TestBothDenoisers:
     def test_clean_and_constant_images_stay(self, denoise):
@@ -188,6 +207,17 @@ class TestBothDenoisers:
         result = denoise(pixels[0, 0], noise_std=25.5)
         assert (result.dtype, result.shape) == (torch.uint8, (64, 64))
         assert (result / 255 - batch[0, 0].clamp(0, 1)).abs().mean() < 3e-3
+
+    @pytest.mark.parametrize("scale", [1e-4, 1e-12, 3e-5, 255])
+    def test_any_scale_gives_the_scaled_result(self, denoise, scale):
+        y = noisy(GREY, 0.08)
+        for noise_std in (0.08, None):
+            scaled = denoise(y * scale, noise_std=noise_std and noise_std * scale) / scale
+            assert (scaled - denoise(y, noise_std=noise_std)).abs().mean() < 1e-3
+
+    def test_a_given_noise_is_removed_however_small_beside_the_range(self, denoise):
+        result = denoise(1e-6 * noisy(GREY), noise_std=1e-7, data_range=1) / 1e-6
+        assert quality(result, GREY)[1] > 23
 
     @pytest.mark.parametrize("shape", [(1, 1), (1, 30), (3, 5, 9), (0, 3, 9, 9), (2, 13, 15)])
     def test_odd_shapes(self, denoise, shape):

@@ -2,23 +2,18 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mssim_torch.kernels.modes import constant, is_cheap_to_read, is_plain
+from mssim_torch.kernels.modes import constant, is_cheap_to_read
 
 DataRange = float | Sequence[float] | Tensor | None
 REDUCTIONS = ("mean", "sum", "none")
 
-_INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
-_NATIVE = (torch.float32, torch.float64, torch.float16, torch.bfloat16, *_INTEGER_RANGES)
-# Standardised images stay below this, and images in 0-255 or 0-100 do not.
-_FAR_ABOVE_ONE = 10.0
-_first_target_seen = False
+_NATIVE = (torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.uint8, torch.uint16)
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
@@ -167,37 +162,3 @@ def per_image(name: str, value: Any, images: Tensor, *, zero: bool = False) -> f
         )
     dtype = torch.float32 if images.is_mps else torch.float64
     return values.to(images.device, dtype).reshape(-1).expand(images.shape[0])
-
-
-def value_range(data_range: DataRange, input: Tensor, target: Tensor) -> float | Tensor:
-    """`data_range` for batched images, with None replaced by what their dtypes imply."""
-    if data_range is not None:
-        return per_image("data_range", data_range, input)
-    if input.dtype.is_floating_point and target.dtype.is_floating_point:
-        if not torch.compiler.is_compiling() and not _first_target_seen:
-            _warn_of_large_values(target)
-        return 1.0
-    if input.dtype == target.dtype and input.dtype in _INTEGER_RANGES:
-        return _INTEGER_RANGES[input.dtype]
-    raise ValueError(
-        f"data_range is needed for images of dtype {input.dtype} and {target.dtype}: bring both to "
-        "one scale and pass its range, such as data_range=255"
-    )
-
-
-def _warn_of_large_values(target: Tensor) -> None:
-    """Look at one target per process, so that no later call waits on the device."""
-    global _first_target_seen
-    if not is_plain(target) or target.is_meta or target.numel() == 0:
-        return
-    if target.is_cuda and torch.cuda.is_current_stream_capturing():
-        return
-    _first_target_seen = True
-    sample = target.detach()[..., :: 1 + target.shape[-2] // 32, :: 1 + target.shape[-1] // 32]
-    peak = float(sample.float().nan_to_num(0.0, 0.0, 0.0).max())
-    if peak > _FAR_ABOVE_ONE:
-        warnings.warn(
-            f"target reaches {peak:g}, but data_range=None means 1 for floating-point images. "
-            "Pass data_range, such as data_range=255.",
-            stacklevel=5,
-        )

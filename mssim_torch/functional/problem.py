@@ -10,6 +10,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.resample import block_mean, halve
+from mssim_torch.functional.units import value_range
 from mssim_torch.kernels.autograd import evaluate
 from mssim_torch.kernels.plan import Operands, Plan, replaced, working_dtype
 from mssim_torch.window import Window, centres, whole_windows
@@ -76,11 +77,6 @@ def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
     plan = plan_for(options, dims)
     _check_size(input.shape, plan.window, options.spatial_dims is None)
     x, y = checks.batched(input, dims), checks.batched(target, dims)
-    data_range, ranges = checks.value_range(options.data_range, x, y), None
-    if isinstance(data_range, Tensor):
-        ranges = data_range
-    elif data_range != 1:
-        plan = plan.but(data_range=data_range)
     mask, weight = options.mask, options.weight
     if mask is not None:
         checks.pixel_mask(mask, input)
@@ -88,6 +84,11 @@ def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
     if weight is not None:
         checks.pixel_weight(weight, input)
         weight = checks.native(checks.batched(weight, dims))
+    data_range, ranges = value_range(options.data_range, x, y, mask), None
+    if isinstance(data_range, Tensor):
+        ranges = data_range
+    elif data_range != 1:
+        plan = plan.but(data_range=data_range)
     problem = Problem(checks.native(x), checks.native(y), weight, mask, ranges, plan)
     if options.downsample and (factor := (min(x.shape[2], x.shape[3]) + 128) // 256) > 1:
         problem = problem.shrunk(factor)

@@ -10,6 +10,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.reduction import ImageLosses, weighted_mean
+from mssim_torch.functional.units import value_range
 from mssim_torch.kernels.intensity import RELATIVE, error_sums, sum_powers
 from mssim_torch.kernels.plan import working_dtype
 
@@ -95,17 +96,18 @@ def intensities(
     checks.spatial_dims(spatial_dims)
     dims = checks.spatial_rank("input", input, 1 if input.dim() == 1 else spatial_dims)
     x, y = checks.batched(input, dims), checks.batched(target, dims)
+    if mask is not None:
+        checks.pixel_mask(mask, input)
+        mask = checks.batched(mask, dims)
     lowest: float | Tensor = 0.0
     if floor is None or data_range is not None:
-        lowest = checks.value_range(data_range, x, y) / 255
+        lowest = value_range(data_range, x, y, mask) / 255
     lowest = lowest if floor is None else checks.number("floor", floor)
     dtype = working_dtype(x, y)
     x, y = x.to(dtype), y.to(dtype)
     if isinstance(lowest, Tensor):
         lowest = lowest.to(dtype).view(-1, *[1] * (dims + 1))
     if mask is not None:
-        checks.pixel_mask(mask, input)
-        mask = checks.batched(mask, dims)
         x, y = torch.where(mask, x, lowest), torch.where(mask, y, lowest)
     return Intensities(x, y, lowest, mask)
 

@@ -48,3 +48,9 @@ def constant(value: Any) -> Any:
         return value
     # The tracer has no symbolic form of either function.
     return operator.index(value) if isinstance(value, int) else math.fsum([value])
+
+
+def has_float64(device: torch.device) -> bool:
+    if device.type == "xpu":
+        return bool(torch.xpu.get_device_properties(device).has_fp64)
+    return device.type != "mps"

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from mssim_torch.functional import checks
+from mssim_torch.functional.memory import Remembering
 
 
-class Loss(nn.Module):
+class Loss(Remembering):
     """Keeps each constructor argument as an attribute of the same name."""
 
     reduction: str

@@ -51,7 +51,10 @@ class _WindowedLoss(Loss):
     ) -> Tensor:
         """The loss. A `mask` or `weight` given here replaces the constructor's."""
         options = Options(*[getattr(self, name) for name in Options._fields])
-        return self._loss(input, target, options.for_call(input, mask, weight))
+        options = options.for_call(input, mask, weight)
+        if options.data_range is None:
+            self._check_units(input, target, options.mask)
+        return self._loss(input, target, options)
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         raise NotImplementedError

@@ -24,6 +24,8 @@ class _IntensityLoss(Loss):
     spatial_dims: int | None
 
     def _intensities(self, input: Tensor, target: Tensor, mask: Tensor | None) -> Intensities:
+        if self.data_range is None and self.floor is None:
+            self._check_units(input, target, mask)
         return intensities(input, target, self.data_range, self.floor, mask, self.spatial_dims)
 
     def __init__(self, **arguments: Any) -> None:

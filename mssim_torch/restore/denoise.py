@@ -11,7 +11,7 @@ from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.ssim import ssim_value_and_grad
 from mssim_torch.kernels.tv import TVSolver, differences
 from mssim_torch.restore.images import Progress, smooth
-from mssim_torch.restore.noise import NoiseStd, denoise_each
+from mssim_torch.restore.scaling import NoiseStd, denoise_each
 from mssim_torch.restore.tiling import in_tiles
 
 _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
+from mssim_torch.functional.units import value_range
 from mssim_torch.kernels.filters import blur
 from mssim_torch.kernels.plan import working_dtype
 from mssim_torch.window import Window, gaussian_size, gaussian_taps, pad
@@ -46,7 +47,7 @@ class Batch(NamedTuple):
 
     def ranges(self, data_range: DataRange) -> Tensor:
         images = checks.batched(self.original, 2)
-        return self._column(checks.value_range(data_range, images, images))
+        return self._column(value_range(data_range, images, images))
 
     def per_image(self, name: str, value: object) -> Tensor:
         return self._column(checks.per_image(name, value, self.pixels, zero=True))

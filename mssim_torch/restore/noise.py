@@ -1,19 +1,16 @@
 """The level of white Gaussian noise, from the noisy image alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from mssim_torch.functional.checks import DataRange
-from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
+from mssim_torch.restore.images import as_batch
+from mssim_torch.window import Window, whole_windows
 
-NoiseStd = float | Sequence[float] | Tensor | None
-Denoiser = Callable[[Tensor, float, Progress], Tensor]
-
-_PATCH, _MOST_PATCHES, _ROUNDS = 7, 80_000, 3
-_NEGLIGIBLE = 1e-5  # of the range: less than a step of 16 bits
+_PATCH, _MOST_PATCHES, _FEWEST_IN_A_FRAME, _ROUNDS = 7, 80_000, 64, 3
 
 
 def estimate_noise(image: Tensor) -> Tensor:
@@ -27,58 +24,73 @@ def estimate_noise(image: Tensor) -> Tensor:
         0.1
     """
     pixels = as_batch("image", image).pixels
-    levels = pixels.new_tensor([_level(each) for each in pixels])
+    levels = pixels.new_tensor([noise_level(each) for each in pixels])
     return levels if image.dim() == 4 else levels[0]
 
 
-@full_precision
-def denoise_each(
-    image: Tensor, noise_std: NoiseStd, data_range: DataRange, method: Denoiser, progress: Progress
-) -> Tensor:
-    """Give `method` each image in units of its noise, and that noise as a share of the range."""
-    batch = as_batch("image", image)
-    ranges, result = batch.ranges(data_range).flatten().tolist(), batch.pixels.clone()
-    given = (
-        None if noise_std is None else batch.per_image("noise_std", noise_std).flatten().tolist()
-    )
-    for i, (pixels, peak) in enumerate(zip(result, ranges, strict=True)):
-        level = _level(pixels) if given is None else given[i]
-        if level > _NEGLIGIBLE * peak:
-            torch.mul(
-                method(pixels.div_(level)[None], level / peak, part_of(progress, i, len(result)))[
-                    0
-                ],
-                level,
-                out=pixels,
-            )
-    return batch.like_original(result)
-
-
-def _level(image: Tensor) -> float:
+def noise_level(image: Tensor) -> float:
     return math.sqrt(sum(map(_variance, image)) / len(image))
 
 
 def _variance(plane: Tensor) -> float:
-    # Small images take small patches, to have many more of them than dimensions.
-    side = max(2, min(_PATCH, math.isqrt(plane.numel()) // 8))
-    height, width = (min(side, length) for length in plane.shape)
-    stride = math.isqrt(plane.numel() // _MOST_PATCHES) + 1
-    patches = plane.unfold(0, height, stride).unfold(1, width, stride).reshape(-1, height * width)
-    # Borders, fill and clipped highlights hold less than their share of the noise.
-    low, high = patches.aminmax(dim=1)
-    varied = high > low
-    if varied.sum() <= max(height * width, len(patches) // 4):
+    patches = _patches(plane)
+    size, (low, high) = patches.shape[1], patches.aminmax(dim=1)
+    if (low == high).any():
+        patches = _patches_clear_of_fill(plane, mostly_flat=(low == high).sum() > 0.75 * len(low))
+        size, (low, high) = patches.shape[1], patches.aminmax(dim=1)
+    if len(patches) <= size:
         return 0.0
-    unclipped, enough = varied & (low > low.min()) & (high < high.max()), 30 * height * width
-    patches = patches[unclipped if unclipped.sum() >= enough else varied].cpu().double()
+    # Clipped shadows and highlights hold less than their share of the noise.
+    unclipped, enough = (low > plane.min()) & (high < plane.max()), 30 * size
+    patches = (patches[unclipped] if unclipped.sum() >= enough else patches).cpu().double()
     variance, spreads = _noise_floor(patches), patches.var(1)
     # Texture raises the estimate, so leave out patches busier than that noise would make them.
     for _ in range(_ROUNDS):
-        calm = spreads < variance * (1 + 4 * math.sqrt(2 / (height * width - 1)))
+        calm = spreads < variance * (1 + 4 * math.sqrt(2 / (size - 1)))
         if calm.sum() < max(enough, len(patches) // 20):
             break
         variance = min(variance, _noise_floor(patches[calm]))
     return variance
+
+
+def _lattice(plane: Tensor, pixels: int) -> tuple[Tensor, int]:
+    """A view of all patches, and the stride that thins them, if `pixels` of the plane count."""
+    # Small areas take small patches, to have many more of them than dimensions.
+    side = max(2, min(_PATCH, math.isqrt(pixels) // 8))
+    height, width = (min(side, length) for length in plane.shape)
+    return plane.unfold(0, height, 1).unfold(1, width, 1), math.isqrt(pixels // _MOST_PATCHES) + 1
+
+
+def _patches(plane: Tensor) -> Tensor:
+    patches, stride = _lattice(plane, plane.numel())
+    return patches[::stride, ::stride].flatten(2).flatten(0, 1)
+
+
+def _patches_clear_of_fill(plane: Tensor, mostly_flat: Tensor) -> Tensor:
+    """Frames, fill and saturated areas hold no noise, nor do the edges of a drawing on them."""
+    sides = _lattice(plane, plane.numel())[0].shape[2:]
+    # Between the strokes of print there is room for small flat spots only.
+    live = _outside_flat_spots(plane, [min(side, 3) for side in sides] if mostly_flat else sides)
+    patches, stride = _lattice(plane, int(live.sum()))
+    clear = _all_in(live, patches.shape[2:])[::stride, ::stride]
+    chosen = patches[::stride, ::stride][clear].flatten(1)
+    # A few scattered patches are corners of the drawing.
+    return chosen[:0] if mostly_flat and len(chosen) < _FEWEST_IN_A_FRAME else chosen
+
+
+def _outside_flat_spots(plane: Tensor, sides: Sequence[int]) -> Tensor:
+    height, width = sides
+    flat = plane.new_ones((), dtype=torch.bool)
+    if height > 1:
+        flat = flat & _all_in(plane[1:] == plane[:-1], (height - 1, width))
+    if width > 1:
+        flat = flat & _all_in(plane[:, 1:] == plane[:, :-1], (height, width - 1))
+    varied = ~flat.expand(plane.shape[0] - height + 1, plane.shape[1] - width + 1)
+    return _all_in(F.pad(varied, [width - 1] * 2 + [height - 1] * 2, value=True), sides)
+
+
+def _all_in(marks: Tensor, sides: Sequence[int]) -> Tensor:
+    return whole_windows(marks, Window(tuple((1.0,) * side for side in sides), "valid"))
 
 
 def _noise_floor(patches: Tensor) -> float:

@@ -8,7 +8,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, part_of
-from mssim_torch.restore.noise import NoiseStd, denoise_each
+from mssim_torch.restore.scaling import NoiseStd, denoise_each
 from mssim_torch.restore.sparse import groups
 from mssim_torch.restore.sparse.ksvd import learn, overcomplete_dct
 from mssim_torch.restore.sparse.omp import encode, make_rule

@@ -1,8 +1,8 @@
 """Super-resolution with coupled dictionaries (Algorithm 3)."""
 
 from functools import cache, partial
+from importlib import resources
 from os import PathLike
-from pathlib import Path
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -21,7 +21,9 @@ _TILE, _MARGIN = 192, 12
 
 @cache
 def _shipped(scale: int) -> Dictionaries:
-    return Dictionaries.load(Path(__file__).parent / "dictionaries" / f"x{scale}.npz")
+    packed = resources.files("mssim_torch.restore.sparse") / "dictionaries" / f"x{scale}.npz"
+    with resources.as_file(packed) as path:  # the package may be a zip file
+        return Dictionaries.load(path)
 
 
 @full_precision
