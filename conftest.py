@@ -21,9 +21,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     torch.set_num_threads(1)
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
-collect_ignore_glob = (
-    [] if find_spec("triton") else ["mssim_torch/kernels/gpu/*", "tests/test_gpu*"]
-)
+collect_ignore_glob = [] if find_spec("triton") else ["*/gpu/*", "*/gpu.py", "*/test_gpu*"]
 
 
 @pytest.fixture(autouse=True)

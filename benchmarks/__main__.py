@@ -20,6 +20,7 @@ SUITES = [
     "windows",
     "scaling",
     "gpu_code",
+    "gpu_steps",
     "perceptual",
     "total_variation",
     "sparse",

@@ -1,68 +1,73 @@
 """Compile the Triton kernels without a GPU, exactly as the launch code asks for them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import torch
-import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
-from triton.runtime.jit import mangle_type
 
-from mssim_torch.functional.options import Options
-from mssim_torch.functional.problem import prepare
-from mssim_torch.kernels.gpu import launch
+import mssim_torch as m
+from mssim_torch.runtime.gpu import launch, verify
 
 TARGETS = {
-    "sm_80": GPUTarget("cuda", 80, 32),
-    "sm_90": GPUTarget("cuda", 90, 32),
-    "sm_120": GPUTarget("cuda", 120, 32),
+    **{f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (75, 80, 86, 90, 120)},
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-_MASK = torch.ones(1, dtype=torch.bool)
-VARIANTS: dict[str, dict[str, Any]] = {
-    "step": {},
-    "forward": {"gradient": False},
-    "map, uint8": {"gradient": False, "plan": {"output": "map"}, "dtype": torch.uint8},
-    "L1 step, zeros, bfloat16": {
-        "plan": {"l1_scale": 1.0},
-        "padding": "zeros",
-        "dtype": torch.bfloat16,
-    },
-    "masked step, reflect, float16": {"mask": _MASK, "padding": "reflect", "dtype": torch.float16},
-    "step, 15 taps": {"window_size": 15},
-    "volume step": {"shape": (1, 1, 11, 32, 32)},
+
+
+def _step(
+    make: Callable[..., Any],
+    dtype: torch.dtype = torch.float32,
+    shape: tuple[int, ...] = (1, 1, 32, 32),
+    gradient: bool = True,
+    **options: Any,
+) -> None:
+    images = torch.ones(shape, dtype=dtype)
+    value = make(backend="triton", data_range=1, **options)(
+        images.requires_grad_(gradient), images.detach()
+    )
+    if gradient:
+        value.backward()
+
+
+_MASK = torch.ones(32, dtype=torch.bool)
+# Calls that between them launch every kernel. The first ones are the sweep's variants.
+SWEEPS: dict[str, partial[None]] = {
+    "step": partial(_step, m.SSIMLoss),
+    "forward": partial(_step, m.SSIMLoss, gradient=False),
+    "map, uint8": partial(_step, partial(partial, m.ssim_map), torch.uint8, gradient=False),
+    "L1 step, zeros, bfloat16": partial(_step, m.L1SSIMLoss, torch.bfloat16, padding="zeros"),
+    "L1 step, reflect": partial(_step, m.L1SSIMLoss, padding="reflect"),
+    "weighted step": partial(_step, m.SSIMLoss, weight=torch.ones(32)),
+    "masked step, reflect, float16": partial(
+        _step, m.SSIMLoss, torch.float16, mask=_MASK, padding="reflect"
+    ),
+    "step, 15 taps": partial(_step, m.SSIMLoss, window_size=15),
+    "volume step": partial(_step, m.SSIMLoss, shape=(1, 1, 11, 32, 32)),
+}
+OTHERS: dict[str, Callable[[], None]] = {
+    "scales": partial(_step, m.MSSSIMLoss, shape=(1, 1, 176, 176)),
+    "pooled": partial(_step, m.SSIMRhoLoss),
+    "weber": partial(_step, m.WeberLoss),
 }
 
 
-def compile_variant(
-    target: str,
-    gradient: bool = True,
-    plan: dict[str, Any] | None = None,
-    dtype: torch.dtype = torch.float32,
-    shape: tuple[int, ...] = (1, 1, 32, 32),
-    **options: Any,
-) -> dict[str, Any]:
-    """The compiled kernels of one pass, by name."""
+def compile_launches(target: str, call: Callable[[], None]) -> dict[str, Any]:
+    """The compiled code of each kernel that `call` launches, by name."""
     compiled = {}
 
     def compile_instead(
-        kernel: Any, _: int, *values: Any, num_warps: int = 4, **constants: Any
+        kernel: Any, programs: int, device: Any, arguments: Any, constants: Any, warps: int = 4
     ) -> None:
-        signature = dict.fromkeys(kernel.arg_names, "constexpr")
-        for parameter, value in zip(kernel.params, values, strict=False):
-            if value is None:
-                constants[parameter.name] = None
-            else:
-                signature[parameter.name] = parameter.annotation_type or mangle_type(value)
-        source = ASTSource(kernel, signature, constants)
-        compiled[kernel.__name__] = triton.compile(
-            source, TARGETS[target], {"num_warps": num_warps}
-        )
+        code = launch.compile_for(TARGETS[target], kernel, arguments, constants, warps)
+        compiled[kernel.fn.__name__] = code
 
-    images = torch.zeros(shape, dtype=dtype)
-    problem = prepare(images, images, Options(**options))
-    lanes = TARGETS[target].warp_size
-    with mock.patch.multiple(launch, start=compile_instead, lanes_of=lambda _: lanes):
-        launch.run(problem.operands(), problem.plan.but(**plan or {}), gradient, False)
+    hardware = launch.Hardware(TARGETS[target].warp_size, multiprocessors=84)
+    with (
+        mock.patch.multiple(launch, start=compile_instead, hardware_of=lambda _: hardware),
+        mock.patch.multiple(verify, can_run_on=lambda _: True, on_first_use=lambda *_: None),
+    ):
+        call()
     return compiled

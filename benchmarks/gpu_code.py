@@ -1,8 +1,9 @@
-"""What the Triton sweep compiles to.
+"""What the Triton kernels compile to.
 
 Compiled ahead of time and read from the binaries; nothing here ran on a GPU. Instructions are those
 in the loop over rows, for each pixel that a strip owns: the halo of columns is included, that of
-rows is not, and a volume's inner loop over 11 slices counts once.
+rows is not, and a volume's inner loop over 11 slices counts once. The other
+kernels are those of an MS-SSIM, a pooled, a Weber and a masked step.
 """
 
 import re
@@ -13,9 +14,9 @@ from typing import Any
 
 from triton import knobs
 
-from benchmarks.ahead_of_time import TARGETS, VARIANTS, compile_variant
+from benchmarks.ahead_of_time import TARGETS
 from benchmarks.harness import Report, Table
-from mssim_torch.kernels.gpu.launch import strip_columns
+from mssim_torch.kernels.ssim.gpu.tasks import strip_columns
 
 
 def resources(kernel: Any) -> tuple[int, int, list[str]]:
@@ -47,31 +48,50 @@ def resources(kernel: Any) -> tuple[int, int, list[str]]:
         for label in labels
         for jump in re.finditer(rf"(BRA|branch).*{re.escape(label[1])}\b", text[label.end() :])
     ]
-    return registers, spilled, re.findall(opcode, max(loops, key=len, default=""), re.MULTILINE)
+    # Code that lies beyond the kernel's end jumps back too, and is no loop.
+    longest = max(
+        (loop for loop in loops if not re.search(r"^[^@\n]*(EXIT|s_endpgm)", loop, re.MULTILINE)),
+        key=len,
+        default="",
+    )
+    return registers, spilled, re.findall(opcode, longest, re.MULTILINE)
+
+
+def usage(kernel: Any) -> dict[str, int]:
+    registers, spilled, _ = resources(kernel)
+    return {"registers": registers, "spilled, B": spilled, "shared, B": kernel.metadata.shared}
+
+
+def sweep_row(name: str, target: str, kernel: Any) -> dict[str, Any]:
+    lanes, opcodes = TARGETS[target].warp_size, resources(kernel)[2]
+    taps, has_gradient = SWEEPS[name].keywords.get("window_size", 11), "step" in name
+    owned = strip_columns(lanes, taps) - (taps - 1) * has_gradient
+    kinds = {
+        "instructions": "",
+        "float": r"F(FMA|MUL|ADD)|v_(pk_)?(fma|mul|add|sub)\w*_f32",
+        "shuffles": "SHFL|ds_bpermute",
+    }
+    counts = {
+        kind: round(sum(bool(re.match(pattern, each)) for each in opcodes) * lanes / owned)
+        for kind, pattern in kinds.items()
+    }
+    return {"variant": name, "target": target, **usage(kernel), **counts}
 
 
 def run() -> Report:
-    rows = []
-    for name, variant in VARIANTS.items():
-        taps = variant.get("window_size", 11)
-        halo = taps - 1 if variant.get("gradient", True) else 0
-        for target, gpu in TARGETS.items():
-            kernel = compile_variant(target, **variant)["sweep"]
-            registers, spilled, opcodes = resources(kernel)
-            owned = strip_columns(gpu.warp_size, taps) - halo
-            kinds = {
-                "instructions": "",
-                "float": r"F(FMA|MUL|ADD)|v_(pk_)?(fma|mul|add|sub)\w*_f32",
-                "shuffles": "SHFL|ds_bpermute",
-            }
-            counts = {
-                kind: round(sum(bool(re.match(p, o)) for o in opcodes) * gpu.warp_size / owned)
-                for kind, p in kinds.items()
-            }
-            usage = {
-                "registers": registers,
-                "spilled, B": spilled,
-                "shared, B": kernel.metadata.shared,
-            }
-            rows.append({"variant": name, "target": target, **usage, **counts})
-    return Report([Table("For each thread and pixel", rows)])
+    sweeps, worst = [], {}
+    for name, call in {**SWEEPS, **OTHERS}.items():
+        for target in TARGETS:
+            kernels = compile_launches(target, call)
+            sweep = kernels.pop("sweep", None)
+            sweeps += [sweep_row(name, target, sweep)] if name in SWEEPS else []
+            for kernel_name, kernel in kernels.items():
+                most = worst.setdefault(kernel_name, {})
+                most |= {key: max(value, most.get(key, 0)) for key, value in usage(kernel).items()}
+    others = [{"kernel": f"`{name}`", **most} for name, most in worst.items()]
+    return Report(
+        [
+            Table("The sweep, for each thread and pixel", sweeps),
+            Table("Other kernels, at most on any target", others),
+        ]
+    )

@@ -15,9 +15,9 @@ import torch
 from benchmarks.harness import Report, Table, interleaved, label, photo_pair, step
 from benchmarks.loss import SHAPES
 from mssim_torch import SSIMLoss
-from mssim_torch.kernels.cpu.compiler import c_function
-from mssim_torch.kernels.cpu.simd import VECTOR_BYTES, array_at, fma, load, store
-from mssim_torch.kernels.cpu.threads import run_workers
+from mssim_torch.runtime.cpu.compiler import c_function
+from mssim_torch.runtime.cpu.simd import VECTOR_BYTES, array_at, fma, load, store
+from mssim_torch.runtime.cpu.threads import run_workers
 
 ROUNDS, CHAINS, OPERATIONS, BYTES = 2_000_000, 12, 200, 12
 
@@ -37,7 +37,7 @@ def multiply_add(_: int, __: int, address: int) -> None:
 
 def run() -> Report:
     threads, rows = torch.get_num_threads(), []
-    spin = partial(run_workers, c_function(multiply_add, [int] * 3), bytes(1024), threads)
+    spin = partial(run_workers, c_function(multiply_add), bytes(1024), threads)
     for shape in SHAPES[:2]:
         x, y = photo_pair(shape)
         calls = {

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from mssim_torch.functional.multiscale import ms_ssim
@@ -12,6 +11,7 @@ from mssim_torch.functional.pooled import ssim_cos, ssim_rho
 from mssim_torch.functional.ssim import ssim
 from mssim_torch.functional.weber import weber_distance
 from mssim_torch.io.picture import FileError
+from mssim_torch.runtime.tensors import widest_float
 
 # Each takes the distorted image, the reference and whether to downsample.
 Score = Callable[..., Tensor]
@@ -33,6 +33,10 @@ def _multiscale(x: Tensor, y: Tensor, downsample: bool) -> Tensor:
     return ms_ssim(x, y, data_range=1)
 
 
+def _psnr(x: Tensor, y: Tensor, downsample: bool) -> Tensor:
+    return -10 * (x - y).square_().mean(dtype=widest_float(x.device)).log10()
+
+
 SCORES: dict[str, Score] = {
     "ssim": _windowed(ssim),
     "ms-ssim": _multiscale,
@@ -42,7 +46,7 @@ SCORES: dict[str, Score] = {
     "weber": lambda x, y, downsample: weber_distance(
         x, y, data_range=1, channel_weights=1 / x.shape[-3]
     ),
-    "psnr": lambda x, y, downsample: -10 * (x - y).square_().mean(dtype=torch.float64).log10(),
+    "psnr": _psnr,
 }
 
 

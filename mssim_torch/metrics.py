@@ -9,14 +9,13 @@ from torch import Tensor
 
 from mssim_torch._extras import needs_extra
 from mssim_torch.functional.memory import Remembering
-from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, ms_ssim_losses
+from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_objective
+from mssim_torch.functional.objective import Loss, Objective, loss_of
 from mssim_torch.functional.options import Options, check_options
-from mssim_torch.functional.pooled import PoolingOptions, pooled_losses
+from mssim_torch.functional.pooled import PoolingOptions, pooled
 from mssim_torch.functional.problem import prepare
-from mssim_torch.functional.reduction import ImageLosses
-from mssim_torch.functional.ssim import ssim_losses
 from mssim_torch.functional.weber import weber_distance
-from mssim_torch.kernels.modes import has_float64
+from mssim_torch.runtime.tensors import has_float64
 
 with needs_extra("metrics"):
     from torchmetrics import Metric
@@ -62,7 +61,7 @@ class _MeanOverImages(Remembering, Metric):
         return self
 
     def _place_state(self, device: torch.device) -> None:
-        home = device if has_float64(device) and device.type != "meta" else torch.device("cpu")
+        home = device if has_float64(device) else torch.device("cpu")
         for name, dtype in _STATE.items():
             self._defaults[name] = cast(Tensor, self._defaults[name]).to(home).to(dtype)
             setattr(self, name, getattr(self, name).to(home).to(dtype))
@@ -78,12 +77,12 @@ class _MeanOverImages(Remembering, Metric):
         self._forward_cache = value.detach()  # a graph here would be kept, and forbid copies
         return value
 
-    def _add(self, total: Tensor, images: Tensor | int) -> None:
-        self.total = self.total + total
-        self.images = self.images + (images.to(total.device) if torch.is_tensor(images) else images)
-
-    def _sum(self, values: Tensor) -> Tensor:
-        return values.to(self.total.device).sum(dtype=torch.float64)
+    def _add(self, values: Tensor, counted: Tensor | None, offset: int = 0) -> None:
+        """Add offset + value for each counted image. The others must have the value 0."""
+        home = self.total.device
+        images = len(values) if counted is None else counted.to(home).long()
+        self.total = self.total + values.to(home).sum(dtype=torch.float64) + offset * images
+        self.images = self.images + images
 
     def compute(self) -> Tensor:
         mean = (self.total / self.images).float()
@@ -106,14 +105,11 @@ class _Similarity(_MeanOverImages):
         mask: Tensor | None = None,
         weight: Tensor | None = None,
     ) -> None:
-        options = self.options.for_call(preds, mask, weight)
-        if options.data_range is None:
-            self._check_units(preds, target, options.mask)
+        options = self._for_call(self.options, preds, target, mask, weight)
         losses, counted = self._losses(preds, target, options)
-        scores = 1 - losses if counted is None else (1 - losses) * counted
-        self._add(self._sum(scores), len(losses) if counted is None else counted.sum())
+        self._add(-losses, counted, offset=1)
 
-    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> ImageLosses:
+    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
         raise NotImplementedError
 
 
@@ -127,8 +123,8 @@ class SSIM(_Similarity):
         tensor(1.)
     """
 
-    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> ImageLosses:
-        return ssim_losses(prepare(preds, target, options))
+    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
+        return loss_of(prepare(preds, target, options), Objective("none"))
 
 
 class MSSSIM(_Similarity):
@@ -138,8 +134,9 @@ class MSSSIM(_Similarity):
         super().__init__(**kwargs)
         self.scale_weights = checked_weights(scale_weights)
 
-    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> ImageLosses:
-        return ms_ssim_losses(prepare(preds, target, options), self.scale_weights)
+    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
+        problem = prepare(preds, target, options)
+        return loss_of(problem, multiscale_objective(problem, self.scale_weights, "none"))
 
 
 class _Pooled(_Similarity):
@@ -153,8 +150,8 @@ class _Pooled(_Similarity):
         super().__init__(**kwargs)
         self.pooling = own
 
-    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> ImageLosses:
-        return pooled_losses(preds, target, self._kind, self.pooling, options)
+    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
+        return loss_of(pooled(preds, target, self._kind, self.pooling, options), Objective("none"))
 
 
 class SSIMRho(_Pooled):
@@ -185,4 +182,4 @@ class WeberDistance(_MeanOverImages):
             self._check_units(preds, target, mask)
         values = weber_distance(preds, target, mask=mask, reduction="none", **self.options)
         counted = None if mask is None else mask.expand(preds.shape).reshape(len(values), -1).any(1)
-        self._add(self._sum(values), len(values) if counted is None else counted.sum())
+        self._add(values, None if counted is None else counted.sum())

@@ -23,6 +23,13 @@ class Window(NamedTuple):
     def pads(self) -> list[int]:
         return [0 if self.padding == "valid" else len(taps) // 2 for taps in self.taps]
 
+    def volume_taps(self) -> tuple[tuple[float, ...], ...]:
+        """The taps for depth, rows and columns, as kernels see every input."""
+        return ((1.0,),) * (3 - len(self.taps)) + self.taps
+
+    def volume_pads(self) -> tuple[int, ...]:
+        return (0,) * (3 - len(self.taps)) + tuple(self.pads())
+
     def copies_pixels(self) -> bool:
         """Whether the padding holds pixels, whose gradient `fold` must return to them."""
         return self.padding in ("reflect", "replicate")

@@ -45,22 +45,47 @@ TRITON = [
     pytest.param(
         Backend("triton", torch.float32),
         id="triton-interpreted",
-        marks=pytest.mark.skipif(HAS_GPU or not find_spec("triton"), reason="not interpreting"),
+        marks=[
+            pytest.mark.slow,
+            pytest.mark.skipif(HAS_GPU or not find_spec("triton"), reason="not interpreting"),
+        ],
     ),
     pytest.param(Backend("triton", torch.float32, "cuda"), id="triton-cuda", marks=ON_GPU),
 ]
+TRITON_DEVICE = "cuda" if HAS_GPU else "cpu"
 EAGER_ON_GPU = pytest.param(Backend("eager", torch.float32, "cuda"), id="eager-cuda", marks=ON_GPU)
+
+
+def hurry_the_interpreter(monkeypatch):
+    """Spare it work that changes no result, and takes half its time."""
+    from triton.runtime import interpreter
+
+    # These checks are computed and then, outside Triton's debug mode, ignored.
+    overflow = "triton.language.semantic.TritonSemantic.binary_op_sanitize_overflow_impl"
+    monkeypatch.setattr(overflow, lambda *_: None, raising=False)
+
+    # It redirects the language anew at each call of a device function. Once a launch is enough.
+    redirect, launch, done = interpreter._patch_lang, interpreter.GridExecutor.__call__, set()
+
+    def redirect_once(function):
+        if function.__module__ in done:
+            return None
+        done.add(function.__module__)
+        return redirect(function)
+
+    monkeypatch.setattr(interpreter, "_patch_lang", redirect_once)
+    monkeypatch.setattr(
+        interpreter.GridExecutor, "__call__", lambda *a, **k: done.clear() or launch(*a, **k)
+    )
 
 
 @pytest.fixture(params=[*BACKENDS, *TRITON, EAGER_ON_GPU])
 def backend(request, monkeypatch):
     if request.param == ("triton", torch.float32, "cpu"):
         # The first-use check would double the interpreter's time. It has tests of its own.
-        monkeypatch.setattr("mssim_torch.kernels.gpu.verify._fault", lambda *_: None)
-        monkeypatch.setattr("mssim_torch.kernels.gpu.verify.verdicts", {})
-        # These checks are computed and then, outside Triton's debug mode, ignored.
-        overflow = "triton.language.semantic.TritonSemantic.binary_op_sanitize_overflow_impl"
-        monkeypatch.setattr(overflow, lambda *_: None, raising=False)
+        monkeypatch.setattr("mssim_torch.runtime.gpu.verify._fault", lambda *_: None)
+        monkeypatch.setattr("mssim_torch.runtime.gpu.verify.verdicts", {})
+        hurry_the_interpreter(monkeypatch)
     return request.param
 
 

@@ -41,7 +41,13 @@ def samples(tmp_path, monkeypatch):
     (tmp_path / "scores.csv").write_text("\n".join(rows))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "command"))
+        for page in PAGES
+    ],
+)
 def test_page(page, samples, mssim):
     text, names = page.read_text(encoding="utf-8"), {}
     for target in re.findall(r"\]\(([^)#]+)", text):
@@ -56,6 +62,7 @@ def test_page(page, samples, mssim):
                 mssim(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)

@@ -6,6 +6,7 @@ from importlib import metadata
 import torch
 
 import mssim_torch
+from mssim_torch.runtime.gpu import remedies
 
 
 def info() -> None:
@@ -20,7 +21,7 @@ def info() -> None:
         "threads": torch.get_num_threads(),
         "backend eager": _trial("eager", "cpu"),
         "backend numba": _trial("numba", "cpu"),
-        "backend triton": _trial("triton", gpus[0]) if gpus else "no GPU",
+        "backend triton": _trial("triton", gpus[0]) if gpus else "no GPU" + remedies.advice(),
     }
     for name, value in facts.items():
         print(f"{name:16}{value}")

@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mssim_torch.functional import checks
-from mssim_torch.functional.multiscale import checked_weights, scale_terms
+from mssim_torch.functional.multiscale import checked_weights
 from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.problem import Problem, prepare
-from mssim_torch.kernels.plan import working_dtype
+from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import Window
 
 __all__ = ["MS_SSIM", "SSIM", "ms_ssim", "ssim"]
@@ -56,7 +56,7 @@ def ms_ssim(
             f"X and Y must be larger than {limit} pixels a side for {len(exponents)} scales, got "
             f"{tuple(X.shape)}. Pass fewer weights or a smaller win_size"
         )
-    terms = scale_terms(problem, len(exponents), _halve)[0].relu()
+    terms = _similarities(problem, len(exponents)).relu()
     scores = torch.stack([t**w for t, w in zip(terms, exponents, strict=True)]).prod(0)
     return scores.mean() if size_average else scores.mean(1)
 
@@ -146,12 +146,15 @@ def _fitted(problem: Problem, taps: tuple[tuple[float, ...], ...]) -> Problem:
     return problem.but(plan=problem.plan.but(window=Window(fitting, "valid")))
 
 
-def _halve(problem: Problem) -> tuple[Problem, Problem]:
-    amounts = [n for size in reversed(problem.x.shape[2:]) for n in (size % 2, 0)]
-    if any(amounts):
-        dtype = working_dtype(problem.x, problem.y)
-        x, y = (F.pad(images.to(dtype), amounts) for images in (problem.x, problem.y))
-        coarse = problem.but(x=x, y=y).shrunk(2)
-    else:
-        problem, coarse = problem.halved()
-    return problem, _fitted(coarse, problem.plan.window.taps)
+def _similarities(problem: Problem, scales: int) -> Tensor:
+    """Each scale's term as `(scales, N, C)`. Only the last sees luminance."""
+    losses = []
+    for _ in range(scales - 1):
+        losses.append(problem.but(plan=problem.plan.but(luminance=False)).plane_sums()[0])
+        amounts = [n for size in reversed(problem.x.shape[2:]) for n in (size % 2, 0)]
+        if any(amounts):
+            dtype = working_dtype(problem.x, problem.y)
+            x, y = (F.pad(images.to(dtype), amounts) for images in (problem.x, problem.y))
+            problem = problem.but(x=x, y=y)
+        problem = _fitted(problem.shrunk(2), problem.plan.window.taps)
+    return 1 - torch.stack([*losses, problem.plane_sums()[0]])

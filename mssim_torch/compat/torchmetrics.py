@@ -10,8 +10,8 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.multiscale import WANG_WEIGHTS, checked_weights
 from mssim_torch.functional.options import Options, per_axis
 from mssim_torch.functional.problem import Problem, prepare
-from mssim_torch.functional.resample import block_mean
-from mssim_torch.kernels.plan import working_dtype
+from mssim_torch.kernels.pyramid import halve
+from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import gaussian_size
 
 __all__ = ["multiscale_structural_similarity_index_measure", "structural_similarity_index_measure"]
@@ -66,7 +66,9 @@ def multiscale_structural_similarity_index_measure(
         terms.append(_contrast(*_ranged(preds, target, options, data_range)))
         even = (slice(None),) * 2 + tuple([slice(n // 2 * 2) for n in preds.shape[2:]])
         dtype = working_dtype(preds, target)
-        preds, target = block_mean(preds[even], 2, dtype), block_mean(target[even], 2, dtype)
+        preds, target = halve(
+            checks.native(preds[even]), checks.native(target[even]), dtype, "auto"
+        )
     terms.append(_mean(_reflected(*_ranged(preds, target, options, data_range), pads)))
     if normalize:
         terms = [term.relu() if normalize == "relu" else (term + 1) / 2 for term in terms]

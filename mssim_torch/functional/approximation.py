@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
-from mssim_torch.kernels.intensity import slope, transform
-from mssim_torch.kernels.plan import working_dtype
+from mssim_torch.kernels.weber import slope, transform
+from mssim_torch.runtime.modes import ordinary
+from mssim_torch.runtime.tensors import has_float64, working_dtype
 
 _MOST_STEPS = 200
 
@@ -29,7 +30,7 @@ def weber_approximation(
     """
     for name, tensor in (("target", target), ("basis", basis)):
         checks.real_tensor(name, tensor)
-        if tensor.numel() == 0 or not tensor.double().isfinite().all():
+        if tensor.numel() == 0 or not _exact(tensor).isfinite().all():
             raise ValueError(
                 f"{name} must be finite and not empty, got shape {tuple(tensor.shape)}"
             )
@@ -39,7 +40,7 @@ def weber_approximation(
         )
     checks.same_device("basis", basis, target)
     a = checks.number("a", a, zero=True)
-    values, atoms = target.double().flatten(), basis.double().reshape(len(basis), -1)
+    values, atoms = _exact(target).flatten(), _exact(basis).reshape(len(basis), -1)
     if floor is None:
         floor = float(values.min() / 100 if values.min() > 0 else values.abs().max() / 255) or 1.0
     floor = checks.number("floor", floor)
@@ -60,7 +61,12 @@ def weber_approximation(
         if not step.norm() > 1e-9 * best.norm():
             break
         best = best + step
-    return best.to(working_dtype(target, basis))
+    return best.to(working_dtype(target, basis)).to(target.device)
+
+
+def _exact(tensor: Tensor) -> Tensor:
+    """In float64, and so on the CPU if its device has none."""
+    return ordinary(tensor if has_float64(tensor.device) else tensor.cpu()).double()
 
 
 def _least_squares(rows: Tensor, goal: Tensor) -> Tensor:

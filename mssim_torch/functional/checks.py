@@ -8,17 +8,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mssim_torch.kernels.modes import constant, is_cheap_to_read
+from mssim_torch.runtime.dispatch import BACKENDS
+from mssim_torch.runtime.modes import constant, is_cheap_to_read
+from mssim_torch.runtime.tensors import widest_float
 
 DataRange = float | Sequence[float] | Tensor | None
 REDUCTIONS = ("mean", "sum", "none")
 
-_NATIVE = (torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.uint8, torch.uint16)
+NATIVE_DTYPES = (
+    torch.float32,
+    torch.float64,
+    torch.float16,
+    torch.bfloat16,
+    torch.uint8,
+    torch.uint16,
+)
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
     if isinstance(value, (bool, Tensor)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def backend(value: Any) -> str:
+    one_of("backend", value, BACKENDS)
+    return str(value)
 
 
 def flag(name: str, value: Any) -> None:
@@ -54,8 +68,13 @@ def real_tensor(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
     if value.dtype.is_complex or value.dtype == torch.bool:
         raise TypeError(f"{name} must have a real floating or integer dtype, got {value.dtype}")
-    if value.layout != torch.strided:
-        raise TypeError(f"{name} must be a dense tensor, got layout {value.layout}")
+    dense(name, value)
+
+
+def dense(name: str, value: Tensor) -> None:
+    if value.layout != torch.strided or value.is_nested or value.is_quantized:
+        kind = "nested" if value.is_nested else "quantised" if value.is_quantized else value.layout
+        raise TypeError(f"{name} must be a dense tensor, got a {kind} one")
 
 
 def same_device(name: str, value: Tensor, input: Tensor) -> None:
@@ -84,9 +103,9 @@ def batched(tensor: Tensor, dims: int) -> Tensor:
 
 def native(images: Tensor) -> Tensor:
     """Convert the dtypes that kernels do not read, such as the int16 of CT scans."""
-    if images.dtype in _NATIVE:
+    if images.dtype in NATIVE_DTYPES:
         return images
-    return images.to(torch.float32 if images.dtype.itemsize <= 2 else torch.float64)
+    return images.to(torch.float32 if images.dtype.itemsize <= 2 else widest_float(images.device))
 
 
 def finite(name: str, values: Tensor) -> None:
@@ -112,6 +131,7 @@ def spatial_rank(name: str, images: Tensor, spatial_dims: int | None) -> int:
 
 
 def broadcastable(name: str, value: Tensor, input: Tensor) -> None:
+    dense(name, value)
     sizes = [
         (value.shape[-i], input.shape[-i]) for i in range(1, min(value.dim(), input.dim()) + 1)
     ]
@@ -142,6 +162,20 @@ def pixel_weight(weight: Any, input: Tensor) -> None:
 
 def per_image(name: str, value: Any, images: Tensor, *, zero: bool = False) -> float | Tensor:
     """A number, or a tensor with one for each image on the images' device."""
+    values = numbers_or_tensor(name, value, zero=zero)
+    if not isinstance(values, Tensor):
+        return values
+    if values.numel() != 1 and (values.numel() != len(images) or values.shape[0] != len(images)):
+        raise ValueError(
+            f"{name} must be a number or one per image ({len(images)}), "
+            f"got shape {tuple(values.shape)}"
+        )
+    values = values.to(widest_float(images.device)).to(images.device)
+    return values.reshape(-1).expand(images.shape[0])
+
+
+def numbers_or_tensor(name: str, value: Any, *, zero: bool = False) -> float | Tensor:
+    """`number`, or several of them as a tensor."""
     if is_number(value):
         return number(name, value, zero=zero)
     if isinstance(value, Tensor):
@@ -154,11 +188,7 @@ def per_image(name: str, value: Any, images: Tensor, *, zero: bool = False) -> f
         listed = value.tolist() if hasattr(value, "tolist") else value
         if not isinstance(listed, (list, tuple)):
             return number(name, listed, zero=zero)
-        values = torch.tensor([number(name, v, zero=zero) for v in listed], dtype=torch.float64)
-    if values.numel() != 1 and (values.numel() != len(images) or values.shape[0] != len(images)):
-        raise ValueError(
-            f"{name} must be a number or one per image ({len(images)}), "
-            f"got shape {tuple(values.shape)}"
+        values = torch.tensor(
+            [number(name, v, zero=zero) for v in listed], dtype=torch.float64, device="cpu"
         )
-    dtype = torch.float32 if images.is_mps else torch.float64
-    return values.to(images.device, dtype).reshape(-1).expand(images.shape[0])
+    return values

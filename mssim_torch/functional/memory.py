@@ -5,7 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mssim_torch.functional import checks
+from mssim_torch.functional.options import Options
 from mssim_torch.functional.units import UnitsCheck
+from mssim_torch.runtime.modes import is_symbolic, is_transformed
+from mssim_torch.runtime.tensors import widest_float
+
+
+class _Memory:
+    def __init__(self) -> None:
+        self.units = UnitsCheck()
+        self.copies: dict[tuple[str, torch.device], tuple[Any, Any, Tensor]] = {}
 
 
 class Remembering(nn.Module):
@@ -13,19 +23,64 @@ class Remembering(nn.Module):
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__(**arguments)
-        self._forget()
-
-    def _forget(self) -> None:
-        self._units = UnitsCheck()
+        self._memory = _Memory()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_units"}
+        return {name: value for name, value in super().__getstate__().items() if name != "_memory"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._forget()
+        self._memory = _Memory()
 
     def _check_units(self, input: Tensor, target: Tensor, mask: Tensor | None) -> None:
         """For a call that takes its range from the dtype."""
-        if not torch.compiler.is_compiling() and not self._units.done:
-            self._units.look_at(input, target, mask)
+        if not torch.compiler.is_compiling() and not self._memory.units.done:
+            self._memory.units.look_at(input, target, mask)
+
+    def _for_call(
+        self, options: Options, input: Tensor, target: Tensor, mask: Any, weight: Any
+    ) -> Options:
+        """The options with one call's mask and weight, or with their own on the images' device."""
+        if options.mask is not None and mask is None:
+            mask = self._placed("mask", options.mask, input)
+        if options.weight is not None and weight is None:
+            weight = self._placed("weight", options.weight, input)
+        data_range = self._placed("data_range", options.data_range, input)
+        if data_range is None:
+            self._check_units(input, target, mask)
+        if mask is None and weight is None and data_range is options.data_range:
+            return options
+        return options.but(mask=mask, weight=weight, data_range=data_range)
+
+    def _placed(self, name: str, value: Any, images: Tensor) -> Any:
+        """An argument of the constructor on the images' device, copied again only if it changes."""
+        if value is None or checks.is_number(value) or not isinstance(images, Tensor):
+            return value
+        if not isinstance(value, Tensor):
+            if name != "data_range" or images.is_cpu or is_symbolic():
+                return value
+        elif value.is_meta or value.device == images.device:
+            return value
+        elif value.requires_grad or is_symbolic() or is_transformed() or value.is_inference():
+            return _moved(value, images.device)
+        stamp = value._version if isinstance(value, Tensor) else repr(value)
+        source, kept_stamp, copy = self._memory.copies.get((name, images.device), (None,) * 3)
+        if source is not value or kept_stamp != stamp:
+            with torch.inference_mode(False):
+                copy = _moved(_checked(name, value), images.device)
+            self._memory.copies[name, images.device] = value, stamp, copy
+        return copy
+
+
+def _checked(name: str, value: Any) -> Tensor:
+    """Values are checked before they move, since reading them on a device would wait for it."""
+    if name == "weight":
+        checks.pixel_weight(value, value)
+    if name != "data_range":
+        return value
+    ranges = checks.numbers_or_tensor(name, value)
+    return ranges if isinstance(ranges, Tensor) else torch.tensor(ranges, dtype=torch.float64)
+
+
+def _moved(value: Tensor, device: torch.device) -> Tensor:
+    return (value.to(widest_float(device)) if value.dtype == torch.float64 else value).to(device)

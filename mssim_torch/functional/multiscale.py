@@ -1,19 +1,16 @@
 """Multi-scale SSIM (Wang, Simoncelli and Bovik 2003)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
+from mssim_torch.functional.objective import Objective, score_of
 from mssim_torch.functional.options import Keywords, Options
 from mssim_torch.functional.problem import Problem, least_size, prepare
-from mssim_torch.functional.reduction import ImageLosses, pool_channels, weighted_mean
 
 WANG_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
-# A power of a term has no finite slope at 0 and no value below it.
-_SMALLEST_TERM = 1e-3
 
 ScaleWeights = Sequence[float] | Tensor | None
 
@@ -44,9 +41,8 @@ def ms_ssim(
         tensor(1.)
     """
     checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    return ms_ssim_losses(prepare(input, target, Options(**options)), scale_weights).score(
-        reduction
-    )
+    problem = prepare(input, target, Options(**options))
+    return score_of(problem, multiscale_objective(problem, scale_weights, reduction))
 
 
 def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:
@@ -61,32 +57,12 @@ def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:
     return weights
 
 
-def ms_ssim_losses(problem: Problem, scale_weights: ScaleWeights) -> ImageLosses:
+def multiscale_objective(
+    problem: Problem, scale_weights: ScaleWeights, reduction: str
+) -> Objective:
     weights = checked_weights(scale_weights)
     _check_depth(problem, weights)
-    terms, mass = scale_terms(problem, len(weights), Problem.halved)
-    bounded = terms.clamp_min(_SMALLEST_TERM)
-    # Python exponents, since a tensor of them would have to be copied to the device.
-    logarithm, shortfall = (
-        torch.stack([row * w for row, w in zip(rows.unbind(), weights, strict=True)]).sum(0)
-        for rows in (bounded.log(), terms - bounded)
-    )
-    losses = -logarithm.expm1() - shortfall
-    return pool_channels(losses if mass is None else losses * mass, mass)
-
-
-def scale_terms(
-    problem: Problem, scales: int, halve: Callable[[Problem], tuple[Problem, Problem]]
-) -> tuple[Tensor, Tensor | None]:
-    """Each scale's term as `(scales, N, C)`, and the finest scale's sum of weights."""
-    losses, masses = [], []
-    for scale in range(scales):
-        is_last = scale == scales - 1
-        current, problem = (problem, problem) if is_last else halve(problem)
-        sums, mass = current.but(plan=current.plan.but(luminance=is_last)).plane_sums()
-        losses.append(sums if mass is None else weighted_mean(sums, mass))
-        masses.append(mass)
-    return 1 - torch.stack(losses), masses[0]
+    return Objective(reduction, exponents=tuple(weights))
 
 
 def _check_depth(problem: Problem, weights: Sequence[float]) -> None:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.kernels.backends import BACKENDS
-from mssim_torch.kernels.plan import Plan, replaced
+from mssim_torch.kernels.ssim import Plan
+from mssim_torch.runtime.tensors import replaced
 from mssim_torch.window import PADDINGS, Window, gaussian_taps
 
 WindowSize = int | Sequence[int]
@@ -36,20 +36,6 @@ class Options(NamedTuple):
     def but(self, **changes: Any) -> "Options":
         return Options(*replaced(self, Options._fields, changes))
 
-    def for_call(self, input: Any, mask: Tensor | None, weight: Tensor | None) -> "Options":
-        """A module's options with one call's mask and weight, or its own moved to the images."""
-        if mask is None and weight is None and self.mask is None and self.weight is None:
-            return self
-        kept = [
-            t.to(input.device)
-            if isinstance(t, Tensor) and isinstance(input, Tensor) and not t.is_meta
-            else t
-            for t in (self.mask, self.weight)
-        ]
-        return self.but(
-            mask=kept[0] if mask is None else mask, weight=kept[1] if weight is None else weight
-        )
-
 
 class Keywords(TypedDict, total=False):
     """`Options`, for type checkers to see in `**options`."""
@@ -67,18 +53,18 @@ class Keywords(TypedDict, total=False):
     backend: str
 
 
+_SETTINGS = ("window_size", "sigma", "k", "padding", "sample_covariance", "downsample", "backend")
+
+
 def plan_for(options: Options, dims: int) -> Plan:
     """The plan for a range of 1."""
-    settings = (
-        *(dims, options.window_size, options.sigma, options.k, options.padding),
-        *(options.sample_covariance, options.downsample, options.backend),
-    )
+    settings = {name: getattr(options, name) for name in _SETTINGS}
     if not torch.compiler.is_compiling():
         try:
-            return _cached_plan(*settings)
+            return _cached_plan(dims, **settings)
         except TypeError:  # a list cannot be a key; a real error comes again below
             pass
-    return _make_plan(*settings)
+    return _make_plan(dims, **settings)
 
 
 def check_options(options: Options) -> None:
@@ -109,7 +95,7 @@ def _make_plan(
     backend: str,
 ) -> Plan:
     checks.one_of("padding", padding, PADDINGS)
-    checks.one_of("backend", backend, BACKENDS)
+    checks.backend(backend)
     checks.flag("sample_covariance", sample_covariance)
     checks.flag("downsample", downsample)
     if downsample and dims != 2:

@@ -2,18 +2,16 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
+from mssim_torch.functional.objective import Objective, score_of
 from mssim_torch.functional.options import Keywords, Options
 from mssim_torch.functional.problem import Problem, prepare
-from mssim_torch.functional.reduction import ImageLosses
-from mssim_torch.functional.ssim import ssim_losses
 from mssim_torch.kernels import pooling
-from mssim_torch.kernels.plan import working_dtype
+from mssim_torch.runtime.tensors import working_dtype
 
 
 class PoolingOptions(NamedTuple):
@@ -67,7 +65,7 @@ def ssim_rho(
         tensor(1.)
     """
     checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    return pooled_losses(input, target, "rho", *split_options(options)).score(reduction)
+    return score_of(pooled(input, target, "rho", *split_options(options)), Objective(reduction))
 
 
 def ssim_cos(
@@ -75,7 +73,7 @@ def ssim_cos(
 ) -> Tensor:
     """`ssim_rho` with the cosine between luminance and contrast in place of their correlation."""
     checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    return pooled_losses(input, target, "cos", *split_options(options)).score(reduction)
+    return score_of(pooled(input, target, "cos", *split_options(options)), Objective(reduction))
 
 
 def pooling_weights(
@@ -86,6 +84,7 @@ def pooling_weights(
     block_size: int = 4,
     patch_size: int = 32,
     sample_step: int = 4,
+    backend: str = "auto",
 ) -> Tensor:
     """The weight that `ssim_rho` (kind "rho") or `ssim_cos` ("cos") gives each pixel's window.
 
@@ -94,19 +93,18 @@ def pooling_weights(
         torch.Size([3, 48, 48])
     """
     checks.real_tensor("image", image)
-    problem = prepare(image, image, Options(data_range, window_size=1))
+    problem = prepare(image, image, Options(data_range, window_size=1, backend=backend))
     own = PoolingOptions("input", False, block_size, patch_size, sample_step)
     return _weights(problem, kind, own).reshape(image.shape)
 
 
-def pooled_losses(
-    x: Tensor, y: Tensor, kind: str, own: PoolingOptions, options: Options
-) -> ImageLosses:
+def pooled(x: Tensor, y: Tensor, kind: str, own: PoolingOptions, options: Options) -> Problem:
+    """The problem with its pooling weights."""
     problem = prepare(x, y, options)
     weights = _weights(problem, kind, own)
     if problem.weight is not None:
         weights = weights * problem.weight.to(weights.dtype)
-    return ssim_losses(problem.but(weight=weights))
+    return problem.but(weight=weights)
 
 
 def _weights(problem: Problem, kind: str, own: PoolingOptions) -> Tensor:
@@ -118,7 +116,5 @@ def _weights(problem: Problem, kind: str, own: PoolingOptions) -> Tensor:
     images = problem.x if own.weights_from == "input" else problem.y
     images = images.detach() if own.detach_weights else images
     dtype = working_dtype(problem.x, problem.y)
-    if problem.mask is not None:
-        images = torch.where(problem.mask, images.to(dtype), 0)
-    data_range = problem.plan.data_range if problem.ranges is None else problem.ranges
-    return pooling.pooling_weights(images, data_range, sizes, dtype, problem.plan.backend)
+    plan = pooling.Plan(sizes, problem.plan.data_range, dtype, problem.plan.backend)
+    return pooling.weights(pooling.Operands(images, problem.mask, problem.ranges), plan)

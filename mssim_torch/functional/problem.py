@@ -9,11 +9,12 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.options import Options, plan_for
-from mssim_torch.functional.resample import block_mean, halve
 from mssim_torch.functional.units import value_range
-from mssim_torch.kernels.autograd import evaluate
-from mssim_torch.kernels.plan import Operands, Plan, replaced, working_dtype
-from mssim_torch.window import Window, centres, whole_windows
+from mssim_torch.kernels.erosion import window_weights
+from mssim_torch.kernels.pyramid import block_mean, halve
+from mssim_torch.kernels.ssim import Operands, Plan, evaluate
+from mssim_torch.runtime.tensors import replaced, working_dtype
+from mssim_torch.window import Window, centres
 
 
 class Problem(NamedTuple):
@@ -33,18 +34,24 @@ class Problem(NamedTuple):
         """The kernels' view, with weight and mask merged into one weight per window."""
         weight = None if self.weight is None else centres(self.weight, self.plan.window)
         if self.mask is not None:
-            whole = whole_windows(self.mask, self.plan.window)
-            weight = whole if weight is None else torch.where(whole, weight, 0)
+            weight = window_weights(self.mask, weight, self.plan.window, self.plan.backend)
         return Operands(self.x, self.y, weight, self.mask, self.ranges)
 
     def windows_per_plane(self) -> int:
         return math.prod(self.plan.window.map_shape(self.x.shape)[2:])
 
+    def is_weighted(self) -> bool:
+        return self.weight is not None or self.mask is not None
+
+    def averaging(self) -> Plan:
+        """The plan for Σ w·(1 - SSIM), or if there is no weight, for the mean of 1 - SSIM."""
+        return (
+            self.plan if self.is_weighted() else self.plan.but(scale=1 / self.windows_per_plane())
+        )
+
     def plane_sums(self) -> tuple[Tensor, Tensor | None]:
-        """Σ w·(1 - SSIM) and Σ w, each `(N, C)`. Unweighted, the mean of 1 - SSIM and None."""
-        if self.weight is None and self.mask is None:
-            return evaluate(self.operands(), self.plan.but(scale=1 / self.windows_per_plane()))
-        return evaluate(self.operands(), self.plan)
+        """The value of `averaging`, and Σ w if there is a weight, each `(N, C)`."""
+        return evaluate(self.operands(), self.averaging())
 
     def map(self) -> Tensor:
         """Each window's SSIM times its weight."""
@@ -53,21 +60,18 @@ class Problem(NamedTuple):
         return values if operands.weight is None else values * operands.weight.to(values.dtype)
 
     def shrunk(self, factor: int) -> "Problem":
-        dtype = working_dtype(self.x, self.y)
-        return self._at_scale(
-            block_mean(self.x, factor, dtype), block_mean(self.y, factor, dtype), factor
-        )
+        """This problem on the means of blocks. For 2 it is the next scale of a pyramid."""
 
-    def halved(self) -> tuple["Problem", "Problem"]:
-        """This problem, to be evaluated once, and the next scale of a pyramid."""
-        dtype = working_dtype(self.x, self.y)
-        (x, coarse_x), (y, coarse_y) = halve(self.x, dtype), halve(self.y, dtype)
-        return self.but(x=x, y=y), self._at_scale(coarse_x, coarse_y, 2)
+        def shrink(x: Tensor, y: Tensor | None, dtype: torch.dtype) -> Any:
+            if factor == 2:
+                return halve(x, y, dtype, self.plan.backend)
+            return [t if t is None else block_mean(t, factor, dtype) for t in (x, y)]
 
-    def _at_scale(self, x: Tensor, y: Tensor, factor: int) -> "Problem":
-        weight = None if self.weight is None else block_mean(self.weight, factor, x.dtype)
-        mask = None if self.mask is None else block_mean(self.mask, factor, torch.bool)
-        return self.but(x=x, y=y, weight=weight, mask=mask)
+        dtype = working_dtype(self.x, self.y)
+        x, y = shrink(self.x, self.y, dtype)
+        weight = None if self.weight is None else shrink(self.weight, None, dtype)[0]
+        mask = None if self.mask is None else shrink(self.mask, None, torch.bool)[0]
+        return Problem(x, y, weight, mask, self.ranges, self.plan)
 
 
 def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:

@@ -1,6 +1,5 @@
 """Single-scale SSIM: the score, its map, its gradient and its mix with L1."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -9,11 +8,22 @@ from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import REDUCTIONS, DataRange
+from mssim_torch.functional.objective import (
+    Objective,
+    absolute_errors,
+    is_one_mean,
+    loss_of,
+    mean_plan,
+    perfect_score,
+    reduction_plan,
+    score_of,
+)
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize
 from mssim_torch.functional.problem import Problem, prepare
-from mssim_torch.functional.reduction import ImageLosses, pool_channels, weighted_mean
-from mssim_torch.kernels.autograd import evaluate, value_and_gradient
-from mssim_torch.kernels.plan import Plan, spread, working_dtype
+from mssim_torch.kernels import weber
+from mssim_torch.kernels.reduction import as_parts, reduce
+from mssim_torch.kernels.ssim import value_and_gradient
+from mssim_torch.runtime.tensors import spread, working_dtype
 
 
 def ssim(
@@ -57,11 +67,21 @@ def ssim(
         >>> ssim(x, x, reduction="none")
         tensor([1., 1.])
     """
+    checks.one_of("reduction", reduction, REDUCTIONS)
     options = Options(
-        *(data_range, window_size, sigma, k, padding, sample_covariance, downsample),
-        *(spatial_dims, mask, weight, backend),
+        data_range=data_range,
+        window_size=window_size,
+        sigma=sigma,
+        k=k,
+        padding=padding,
+        sample_covariance=sample_covariance,
+        downsample=downsample,
+        spatial_dims=spatial_dims,
+        mask=mask,
+        weight=weight,
+        backend=backend,
     )
-    return _score(prepare(input, target, options), reduction)
+    return score_of(prepare(input, target, options), Objective(reduction))
 
 
 def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tensor:
@@ -100,8 +120,9 @@ def ssim_value_and_grad(
         else:
             full = prepare(input, target, settings.but(downsample=False))
             unit = full.plan.data_range if full.ranges is None else full.ranges
+            given = settings.but(data_range=unit)
             value, pullback = torch.func.vjp(
-                lambda x: _score(prepare(x, target, settings.but(data_range=unit)), reduction),
+                lambda x: score_of(prepare(x, target, given), Objective(reduction)),
                 input.to(working_dtype(full.x, full.y)),
             )[:2]
             (gradient,) = pullback(torch.ones_like(value))
@@ -110,70 +131,26 @@ def ssim_value_and_grad(
 
 
 def _value_and_gradient(problem: Problem, reduction: str) -> tuple[Tensor, Tensor]:
-    uniform = _is_uniform(problem)
-    plan = _averaging(problem, reduction, -1.0, 0.0) if uniform else problem.plan
-    value, mass, gradient, _ = value_and_gradient(problem.operands(), plan)
-    assert gradient is not None
-    if uniform:
+    if is_one_mean(problem, "sum"):
+        plan = mean_plan(problem, reduction, -1.0)
+        plan = plan.but(output="planes") if reduction == "none" else plan
+        value, _, gradient, _ = value_and_gradient(problem.operands(), plan)
+        assert gradient is not None
         return 1 + value.sum(1) if reduction == "none" else value, gradient
-    if mass is not None:
-        totals = mass.sum(1)
-        divisor = totals * (totals != 0).sum() if reduction == "mean" else totals
-        gradient = weighted_mean(gradient, -spread(divisor, gradient))
-    return pool_channels(value, mass).score(reduction), gradient
-
-
-def ssim_losses(problem: Problem) -> ImageLosses:
-    return pool_channels(*problem.plane_sums())
+    sums, mass, gradient, _ = value_and_gradient(problem.operands(), problem.averaging())
+    reducing = reduction_plan(problem, Objective(reduction))
+    loss, _, slopes = reduce([as_parts(sums, mass)], reducing, want_slopes=True)
+    assert gradient is not None
+    assert slopes is not None
+    return perfect_score(problem, reduction) - loss, gradient * -spread(slopes[0], gradient)
 
 
 def ssim_loss(input: Tensor, target: Tensor, options: Options, reduction: str, l1: float) -> Tensor:
     """l1 · mean |input - target| + (1 - l1) · (1 - SSIM), reduced over the images."""
     checks.one_of("reduction", reduction, REDUCTIONS)
     problem = prepare(input, target, options)
-    if _is_uniform(problem) and not (l1 and options.downsample):
-        value = evaluate(problem.operands(), _averaging(problem, reduction, 1 - l1, l1))[0]
-        return value.sum(1) if reduction == "none" else value
-    loss = ssim_losses(problem).loss(reduction)
-    if not l1:
-        return loss
+    if not (l1 and options.downsample):
+        return loss_of(problem, Objective(reduction, l1)).value
     full_size = prepare(input, target, options.but(downsample=False))
-    return (1 - l1) * loss + l1 * _absolute_errors(full_size).loss(reduction)
-
-
-def _score(problem: Problem, reduction: str) -> Tensor:
-    checks.one_of("reduction", reduction, REDUCTIONS)
-    if _is_uniform(problem) and reduction != "none":
-        return evaluate(problem.operands(), _averaging(problem, reduction, -1.0, 0.0))[0]
-    return ssim_losses(problem).score(reduction)
-
-
-def _is_uniform(problem: Problem) -> bool:
-    """Whether all windows count alike, so that the kernel itself can finish the mean."""
-    return problem.weight is None and problem.mask is None and problem.x.numel() > 0
-
-
-def _averaging(problem: Problem, reduction: str, factor: float, l1: float) -> Plan:
-    """The plan for the mean of factor · (1 - SSIM) + l1 · |x - y|; factor -1 gives SSIM itself."""
-    images, channels, *spatial = problem.x.shape
-    planes = channels * images if reduction == "mean" else channels
-    return problem.plan.but(
-        output="planes" if reduction == "none" else "total",
-        scale=factor / (planes * problem.windows_per_plane()),
-        l1_scale=l1 / (planes * math.prod(spatial)) if l1 else 0.0,
-        bias=0.0 if factor >= 0 else 1.0 if reduction == "mean" else images,
-    )
-
-
-def _absolute_errors(problem: Problem) -> ImageLosses:
-    """Each image's mean |x - y| over its unmasked pixels, weighted."""
-    dtype = working_dtype(problem.x, problem.y)
-    errors, weight = problem.x.to(dtype) - problem.y.to(dtype), problem.weight
-    if problem.mask is not None:
-        errors = torch.where(problem.mask, errors, 0)
-        weight = problem.mask if weight is None else torch.where(problem.mask, weight, 0)
-    axes = list(range(2, errors.dim()))
-    if weight is None:
-        return pool_channels(errors.abs().mean(axes), None)
-    weight = weight.to(dtype).expand(errors.shape)
-    return pool_channels((errors.abs() * weight).sum(axes), weight.sum(axes))
+    errors = weber.loss(*absolute_errors(full_size), reduction)
+    return (1 - l1) * loss_of(problem, Objective(reduction)).value + l1 * errors

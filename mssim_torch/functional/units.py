@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.kernels.modes import is_plain
+from mssim_torch.runtime.modes import is_plain
 
 # As shares of the range. Standardised images stay below the first, and those in 0-100 do not.
 # Below the second, SSIM's constants drown the images, and any two score about 1.

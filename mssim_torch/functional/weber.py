@@ -9,88 +9,84 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.reduction import ImageLosses, weighted_mean
 from mssim_torch.functional.units import value_range
-from mssim_torch.kernels.intensity import RELATIVE, error_sums, sum_powers
-from mssim_torch.kernels.plan import working_dtype
+from mssim_torch.kernels import reduction as reducing
+from mssim_torch.kernels import weber
+from mssim_torch.runtime.tensors import spread, working_dtype
 
 PerChannel = float | Sequence[float] | Tensor
 Measure = Callable[[Tensor], Tensor] | None
 
 
-class Errors(NamedTuple):
-    """For each image and channel, a sum of p-th powers and the unmasked pixels it runs over."""
+class Transform(NamedTuple):
+    """The arguments of `weber_distance` that say how pixels are compared."""
 
-    sums: Tensor
-    pixels: Tensor
-
-    def means(self) -> ImageLosses:
-        pixels = self.pixels.sum(1)
-        return ImageLosses(weighted_mean(self.sums.sum(1), pixels), pixels > 0)
-
-    def distances(self, p: float) -> ImageLosses:
-        total = weighted_mean(self.sums, self.pixels).sum(1)
-        # The root has no slope at 0, where the gradient is taken as 0.
-        roots = torch.where(total == 0, 0, torch.where(total == 0, 1, total) ** (1 / p))
-        return ImageLosses(roots, self.pixels.sum(1) > 0)
+    a: PerChannel = 1.0
+    p: float = 2
+    channel_weights: PerChannel | None = None
+    normalize: bool = False
+    measure: Measure = None
 
 
 class Intensities(NamedTuple):
-    """Checked `(N, C, ...)` floats. Masked pixels hold the floor in both, and so do not differ."""
+    """Checked `(N, C, ...)` images, with the floor that `operands.floors` may multiply."""
 
-    x: Tensor
-    y: Tensor
-    floor: float | Tensor
-    mask: Tensor | None
+    operands: weber.Operands
+    floor: float
+    backend: str
 
-    def errors(
-        self,
-        a: PerChannel,
-        p: float,
-        channel_weights: PerChannel | None,
-        normalize: bool,
-        measure: Measure,
-    ) -> Errors:
-        exponents, p = (
-            _for_channels("a", check_transform(a, normalize, measure), self.x),
-            check_power(p),
-        )
-        given = numbers("channel_weights", 1.0 if channel_weights is None else channel_weights)
-        weights = _for_channels("channel_weights", given, self.x)
-        if measure is not None:
-            values = measure(self.x) - measure(self.y)
-            sums = sum_powers(values if self.mask is None else values.where(self.mask, 0), p)
-        else:
-            sums = error_sums(self.x, self.y, exponents, self.floor, p)
-            if normalize:
-                weights = [
-                    w / (abs(1 - a) or 1) ** p for w, a in zip(weights, exponents, strict=True)
-                ]
-        if any(weight != 1 for weight in weights):
-            sums = torch.stack([s * w for s, w in zip(sums.unbind(1), weights, strict=True)], 1)
-        return self._counted(sums)
+    def errors(self, how: Transform) -> tuple[weber.Operands, weber.Plan]:
+        images, p = self.operands.x, check_power(how.p)
+        exponents = _for_channels("a", check_transform(how.a, how.normalize, how.measure), images)
+        given = 1.0 if how.channel_weights is None else how.channel_weights
+        weights = _for_channels("channel_weights", numbers("channel_weights", given), images)
+        if how.measure is not None:
+            return self._measured(how.measure), self._plan([0.0], weights, p)
+        if how.normalize:
+            weights = [w / (abs(1 - a) or 1) ** p for w, a in zip(weights, exponents, strict=True)]
+        return self.operands, self._plan(exponents, weights, p)
 
-    def relative_errors(self) -> Errors:
+    def relative_errors(self) -> tuple[weber.Operands, weber.Plan]:
         """Divided by the target, or by the floor where that is larger."""
-        return self._counted(
-            error_sums(self.x, self.y, [RELATIVE] * self.x.shape[1], self.floor, 2)
+        return self.operands, self._plan([weber.RELATIVE], [1.0], 2.0)
+
+    def _plan(self, exponents: list[float], weights: list[float], p: float) -> weber.Plan:
+        """Without a mask, each channel's sum is its mean."""
+        pixels = math.prod(self.operands.x.shape[2:]) if self.operands.mask is None else 1
+        return weber.Plan(
+            exponents=tuple(_merged(exponents)),
+            factors=tuple(_merged(weights)),
+            scale=1 / max(pixels, 1),
+            p=p,
+            floor=self.floor,
+            backend=self.backend,
         )
 
-    def _counted(self, sums: Tensor) -> Errors:
-        spatial = self.x.shape[2:]
-        if self.mask is None:
-            return Errors(sums, torch.full_like(sums, math.prod(spatial)))
-        pixels = self.mask.expand(-1, -1, *spatial).sum(list(range(2, self.x.dim())))
-        return Errors(sums, pixels.to(sums.dtype).expand(sums.shape))
+    def _measured(self, measure: Callable[[Tensor], Tensor]) -> weber.Operands:
+        x, y, _, mask, floors = self.operands
+        dtype = working_dtype(x, y)
+        x, y = x.to(dtype), y.to(dtype)
+        if mask is not None:  # a NaN under the mask would spoil the measure's gradient
+            floor = self.floor if floors is None else spread((self.floor * floors).to(dtype), x)
+            x, y = torch.where(mask, x, floor), torch.where(mask, y, floor)
+        x, y = checks.native(measure(x)), checks.native(measure(y))
+        return weber.Operands(x, y, mask=mask)
+
+
+def _merged(values: list[float]) -> list[float]:
+    """One value in place of equal ones."""
+    return values[:1] if all([value == values[0] for value in values]) else values
 
 
 def intensities(
     input: Tensor,
     target: Tensor,
+    *,
     data_range: DataRange,
     floor: float | None,
     mask: Tensor | None,
     spatial_dims: int | None,
+    backend: str,
 ) -> Intensities:
     checks.pair(input, target)
     checks.spatial_dims(spatial_dims)
@@ -99,17 +95,16 @@ def intensities(
     if mask is not None:
         checks.pixel_mask(mask, input)
         mask = checks.batched(mask, dims)
-    lowest: float | Tensor = 0.0
-    if floor is None or data_range is not None:
-        lowest = value_range(data_range, x, y, mask) / 255
-    lowest = lowest if floor is None else checks.number("floor", floor)
+    peak = value_range(data_range, x, y, mask) if floor is None or data_range is not None else 1.0
+    floors = peak if floor is None and isinstance(peak, Tensor) else None
+    if floor is not None:
+        floor = checks.number("floor", floor)
+    else:
+        floor = 1 / 255 if isinstance(peak, Tensor) else peak / 255
     dtype = working_dtype(x, y)
-    x, y = x.to(dtype), y.to(dtype)
-    if isinstance(lowest, Tensor):
-        lowest = lowest.to(dtype).view(-1, *[1] * (dims + 1))
-    if mask is not None:
-        x, y = torch.where(mask, x, lowest), torch.where(mask, y, lowest)
-    return Intensities(x, y, lowest, mask)
+    x, y = [t if t.dtype in checks.NATIVE_DTYPES else t.to(dtype) for t in (x, y)]
+    operands = weber.Operands(x, y, mask=mask, floors=floors)
+    return Intensities(operands, floor, checks.backend(backend))
 
 
 def numbers(name: str, value: Any) -> list[float]:
@@ -153,6 +148,7 @@ def weber_distance(
     mask: Tensor | None = None,
     spatial_dims: int | None = None,
     reduction: str = "mean",
+    backend: str = "auto",
 ) -> Tensor:
     """Each image's Lp distance between transformed intensities, in the images' own units.
 
@@ -165,12 +161,28 @@ def weber_distance(
         normalize: divide T by |1 - a|, which makes the distance continuous in a.
         measure: T itself, the antiderivative of an intensity density, in place of `a` and `floor`.
         mask: boolean, broadcast to the input. Other pixels may hold NaN.
+        backend: "auto", "eager", "numba" or "triton".
 
     Example:
         >>> weber_distance(torch.full((4, 4), 0.2), torch.full((4, 4), 0.1))
         tensor(0.6931)
     """
     checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    pair = intensities(input, target, data_range, floor, mask, spatial_dims)
-    errors = pair.errors(a, p, channel_weights, normalize, measure)
-    return errors.distances(check_power(p)).loss(reduction)
+    pair = intensities(
+        input,
+        target,
+        data_range=data_range,
+        floor=floor,
+        mask=mask,
+        spatial_dims=spatial_dims,
+        backend=backend,
+    )
+    sums, pixels = weber.plane_sums(
+        *pair.errors(Transform(a, p, channel_weights, normalize, measure))
+    )
+    total = (sums if pixels is None else reducing.weighted_mean(sums, pixels)).sum(1, keepdim=True)
+    # The root has no slope at 0, where the gradient is taken as 0.
+    roots = torch.where(total == 0, 0, torch.where(total == 0, 1, total) ** (1 / check_power(p)))
+    counted = None if pixels is None else pixels.sum(1, keepdim=True).sign().detach()
+    plan = reducing.Plan((1.0,), False, reduction, roots.dtype, backend)
+    return reducing.reduce([reducing.as_parts(roots, counted)], plan).loss

@@ -1,1 +1,1 @@
-"""The one primitive, weighted SSIM sums or the SSIM map with their gradient, on every backend."""
+"""One folder for each operation, all of one shape. `docs/architecture.md` describes it."""

@@ -1,6 +1,7 @@
-"""Separable blurs in plain torch.
+"""Separable blurs in plain torch, at the full precision of their dtype.
 
-Shifted sums and FFTs stand in for convolutions, whose precision TF32 and autocast would lower.
+Several maps go through one depthwise convolution for each axis, which keeps launches few. Shifted
+sums serve where that is slower, could be rounded to TF32, or is being traced or differentiated.
 """
 
 from collections.abc import Sequence
@@ -9,29 +10,93 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from mssim_torch.runtime import modes
+from mssim_torch.runtime.tensors import constant_tensor
 from mssim_torch.window import Window, rounded_taps
 
 # Where the FFT clearly wins (`python -m benchmarks windows`). It spreads a NaN over the whole map.
 FFT_FROM_TAPS = 17
+# Above this many pixels a CPU loses more by stacking than it saves in calls.
+_MOST_CONVOLVED_ON_CPU = 2**20
+_ROUNDING_DEVICES = ("xla", "hpu", "npu")  # whose convolutions are not float32 by default
 
 
 def blur(images: Tensor, window: Window) -> Tensor:
     """The mean under each window that lies wholly inside `images`."""
+    return blur_each([images], window)[0]
+
+
+def blur_each(maps: Sequence[Tensor], window: Window, adjoint: bool = False) -> Sequence[Tensor]:
+    """`blur` of maps of one shape. Its adjoint spreads each window's value over its pixels."""
+    if len(maps) > 1 and _can_convolve(maps):
+        return _separably(torch.stack(list(maps)), window, adjoint, convolve=True).unbind()
+    return [_separably(each, window, adjoint, convolve=False) for each in maps]
+
+
+def _can_convolve(maps: Sequence[Tensor]) -> bool:
+    if modes.is_symbolic() or modes.is_transformed() or modes.is_forward_mode():
+        return False
+    first = maps[0]
+    if modes.needs_gradient(*maps) or any(map(torch._C._functorch.is_legacy_batchedtensor, maps)):
+        return False
+    if first.device.type in _ROUNDING_DEVICES or not 0 < len(maps) * first.numel() < 2**30:
+        return False
+    if first.device.type not in ("cpu", "xpu"):
+        return True
+    onednn = torch.backends.mkldnn
+    precision = getattr(getattr(onednn, "conv", None), "fp32_precision", "ieee")
+    if precision not in ("none", "ieee") or first.dtype != torch.float32:
+        return False
+    if first.is_cpu:
+        is_small = first.numel() <= _MOST_CONVOLVED_ON_CPU
+        return is_small and bool(onednn.is_available() and onednn.enabled)
+    return not getattr(onednn, "allow_tf32", False)
+
+
+def _separably(values: Tensor, window: Window, adjoint: bool, convolve: bool) -> Tensor:
     for axis, taps in enumerate(window.taps, start=-len(window.taps)):
-        images = _correlate(images, taps, axis)
-    return images
+        margin = len(taps) - 1 if adjoint else 0
+        if convolve and len(taps) < FFT_FROM_TAPS:
+            values = _correlate_by_convolution(values, taps, axis, margin, len(window.taps))
+            continue
+        if margin:
+            values = F.pad(values, [0, 0] * (-axis - 1) + [margin] * 2)
+        method = correlate_by_fft if len(taps) >= FFT_FROM_TAPS else correlate_by_shifts
+        values = method(values, taps, axis)
+    return values
 
 
-def blur_adjoint(maps: Tensor, window: Window) -> Tensor:
-    """Spread each window's value over its pixels."""
-    for axis, taps in enumerate(window.taps, start=-len(window.taps)):
-        maps = _correlate(F.pad(maps, [0, 0] * (-axis - 1) + [len(taps) - 1] * 2), taps, axis)
-    return maps
-
-
-def _correlate(values: Tensor, taps: Sequence[float], axis: int) -> Tensor:
-    method = correlate_by_fft if len(taps) >= FFT_FROM_TAPS else correlate_by_shifts
-    return method(values, taps, axis)
+def _correlate_by_convolution(
+    stack: Tensor, taps: Sequence[float], axis: int, margin: int, dims: int
+) -> Tensor:
+    """With several groups and without cuDNN, CUDA runs its own depthwise kernel, in plain FMAs."""
+    shape, planes = list(stack.shape), stack.shape[:-dims].numel()
+    groups = planes if stack.is_cpu else len(stack)  # oneDNN's vectors run across the groups
+    inner = stack.shape[stack.dim() + axis + 1 :].numel()
+    if axis == -1:
+        grid, size, padding = (planes // groups, groups, -1, shape[-1]), (1, -1), (0, margin)
+    else:
+        grid, size, padding = (-1, groups, shape[axis], inner), (-1, 1), (margin, 0)
+    rows = tuple(rounded_taps(taps, stack.dtype)) * len(stack)
+    kernel = constant_tensor(rows, stack.dtype, stack.device).view(len(stack), 1, *size)
+    with torch._C._DisableAutocast():
+        result = torch._convolution(
+            stack.contiguous().view(grid),
+            kernel if groups == len(stack) else kernel[:1].expand(groups, -1, -1, -1),
+            bias=None,
+            stride=(1, 1),
+            padding=padding,
+            dilation=(1, 1),
+            transposed=False,
+            output_padding=(0, 0),
+            groups=groups,
+            benchmark=False,
+            deterministic=True,
+            cudnn_enabled=False,
+            allow_tf32=False,
+        )
+    shape[axis] += 2 * margin - len(taps) + 1
+    return result.reshape(shape)
 
 
 def correlate_by_shifts(values: Tensor, taps: Sequence[float], axis: int) -> Tensor:
@@ -46,7 +111,7 @@ def correlate_by_shifts(values: Tensor, taps: Sequence[float], axis: int) -> Ten
 def correlate_by_fft(values: Tensor, taps: Sequence[float], axis: int) -> Tensor:
     size = values.shape[axis]
     length = _smooth_length(size)
-    kernel = torch.tensor(taps, dtype=values.dtype, device=values.device)
+    kernel = constant_tensor(tuple(taps), values.dtype, values.device)
     response = torch.fft.rfft(kernel, length).reshape([-1] + [1] * (-axis - 1))
     circular = torch.fft.irfft(torch.fft.rfft(values, length, axis) * response, length, axis)
     # Only the first len(taps) - 1 outputs wrap around.

@@ -7,12 +7,13 @@ from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, ms_ssim_losses
+from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_objective
+from mssim_torch.functional.objective import Objective, loss_of
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, check_options
 from mssim_torch.functional.pooled import (
     PooledKeywords,
     PoolingOptions,
-    pooled_losses,
+    pooled,
     split_options,
 )
 from mssim_torch.functional.problem import prepare
@@ -51,10 +52,7 @@ class _WindowedLoss(Loss):
     ) -> Tensor:
         """The loss. A `mask` or `weight` given here replaces the constructor's."""
         options = Options(*[getattr(self, name) for name in Options._fields])
-        options = options.for_call(input, mask, weight)
-        if options.data_range is None:
-            self._check_units(input, target, options.mask)
-        return self._loss(input, target, options)
+        return self._loss(input, target, self._for_call(options, input, target, mask, weight))
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         raise NotImplementedError
@@ -118,7 +116,8 @@ class MSSSIMLoss(_WindowedLoss):
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         problem = prepare(input, target, options)
-        return ms_ssim_losses(problem, self.scale_weights).loss(self.reduction)
+        objective = multiscale_objective(problem, self.scale_weights, self.reduction)
+        return loss_of(problem, objective).value
 
 
 class _PooledLoss(_WindowedLoss):
@@ -132,7 +131,8 @@ class _PooledLoss(_WindowedLoss):
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         own = PoolingOptions(*[getattr(self, name) for name in PoolingOptions._fields])
-        return pooled_losses(input, target, self._kind, own, options).loss(self.reduction)
+        problem = pooled(input, target, self._kind, own, options)
+        return loss_of(problem, Objective(self.reduction)).value
 
 
 class SSIMRhoLoss(_PooledLoss):

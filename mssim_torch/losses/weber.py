@@ -11,26 +11,39 @@ from mssim_torch.functional.weber import (
     Intensities,
     Measure,
     PerChannel,
+    Transform,
     check_power,
     check_transform,
     intensities,
 )
+from mssim_torch.kernels import weber
 from mssim_torch.losses.base import Loss
+from mssim_torch.runtime.tensors import working_dtype
 
 
 class _IntensityLoss(Loss):
     data_range: DataRange
     floor: float | None
     spatial_dims: int | None
+    backend: str = "auto"  # for modules that were saved without one
 
     def _intensities(self, input: Tensor, target: Tensor, mask: Tensor | None) -> Intensities:
         if self.data_range is None and self.floor is None:
             self._check_units(input, target, mask)
-        return intensities(input, target, self.data_range, self.floor, mask, self.spatial_dims)
+        return intensities(
+            input,
+            target,
+            data_range=self._placed("data_range", self.data_range, input),
+            floor=self.floor,
+            mask=mask,
+            spatial_dims=self.spatial_dims,
+            backend=self.backend,
+        )
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__(**arguments)
         checks.spatial_dims(self.spatial_dims)
+        checks.backend(self.backend)
         if self.floor is not None:
             checks.number("floor", self.floor)
         if checks.is_number(self.data_range):
@@ -65,11 +78,16 @@ class WeberLoss(_IntensityLoss):
         measure: Measure = None,
         spatial_dims: int | None = None,
         reduction: str = "mean",
+        backend: str = "auto",
     ) -> None:
         check_transform(a, normalize, measure)
         check_power(p)
         super().__init__(
-            data_range=data_range, floor=floor, spatial_dims=spatial_dims, reduction=reduction
+            data_range=data_range,
+            floor=floor,
+            spatial_dims=spatial_dims,
+            reduction=reduction,
+            backend=backend,
         )
         self._keep(a=a, p=p, channel_weights=channel_weights, normalize=normalize, measure=measure)
 
@@ -80,11 +98,14 @@ class WeberLoss(_IntensityLoss):
             and self.a == 0
             and self.p in (1, 2)
             and self.reduction == "mean"
+            and self.backend in ("auto", "eager")
         )
         if is_classic and mask is None and self.channel_weights is None and self.measure is None:
-            return (F.mse_loss if self.p == 2 else F.l1_loss)(pair.x, pair.y)  # to the last bit
-        errors = pair.errors(self.a, self.p, self.channel_weights, self.normalize, self.measure)
-        return errors.means().loss(self.reduction)
+            x, y = pair.operands.x, pair.operands.y
+            x, y = x.to(working_dtype(x, y)), y.to(working_dtype(x, y))
+            return (F.mse_loss if self.p == 2 else F.l1_loss)(x, y)  # to the last bit
+        how = Transform(*[getattr(self, name) for name in Transform._fields])
+        return weber.loss(*pair.errors(how), self.reduction)
 
 
 class WeberRatioLoss(_IntensityLoss):
@@ -97,10 +118,15 @@ class WeberRatioLoss(_IntensityLoss):
         floor: float | None = None,
         spatial_dims: int | None = None,
         reduction: str = "mean",
+        backend: str = "auto",
     ) -> None:
         super().__init__(
-            data_range=data_range, floor=floor, spatial_dims=spatial_dims, reduction=reduction
+            data_range=data_range,
+            floor=floor,
+            spatial_dims=spatial_dims,
+            reduction=reduction,
+            backend=backend,
         )
 
     def forward(self, input: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-        return self._intensities(input, target, mask).relative_errors().means().loss(self.reduction)
+        return weber.loss(*self._intensities(input, target, mask).relative_errors(), self.reduction)

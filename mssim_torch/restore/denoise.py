@@ -31,6 +31,7 @@ def denoise_tv(
     data_range: DataRange = None,
     iterations: int = 12,
     progress: Progress = None,
+    backend: str = "auto",
 ) -> Tensor:
     """Remove white Gaussian noise by minimising 1 - MSSIM plus an edge-aware total variation.
 
@@ -40,6 +41,7 @@ def denoise_tv(
         strength: multiplies the total variation. 0 returns the image.
         iterations: SSIM gradients, each followed by four primal-dual steps.
         progress: called with the steps done and their total.
+        backend: "auto", "eager" or "numba".
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
@@ -48,22 +50,25 @@ def denoise_tv(
     """
     strength = checks.number("strength", strength, zero=True)
     checks.integer("iterations", iterations)
+    checks.backend(backend)
 
     def denoise(z: Tensor, noise: float, advance: Progress) -> Tensor:
         if strength == 0:
             return z
-        solve = partial(_minimise, strength * (10 * noise) ** 0.1, iterations)
+        solve = partial(_minimise, strength * (10 * noise) ** 0.1, iterations, backend)
         return in_tiles(solve, z, _TILE, _MARGIN, advance)
 
     return denoise_each(image, noise_std, data_range, denoise, progress)
 
 
-def _minimise(strength: float, iterations: int, z: Tensor, progress: Progress) -> Tensor:
+def _minimise(
+    strength: float, iterations: int, backend: str, z: Tensor, progress: Progress
+) -> Tensor:
     """Proximal gradient steps, scaled at each pixel by the curvature of SSIM at a TV pilot."""
     one = z.new_ones(())
-    pilot = TVSolver(z, one, one * _PILOT_WEIGHT * z.shape[1] ** 0.5, _NEIGHBOURS, rate=0.3).run(
-        z, _PILOT_STEPS
-    )
+    solver_from = partial(TVSolver, offsets=_NEIGHBOURS, backend=backend)
+    weight = one * _PILOT_WEIGHT * z.shape[1] ** 0.5
+    pilot = solver_from(z, one, weight, rate=0.3).run(z, _PILOT_STEPS)
     # About this background, SSIM's luminance term holds the local mean as firmly as the detail.
     background = smooth(pilot, 3.0)
     mean = smooth(pilot - background, 1.5).square_()
@@ -75,7 +80,7 @@ def _minimise(strength: float, iterations: int, z: Tensor, progress: Progress) -
     edges[:, 2:] *= 4
     weights = (1 + edges).rsqrt_() * ((1 + edges.mean(1, True)) ** 0.25 * hold)
     weights *= _WEIGHT * strength * z.shape[1] ** 0.35
-    solver = TVSolver(pilot, compliance, weights, _NEIGHBOURS, _HUBER * z.shape[1], rate=0.125)
+    solver = solver_from(pilot, compliance, weights, smoothing=_HUBER * z.shape[1], rate=0.125)
 
     u, detail, step = pilot, z - background, compliance * z.numel()
     for done in range(1, iterations + 1):
@@ -86,6 +91,7 @@ def _minimise(strength: float, iterations: int, z: Tensor, progress: Progress) -
             k=(math.sqrt(_C1), math.sqrt(_C2)),
             padding="replicate",
             spatial_dims=2,
+            backend=backend,
         )
         u = solver.run(torch.addcmul(u, ascent, step), _STEPS_PER_GRADIENT)
         if progress:
@@ -96,6 +102,8 @@ def _minimise(strength: float, iterations: int, z: Tensor, progress: Progress) -
 class TVDenoiser(nn.Module):
     """`denoise_tv` as a module, with its options. A `noise_std` in a call replaces the module's."""
 
+    backend = "auto"  # for modules that were saved without one
+
     def __init__(
         self,
         *,
@@ -103,11 +111,13 @@ class TVDenoiser(nn.Module):
         strength: float = 1.0,
         data_range: DataRange = None,
         iterations: int = 12,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.noise_std, self.data_range = noise_std, data_range
         self.strength = checks.number("strength", strength, zero=True)
         self.iterations = checks.integer("iterations", iterations)
+        self.backend = checks.backend(backend)
 
     def forward(self, image: Tensor, noise_std: NoiseStd = None) -> Tensor:
         return denoise_tv(
@@ -116,4 +126,5 @@ class TVDenoiser(nn.Module):
             strength=self.strength,
             data_range=self.data_range,
             iterations=self.iterations,
+            backend=self.backend,
         )

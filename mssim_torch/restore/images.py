@@ -12,7 +12,8 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.units import value_range
 from mssim_torch.kernels.filters import blur
-from mssim_torch.kernels.plan import working_dtype
+from mssim_torch.runtime.modes import ordinary
+from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import Window, gaussian_size, gaussian_taps, pad
 
 # Called with the steps done and the most there will be.
@@ -46,7 +47,7 @@ class Batch(NamedTuple):
     original: Tensor
 
     def ranges(self, data_range: DataRange) -> Tensor:
-        images = checks.batched(self.original, 2)
+        images = checks.batched(ordinary(self.original), 2)
         return self._column(value_range(data_range, images, images))
 
     def per_image(self, name: str, value: object) -> Tensor:
@@ -54,14 +55,18 @@ class Batch(NamedTuple):
 
     def _column(self, value: float | Tensor) -> Tensor:
         column = torch.as_tensor(value, dtype=self.pixels.dtype, device=self.pixels.device)
+        column = ordinary(column)
         return column.reshape(-1, 1, 1, 1).expand(len(self.pixels), 1, 1, 1)
 
     def like_original(self, result: Tensor) -> Tensor:
-        """With the original's axes and dtype. Only integers are rounded and clipped."""
+        """With the original's axes, dtype and class. Only integers are rounded and clipped."""
         dtype = self.original.dtype
         if not dtype.is_floating_point:
             result = result.round().clamp_(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
-        return result.reshape(result.shape[4 - self.original.dim() :]).to(dtype).contiguous()
+        result = result.reshape(result.shape[4 - self.original.dim() :]).to(dtype).contiguous()
+        if type(self.original) is type(ordinary(self.original)):
+            return result
+        return self.original.detach().new_empty(result.shape).copy_(result)  # a subclass's metadata
 
 
 def as_batch(name: str, image: Tensor) -> Batch:
@@ -73,7 +78,7 @@ def as_batch(name: str, image: Tensor) -> Batch:
         raise ValueError(
             f"{name} of shape {shape} looks channels-last: pass {name}.movedim(-1, -3)"
         )
-    pixels = checks.native(checks.batched(image.detach(), 2))
+    pixels = checks.native(checks.batched(ordinary(image.detach()), 2))
     pixels = pixels.to(working_dtype(pixels, pixels))
     checks.finite(name, pixels)
     return Batch(pixels, image)

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.functional import checks
-from mssim_torch.functional.resample import block_mean
+from mssim_torch.kernels.pyramid import block_mean
 from mssim_torch.restore.images import smooth
 
 

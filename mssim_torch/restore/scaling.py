@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.resample import block_mean
 from mssim_torch.functional.units import FAR_ABOVE, FAR_BELOW, implied_range
+from mssim_torch.kernels.pyramid import block_mean
 from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
 from mssim_torch.restore.noise import noise_level
 

@@ -27,13 +27,17 @@ def _each(values: Tensor) -> Tensor:
     return values.view(-1, 1, 1, 1)
 
 
-def proximal_gradient(x: Tensor, fidelity: Fidelity, alpha: Tensor, curvature: float) -> Iterates:
+def proximal_gradient(
+    x: Tensor, fidelity: Fidelity, alpha: Tensor, curvature: float, backend: str
+) -> Iterates:
     """FISTA, with a step size, backtracking and restarts for each image. No energy ever rises.
 
     The proximal step is a few primal-dual steps, which resume where the last ones ended.
     """
     size, steps = x[0].numel(), x.new_full((len(x),), 1 / curvature)
-    prox = TVSolver(x, _each(steps), _each(alpha) * math.sqrt(x.shape[1]), rate=0.3)
+    prox = TVSolver(
+        x, _each(steps), _each(alpha) * math.sqrt(x.shape[1]), rate=0.3, backend=backend
+    )
     energy = fidelity.value(x) + alpha * total_variation(x)
     ahead, streak = x, torch.zeros_like(steps)
     yield x, energy, torch.full_like(energy, math.inf)

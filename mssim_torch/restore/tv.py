@@ -13,6 +13,7 @@ from mssim_torch.restore.fidelity import Fidelity, Operator
 from mssim_torch.restore.images import Progress, as_batch, full_precision
 from mssim_torch.restore.operators import Downsample, fill_holes
 from mssim_torch.restore.solvers import Iterates, curvature_flow, proximal_gradient
+from mssim_torch.runtime.modes import ordinary
 
 _CALM_ITERATIONS = 5
 
@@ -44,6 +45,7 @@ def restore_tv(
     sigma: Sigma = 1.5,
     k: Sequence[float] = (0.01, 0.03),
     progress: Progress = None,
+    backend: str = "auto",
 ) -> Restoration:
     """Minimise 1 - MSSIM(H(x), y) + α·TV(x), for images divided by their range.
 
@@ -61,6 +63,7 @@ def restore_tv(
         method: "proximal", or "flow" for the paper's explicit steps of `time_step`.
         tolerance: an image stops after five iterations that move its energy by a smaller share.
         progress: called with the iterations done and `max_iterations`.
+        backend: "auto", "eager" or "numba".
 
     Example:
         >>> result = restore_tv(torch.rand(32, 32), alpha=0.1, fidelity="l2")
@@ -72,6 +75,7 @@ def restore_tv(
     checks.integer("max_iterations", max_iterations)
     checks.number("tolerance", tolerance, zero=True)
     checks.number("time_step", time_step)
+    checks.backend(backend)
     if operator is not None and not callable(operator):
         raise TypeError(f"operator must be callable or None, got {type(operator).__name__}")
     if mask is not None:
@@ -81,7 +85,7 @@ def restore_tv(
     batch = as_batch("observed", observed)
     checks.per_image("alpha", alpha, batch.pixels)
     weights, unit = batch.per_image("alpha", alpha).flatten(), batch.ranges(data_range)
-    known = None if mask is None else checks.batched(mask, 2).clone()
+    known = None if mask is None else checks.batched(ordinary(mask), 2).clone()
     y = batch.pixels / unit if known is None else fill_holes(batch.pixels / unit, known)
     if initial is not None:
         x = as_batch("initial", initial).pixels.to(y) / unit
@@ -98,7 +102,14 @@ def restore_tv(
         return images if known is None else images.where(known, y)
 
     c2 = plan_for(Options(None, window_size, sigma, k), 2).c2
-    options = Keywords(data_range=1, window_size=window_size, sigma=sigma, k=k, padding="replicate")
+    options = Keywords(
+        data_range=1,
+        window_size=window_size,
+        sigma=sigma,
+        k=k,
+        padding="replicate",
+        backend=backend,
+    )
     is_identity = operator is None and known is None and x.shape == y.shape
     term = Fidelity(y, None if is_identity else degrade, options if fidelity == "ssim" else None)
     if len(y) == 0:
@@ -106,7 +117,8 @@ def restore_tv(
     if method == "flow":
         iterates = curvature_flow(x, term, weights, time_step)
     else:
-        iterates = proximal_gradient(x, term, weights, 1 / c2 if fidelity == "ssim" else 1.0)
+        curvature = 1 / c2 if fidelity == "ssim" else 1.0
+        iterates = proximal_gradient(x, term, weights, curvature, backend)
     x, energy, converged = _follow(iterates, max_iterations, tolerance, progress)
     return Restoration(batch.like_original(x * unit), energy, converged)
 

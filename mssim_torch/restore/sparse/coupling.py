@@ -36,6 +36,6 @@ def centred(patches: Tensor) -> Tensor:
     return rows - rows.mean(1, True)
 
 
-def code(patches: Tensor, features: Tensor, low: Tensor) -> Codes:
-    rule = make_rule(low.shape, ATOMS_PER_PATCH, None, "ssim", 0.0, 1.0)
+def code(patches: Tensor, features: Tensor, low: Tensor, backend: str) -> Codes:
+    rule = make_rule(low.shape, max_atoms=ATOMS_PER_PATCH, criterion="ssim", backend=backend)
     return encode(patches @ features, low, rule)

@@ -33,6 +33,7 @@ def denoise_sparse(
     iterations: int = 10,
     seed: int = 0,
     progress: Progress = None,
+    backend: str = "auto",
 ) -> Tensor:
     """Remove white Gaussian noise by coding every 8×8 patch sparsely.
 
@@ -43,6 +44,7 @@ def denoise_sparse(
         refine: with "ssim", add a pass that codes similar patches together. False is the paper's.
         iterations: rounds of dictionary learning, on patches drawn by `seed`.
         progress: called with the steps done and their total.
+        backend: "auto", "eager" or "numba".
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(48, 48)
@@ -53,6 +55,7 @@ def denoise_sparse(
     checks.flag("refine", refine)
     checks.integer("iterations", iterations, 0)
     checks.integer("seed", seed, 0)
+    checks.backend(backend)
 
     def denoise(z: Tensor, noise: float, advance: Progress) -> Tensor:
         height, width = z.shape[2:]
@@ -61,9 +64,17 @@ def denoise_sparse(
         # Brightness and colour differences, in which white noise stays white.
         mixing = dct_matrix(z.shape[1], z)
         planes = torch.tensordot(mixing, z[0], 1)
-        dictionary = _learn_from(planes, iterations, seed, part_of(advance, 0, 2))
+        dictionary = _learn_from(planes, iterations, seed, backend, part_of(advance, 0, 2))
         tolerance = (_SIDE * _SSIM_GAIN) ** 2 if criterion == "ssim" else None
-        rule = make_rule(dictionary.shape, _MOST_ATOMS, tolerance, criterion, 1.0, 1 / noise)
+        rule = make_rule(
+            dictionary.shape,
+            max_atoms=_MOST_ATOMS,
+            tolerance=tolerance,
+            criterion=criterion,
+            noise_std=1.0,
+            data_range=1 / noise,
+            backend=backend,
+        )
 
         def solve(noisy: Tensor, finished: Progress) -> Tensor:
             estimate = torch.stack([_code_plane(plane, dictionary, rule, noise) for plane in noisy])
@@ -71,9 +82,9 @@ def denoise_sparse(
                 estimate = groups.filter_groups(noisy, estimate).lerp_(estimate, _PILOT_SHARE)
             estimate, noisy = (torch.tensordot(mixing.T, t, 1)[None] for t in (estimate, noisy))
             if criterion == "ssim":
-                estimate = (
-                    compromise(estimate * noise, noisy * noise, _NOISY_WEIGHT, None, 3) / noise
-                )
+                estimate = compromise(
+                    estimate * noise, noisy * noise, weight=_NOISY_WEIGHT, steps=3, backend=backend
+                ).div_(noise)
             if finished:
                 finished(1, 1)
             return estimate[0]
@@ -84,13 +95,15 @@ def denoise_sparse(
     return denoise_each(image, noise_std, data_range, denoise, progress)
 
 
-def _learn_from(planes: Tensor, iterations: int, seed: int, progress: Progress) -> Tensor:
+def _learn_from(
+    planes: Tensor, iterations: int, seed: int, backend: str, progress: Progress
+) -> Tensor:
     start, generator = (
         overcomplete_dct(_SIDE**2, _ATOMS).to(planes),
         torch.Generator().manual_seed(seed),
     )
     patches = sample_patches(planes, _SIDE, _TRAINING_PATCHES * min(len(planes), 2), generator)
-    rule = make_rule(start.shape, _MOST_ATOMS, None, "mse", 1.0, 1.0)
+    rule = make_rule(start.shape, max_atoms=_MOST_ATOMS, noise_std=1.0, backend=backend)
     return learn(patches - patches.mean(1, True), start, rule, iterations, generator, progress)
 
 

@@ -25,6 +25,7 @@ def ksvd(
     noise_std: float = 0.0,
     seed: int = 0,
     progress: Progress = None,
+    backend: str = "auto",
 ) -> Tensor:
     """A dictionary of shape `(atoms, n)` with unit rows, in which `signals` `(..., n)` are sparse.
 
@@ -45,7 +46,9 @@ def ksvd(
     rows, start = checked_rows(signals, start)
     if max_atoms is None and tolerance is None and not noise_std:
         max_atoms = max(size // 10, 1)
-    rule = make_rule(start.shape, max_atoms, tolerance, "mse", noise_std, 1.0)
+    rule = make_rule(
+        start.shape, max_atoms=max_atoms, tolerance=tolerance, noise_std=noise_std, backend=backend
+    )
     generator = torch.Generator().manual_seed(checks.integer("seed", seed, 0))
     return learn(
         rows, start, rule, checks.integer("iterations", iterations, 0), generator, progress

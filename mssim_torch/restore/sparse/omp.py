@@ -5,9 +5,10 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
-from mssim_torch.kernels.plan import working_dtype
 from mssim_torch.kernels.pursuit import Codes, Rule, pursue
 from mssim_torch.restore.images import full_precision
+from mssim_torch.runtime.modes import is_plain, ordinary
+from mssim_torch.runtime.tensors import working_dtype
 
 NOISE_GAIN = 1.15
 _PRODUCTS_AT_ONCE = 2**21
@@ -23,6 +24,7 @@ def omp(
     criterion: str = "mse",
     noise_std: float = 0.0,
     data_range: float = 1.0,
+    backend: str = "auto",
 ) -> Tensor:
     """Sparse coefficients `(..., K)` such that `coefficients @ dictionary` approximates `signals`.
 
@@ -35,13 +37,22 @@ def omp(
             of signals and atoms that have mean 0, and tests the scaled error.
         noise_std: also keeps the SSIM rule from restoring the noise's share of the contrast.
         data_range: sets SSIM's constant.
+        backend: "auto", "eager" or "numba".
 
     Example:
         >>> omp(torch.tensor([3.0, 0.1, -2.0]), torch.eye(3), max_atoms=2)
         tensor([ 3.,  0., -2.])
     """
     rows, atoms = checked_rows(signals, dictionary)
-    rule = make_rule(atoms.shape, max_atoms, tolerance, criterion, noise_std, data_range)
+    rule = make_rule(
+        atoms.shape,
+        max_atoms=max_atoms,
+        tolerance=tolerance,
+        criterion=criterion,
+        noise_std=noise_std,
+        data_range=data_range,
+        backend=backend,
+    )
     lengths = atoms.norm(dim=1)
     lengths = lengths.where(lengths > 0, 1)
     codes = encode(rows, atoms / lengths[:, None], rule)
@@ -52,7 +63,9 @@ def omp(
 
 
 def _zeros(rows: Tensor, columns: int) -> Tensor:
-    if rows.is_cpu:  # NumPy's are on huge pages, which fault in several times as fast
+    if rows.is_cpu and is_plain(
+        rows
+    ):  # NumPy's are on huge pages, which fault in several times as fast
         return torch.from_numpy(np.zeros((len(rows), columns), rows.numpy().dtype))
     return rows.new_zeros(len(rows), columns)
 
@@ -73,8 +86,8 @@ def checked_rows(signals: Tensor, dictionary: Tensor) -> tuple[Tensor, Tensor]:
     checks.same_device("dictionary", dictionary, signals)
     dtype = working_dtype(signals, dictionary)
     rows, atoms = (
-        signals.detach().reshape(-1, signals.shape[-1]).to(dtype),
-        dictionary.detach().to(dtype),
+        ordinary(signals.detach()).reshape(-1, signals.shape[-1]).to(dtype),
+        ordinary(dictionary.detach()).to(dtype),
     )
     checks.finite("signals", rows)
     checks.finite("dictionary", atoms)
@@ -83,21 +96,26 @@ def checked_rows(signals: Tensor, dictionary: Tensor) -> tuple[Tensor, Tensor]:
 
 def make_rule(
     shape: torch.Size,
+    *,
     max_atoms: int | None,
-    tolerance: float | None,
-    criterion: str,
-    noise_std: float,
-    data_range: float,
+    tolerance: float | None = None,
+    criterion: str = "mse",
+    noise_std: float = 0.0,
+    data_range: float = 1.0,
+    backend: str,
 ) -> Rule:
     checks.one_of("criterion", criterion, ("mse", "ssim"))
     size, variance = shape[1], checks.number("noise_std", noise_std, zero=True) ** 2
     tolerance = size * NOISE_GAIN**2 * variance if tolerance is None else tolerance
     c2 = (0.03 * checks.number("data_range", data_range)) ** 2
     return Rule(
-        checks.number("tolerance", tolerance, zero=True),
-        min(*shape, size if max_atoms is None else checks.integer("max_atoms", max_atoms)),
-        (size - 1) * c2 if criterion == "ssim" else 0.0,
-        (size - 1) * variance,
+        tolerance=checks.number("tolerance", tolerance, zero=True),
+        most_atoms=min(
+            *shape, size if max_atoms is None else checks.integer("max_atoms", max_atoms)
+        ),
+        c2=(size - 1) * c2 if criterion == "ssim" else 0.0,
+        noise=(size - 1) * variance,
+        backend=checks.backend(backend),
     )
 
 

@@ -11,10 +11,16 @@ _C2 = 0.03**2
 
 
 def compromise(
-    estimate: Tensor, observed: Tensor, weight: float, operator: Operator | None, steps: int
+    estimate: Tensor,
+    observed: Tensor,
+    *,
+    weight: float,
+    operator: Operator | None = None,
+    steps: int,
+    backend: str,
 ) -> Tensor:
     """Ascend MSSIM(X, estimate) + weight · MSSIM(H(X), observed), for batched images in 0-1."""
-    options = Keywords(data_range=1, padding="replicate", spatial_dims=2)
+    options = Keywords(data_range=1, padding="replicate", spatial_dims=2, backend=backend)
     near, faithful = Fidelity(estimate, None, options), Fidelity(observed, operator, options)
     # Each pixel's step is the inverse of SSIM's curvature there: that of its structure term, or in
     # the dark of its luminance term.

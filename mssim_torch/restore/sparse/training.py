@@ -36,6 +36,7 @@ def train_dictionaries(
     data_range: float | None = None,
     seed: int = 0,
     progress: Progress = None,
+    backend: str = "auto",
 ) -> Dictionaries:
     """Learn dictionaries for `upscale_sparse` from sharp images, each `(H,W)` or `(C,H,W)`.
 
@@ -46,6 +47,7 @@ def train_dictionaries(
     checks.one_of("scale", checks.integer("scale", scale), SCALES)
     for name, value in (("atoms", atoms), ("patches", patches), ("iterations", iterations)):
         checks.integer(name, value)
+    checks.backend(backend)
     generator = torch.Generator().manual_seed(checks.integer("seed", seed, 0))
     batches = [as_batch("images", image) for image in images]
     planes = [
@@ -67,13 +69,13 @@ def train_dictionaries(
     low = learn(
         signals[: patches // 2],
         start,
-        Rule(0.0, min(ATOMS_PER_PATCH, atoms)),
+        Rule(0.0, min(ATOMS_PER_PATCH, atoms), backend=backend),
         iterations,
         generator,
         progress,
     )
 
-    codes, size = code(inputs, features, low), atoms + SIDE**2
+    codes, size = code(inputs, features, low, backend), atoms + SIDE**2
     gram, moments = torch.zeros(size, size).double(), torch.zeros(size, details.shape[1]).double()
     for chosen, weights, rows, goals in zip(
         *[t.split(8192) for t in (*codes, inputs, details)], strict=True

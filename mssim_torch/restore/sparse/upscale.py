@@ -34,6 +34,7 @@ def upscale_sparse(
     dictionaries: Dictionaries | str | PathLike[str] | None = None,
     data_range: DataRange = None,
     progress: Progress = None,
+    backend: str = "auto",
 ) -> Tensor:
     """Enlarge by 2, 3 or 4, adding the detail that each patch's sparse code predicts.
 
@@ -41,12 +42,14 @@ def upscale_sparse(
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its dtype, and no graph.
         dictionaries: your own, or their file. None takes those that ship with the package.
         progress: called with the steps done and their total.
+        backend: "auto", "eager" or "numba".
 
     Example:
         >>> upscale_sparse(torch.rand(3, 16, 20), 2).shape
         torch.Size([3, 32, 40])
     """
     checks.one_of("scale", checks.integer("scale", scale), SCALES)
+    checks.backend(backend)
     if isinstance(dictionaries, str | PathLike):
         dictionaries = Dictionaries.load(dictionaries)
     model = _shipped(int(scale)) if dictionaries is None else dictionaries
@@ -63,7 +66,7 @@ def upscale_sparse(
             tile.new_empty((*tile.shape[:2], *[n * scale for n in tile.shape[2:]])),
         )
         for done, (plane, out) in enumerate(zip(planes, result.flatten(0, 1), strict=True), 1):
-            out.copy_(_upscale_plane(plane, model))
+            out.copy_(_upscale_plane(plane, model, backend))
             if advance:
                 advance(done, len(planes))
         return result
@@ -72,7 +75,7 @@ def upscale_sparse(
     return batch.like_original(enlarged.mul_(unit))
 
 
-def _upscale_plane(plane: Tensor, model: Dictionaries) -> Tensor:
+def _upscale_plane(plane: Tensor, model: Dictionaries, backend: str) -> Tensor:
     scale, observed = model.scale, plane[None, None]
     features, low, high, linear = (
         m.to(plane) for m in (model.features, model.low, model.high, model.linear)
@@ -86,10 +89,13 @@ def _upscale_plane(plane: Tensor, model: Dictionaries) -> Tensor:
     for way in range(8):  # each symmetry picks other atoms, and their errors average out
         windows = all_patches(turned(padded, way), SIDE)
         patches = centred(windows)
-        detail = code(patches, features, low).decode(high).addmm_(patches, linear)
+        detail = code(patches, features, low, backend).decode(high).addmm_(patches, linear)
         total = overlap_add(detail.view(*windows.shape[:2], CORE * scale, -1), scale)
         estimate.add_(turned_back(total[edge:-edge, edge:-edge], way), alpha=1 / (8 * CORE**2))
     # The paper starts its global step from the least-squares solution.
     for _ in range(3):
         estimate += enlarge(observed - shrink(estimate, scale), scale)
-    return compromise(estimate, observed, 1.0, partial(shrink, scale=scale), 2)[0, 0]
+    degrade = partial(shrink, scale=scale)
+    return compromise(estimate, observed, weight=1.0, operator=degrade, steps=2, backend=backend)[
+        0, 0
+    ]

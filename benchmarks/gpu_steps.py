@@ -1,0 +1,60 @@
+"""What a training step asks of a GPU and its host, without a GPU.
+
+Launches, waits and copies are **counted** in a module's second step on a stand-in device, Triton's
+and torch's together. Traffic is the bytes of each launch's tensors, each touched once. Host time is
+**measured** through Triton's real launcher over a libcuda that does nothing, on 1×1×32×32 CPU
+tensors, as medians of interleaved turns; a real driver adds its own time to every launch.
+"""
+
+import json
+import subprocess
+import sys
+
+import torch
+import torch.nn.functional as F
+
+import mssim_torch as m
+from benchmarks.harness import Report, Table, interleaved, step
+from tests.stand_in.driver import Driver
+from tests.stand_in.steps import STEPS, counted_step
+
+
+def host_times() -> dict[str, float]:
+    Driver(emulate=False, multiprocessors=84)
+    x, y = torch.rand(2, 1, 1, 32, 32)
+    losses = {
+        "F.mse_loss": F.mse_loss,
+        "SSIMLoss": m.SSIMLoss(),
+        "L1SSIMLoss, zeros": m.L1SSIMLoss(padding="zeros"),
+        "SSIMLoss, mask": m.SSIMLoss(mask=torch.arange(32) > 2),
+        "MSSSIMLoss": m.MSSSIMLoss(window_size=1),
+        "WeberLoss": m.WeberLoss(),
+    }
+    return interleaved({name: step(loss, x, y) for name, loss in losses.items()}, rounds=41)
+
+
+def run() -> Report:
+    counted = []
+    for name, case in STEPS.items():
+        counts = counted_step(case)
+        counted.append(
+            {
+                "step": name,
+                "launches": len(counts.launches),
+                "allowed": case.most_launches,
+                "waits": counts.waits,
+                "copies": counts.copies,
+                "bytes a pixel": round(counts.traffic / torch.Size(case.shape).numel()),
+            }
+        )
+    # The stand-in driver changes its process for good.
+    times = json.loads(subprocess.check_output([sys.executable, "-W", "ignore", "-m", __name__]))
+    host = [
+        {"step": name, "µs": 1e3 * t, "÷ F.mse_loss": t / times["F.mse_loss"]}
+        for name, t in times.items()
+    ]
+    return Report([Table("Counted", counted), Table("Host time", host)])
+
+
+if __name__ == "__main__":
+    print(json.dumps(host_times()))

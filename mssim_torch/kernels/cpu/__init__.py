@@ -1,1 +1,0 @@
-"""Fused CPU kernels, compiled by Numba for the host's own vector unit."""

@@ -1,0 +1,60 @@
+"""Block averages, for Wang's automatic downsampling and for the multi-scale pyramid."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result
+from mssim_torch.window import mirrored
+
+
+def run(operands: Operands, plan: Plan) -> Result:
+    x, y = operands
+    return Result(block_mean(x, 2, plan.dtype), None if y is None else block_mean(y, 2, plan.dtype))
+
+
+def block_mean(images: Tensor, factor: int, dtype: torch.dtype) -> Tensor:
+    """Average pixels i-(f-1)//2 to i+f//2 for i = 0, f, 2f, … along each spatial axis.
+
+    Beyond the border the image is mirrored, edge repeated. A boolean block is True if all its
+    pixels are. Axes of length 1 stay as they are, so broadcasting survives.
+    """
+    axes = [axis for axis in range(2, images.dim()) if images.shape[axis] > 1]
+    total = _block_sum(images, factor, axes, dtype)
+    return total if dtype == torch.bool else total / factor ** len(axes)
+
+
+def halving_adjoint(coarse: Tensor, shape: Sequence[int]) -> Tensor:
+    """From the gradient of `block_mean` by 2 to that of its images, which have `shape`."""
+    axes = range(2, len(shape))
+    shares = coarse * 0.5 ** len(axes)
+    for axis in axes:
+        if shape[axis] % 2:  # the last pixel stood in for its missing partner
+            shares.narrow(axis, shares.shape[axis] - 1, 1).mul_(2)
+    for axis in reversed(axes):
+        twice = torch.stack([shares, shares], axis + 1).flatten(axis, axis + 1)
+        shares = twice.narrow(axis, 0, shape[axis])
+    return shares
+
+
+def _block_sum(images: Tensor, factor: int, axes: list[int], dtype: torch.dtype) -> Tensor:
+    if not axes:
+        return images.to(dtype)
+    # Other dtypes are cut along every axis before conversion, so no full-size copy is made.
+    converted = images.dtype == dtype
+    total = None
+    for phase in _phases(images, factor, axes[0]):
+        part = phase if converted else _block_sum(phase, factor, axes[1:], dtype)
+        total = part if total is None else total & part if dtype == torch.bool else total + part
+    assert total is not None
+    return _block_sum(total, factor, axes[1:], dtype) if converted else total
+
+
+def _phases(images: Tensor, factor: int, axis: int) -> list[Tensor]:
+    """The first pixel of every block along `axis`, then the second, and so on."""
+    size = images.shape[axis]
+    if factor == 2 and size % 2 == 0:
+        return list(images.unflatten(axis, (size // 2, 2)).unbind(axis + 1))
+    starts = torch.arange(0, size, factor, device=images.device) - (factor - 1) // 2
+    return [mirrored(images, axis, starts + shift) for shift in range(factor)]

@@ -1,0 +1,75 @@
+"""Halve both images in one launch."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result, halved_shape
+from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.gpu.pixels import (
+    block_of_pixels,
+    extent_of,
+    plane_of,
+    pointer_to,
+    programs_for,
+    read,
+)
+from mssim_torch.runtime.gpu.verify import random_like
+
+_BLOCK = 256
+
+
+@triton.jit
+def _halve_one(
+    images: tl.tuple, out: tl.tuple, extent: tl.tuple, block: tl.tuple, SLICES: tl.constexpr
+) -> None:
+    plane, z, row, column, inside = block
+    source, total = plane_of(images, plane, extent.channels), tl.zeros(row.shape, tl.float32)
+    for k in tl.static_range(4 * SLICES):
+        deep = tl.minimum(2 * z + k // 4, extent.depth - 1)
+        down = tl.minimum(2 * row + k % 2, extent.height - 1)
+        total += read(
+            source, deep, down, tl.minimum(2 * column + k // 2 % 2, extent.width - 1), inside
+        )
+    target = pointer_to(plane_of(out, plane, extent.channels), z, row, column)
+    if target.dtype.element_ty == tl.float32:
+        tl.store(target, total * (0.25 / SLICES), mask=inside)
+    else:  # a mask
+        tl.store(target, total == 4 * SLICES, mask=inside)
+
+
+@triton.jit
+def _halve(
+    x: tl.tuple,
+    out_x: tl.tuple,
+    y: tl.tuple,
+    out_y: tl.tuple,
+    extent: tl.tuple,
+    out_extent: tl.tuple,
+    SLICES: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    block = block_of_pixels(out_extent, BLOCK)
+    _halve_one(x, out_x, extent, block, SLICES)
+    if y is not None:
+        _halve_one(y, out_y, extent, block, SLICES)
+
+
+def variant(operands: Operands, plan: Plan) -> Any:
+    return plan.dtype, operands.x.dim() == 5
+
+
+def run(operands: Operands, plan: Plan) -> Result:
+    (x, y), shape = operands, halved_shape(operands.x.shape)
+    out_x = launch.empty(shape, plan.dtype, x)
+    out_y = None if y is None else launch.empty(shape, plan.dtype, y)
+    arguments = *map(launch.view_of, (x, out_x, y, out_y)), extent_of(x.shape), extent_of(shape)
+    constants = 2 if x.dim() == 5 else 1, _BLOCK
+    launch.start(_halve, programs_for(shape, _BLOCK), x.device, arguments, constants)
+    return Result(out_x, out_y)
+
+
+def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:
+    shape = [1, 2, *[3, 4, 5][5 - like.x.dim() :]]
+    return Operands(random_like(like.x, shape, seed=0), random_like(like.y, shape, seed=1)), plan

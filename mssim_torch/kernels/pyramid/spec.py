@@ -1,0 +1,34 @@
+"""What a step down the pyramid is asked, and what it answers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Operands(NamedTuple):
+    """One tensor with the axes `(N, C, *spatial)`, or two of one shape."""
+
+    x: Tensor
+    y: Tensor | None = None
+
+
+class Plan(NamedTuple):
+    dtype: torch.dtype  # of the results; boolean blocks are True if all their pixels are
+    backend: str
+
+
+class Result(NamedTuple):
+    """The means of blocks of 2 along each spatial axis. An odd length repeats its last pixel."""
+
+    x: Tensor
+    y: Tensor | None
+
+
+def halved_shape(shape: torch.Size) -> list[int]:
+    return [shape[0], shape[1], *[(size + 1) // 2 for size in shape[2:]]]
+
+
+def obstacle(backend: str, operands: Operands, plan: Plan) -> str | None:
+    lacking = torch.bool if backend == "numba" else torch.float64
+    return f"gives no {lacking}" if plan.dtype == lacking else None

@@ -1,0 +1,71 @@
+"""What every form of the SSIM pass is asked, and what it answers."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mssim_torch.runtime.tensors import replaced
+from mssim_torch.window import Window
+
+MOST_TAPS = {"numba": 127, "triton": 15}  # beyond 15, the halo would fill most of a GPU's strip
+
+
+class Plan(NamedTuple):
+    """The constants of one pass.
+
+    With `output="planes"` the value is, for each image and channel,
+
+        scale · Σ weight · (1 - SSIM) + l1_scale · Σ |x - y|
+
+    `"total"` adds those up, plus `bias`. `"parts"` leaves the adding to `kernels.reduction`, in the
+    form that it describes. `"map"` gives each window's SSIM and ignores the weight.
+    Summing 1 - SSIM keeps the digits of a small loss and makes it exactly 0 for equal images.
+    """
+
+    window: Window
+    c1: float  # for images divided by their range, as is c2
+    c2: float
+    data_range: float
+    backend: str
+    output: str = "planes"
+    luminance: bool = True  # False leaves the contrast-structure term alone
+    scale: float = 1.0
+    l1_scale: float = 0.0
+    bias: float = 0.0
+
+    def but(self, **changes: Any) -> "Plan":
+        return Plan(*replaced(self, Plan._fields, changes))
+
+
+class Operands(NamedTuple):
+    """The tensors of one pass. All but `ranges` have the axes `(N, C, *spatial)`."""
+
+    x: Tensor
+    y: Tensor
+    weight: Tensor | None = None  # one per window, or broadcast to that
+    mask: Tensor | None = None  # False pixels are never read; their windows must have weight 0
+    ranges: Tensor | None = None  # (N,), in place of the plan's data_range
+
+    def but(self, **changes: Any) -> "Operands":
+        return Operands(*replaced(self, Operands._fields, changes))
+
+    def swapped(self) -> "Operands":
+        """SSIM is symmetric, so the gradient for y is this pair's gradient for x."""
+        return Operands(self.y, self.x, *self[2:])
+
+
+class Result(NamedTuple):
+    """All in the working dtype. The gradients are those of the value's sum.
+
+    Where the padding copies pixels, they still have its margin, for `kernels.fold`.
+    """
+
+    value: Tensor
+    mass: Tensor | None  # with "planes" and a weight, its sum for each image and channel
+    grad_x: Tensor | None
+    grad_y: Tensor | None
+
+
+def obstacle(backend: str, operands: Operands, plan: Plan) -> str | None:
+    taps, most = max(map(len, plan.window.taps)), MOST_TAPS[backend]
+    return f"takes up to {most} taps, got {taps}" if taps > most else None

@@ -1,0 +1,1 @@
+"""How any kernel gets run. Nothing here names an operation."""

@@ -1,0 +1,81 @@
+"""Compiled code on disk, in the folder where Numba would keep it.
+
+Numba's own cache is an index and a data file, which a kill can leave pointing at another
+processor's code. Here an entry is one file, renamed into place, whose name holds all that its code
+depends on and whose content proves that it is whole.
+"""
+
+import contextlib
+import hashlib
+import pickle
+import sys
+from collections.abc import Iterator
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core.caching import CompileResultCacheImpl
+from numba.core.serialize import dumps
+
+from mssim_torch._files import write_atomically
+
+# The settings of Numba that change the code.
+_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
+
+
+class Entry:
+    """One function's place in the cache, with the two methods that Numba's compiler calls."""
+
+    def __init__(self, function: Any, target_context: Any) -> None:
+        self._codec = CompileResultCacheImpl(function)
+        self._key = repr(
+            (
+                function.__module__,
+                function.__qualname__,
+                target_context.codegen().magic_tuple(),  # the target, processor and features
+                (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__),
+                [repr(getattr(numba.config, name, None)) for name in _SETTINGS],
+                [_fingerprint(package) for package in (__package__, _folder_of(function))],
+            )
+        ).encode()
+        name = f"{function.__name__}-{hashlib.sha256(self._key).hexdigest()[:24]}.nbc"
+        self._path = Path(self._codec.locator.get_cache_path()) / name
+
+    def _seal(self, payload: bytes) -> bytes:
+        return hashlib.sha256(self._key + payload).digest()
+
+    def load_overload(self, _: Any, target_context: Any) -> Any:
+        """Unlike Numba's, it does not import the compiler's back end, which takes half a second."""
+        with contextlib.suppress(Exception):  # a missing or damaged entry is compiled again
+            content = self._path.read_bytes()
+            if content[:32] == self._seal(content[32:]):
+                return self._codec.rebuild(target_context, pickle.loads(content[32:]))
+        return None
+
+    def save_overload(self, _: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):  # a full disk only costs the next start its time
+            if not compiled.library.has_dynamic_globals:
+                payload = dumps(self._codec.reduce(compiled))
+                write_atomically(self._path, self._seal(payload) + payload, overwrite=True)
+
+
+def _folder_of(function: Any) -> str:
+    """The package of a kernel's callees and constants: that of its `cpu` module or folder."""
+    module: str = function.__module__
+    return module.partition(".cpu")[0] if ".cpu" in module else module.rpartition(".")[0]
+
+
+@cache
+def _fingerprint(package: str) -> str:
+    return hashlib.sha256(b"".join(_sources(resources.files(package)))).hexdigest()
+
+
+def _sources(folder: Any) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith(".py") and not entry.name.startswith("gpu"):
+            yield entry.read_bytes()
+        elif entry.name == "cpu":
+            yield from _sources(entry)

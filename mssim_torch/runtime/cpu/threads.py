@@ -1,0 +1,68 @@
+"""Run a compiled worker on several threads.
+
+Workers run on torch's own pool where torch exports it (2.10 and later). Its threads spin for a
+while after every operation, so threads of ours would compete with them for the cores. Numba's
+threading layers are never started: the OpenMP one kills forked children.
+"""
+
+import ctypes
+import threading
+from array import array
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mssim_torch.runtime.cpu.compiler import helper
+from mssim_torch.runtime.forks import is_forked
+
+# worker(first, last, job) serves as the threads numbered first to last - 1.
+_Worker = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+_worker_at = cache(_Worker)
+
+
+@cache
+def _torch_parallel_for() -> Any:
+    for name in ("libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll"):
+        try:
+            function = ctypes.CDLL(
+                str(Path(torch.__file__).parent / "lib" / name)
+            ).torch_parallel_for
+        except (OSError, AttributeError):
+            continue
+        function.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 2
+        return function
+    return None
+
+
+def threads_for(pixels: int) -> int:
+    """Torch's thread count, or fewer where waking a thread would cost more than it saves."""
+    return max(1, min(torch.get_num_threads(), pixels // 8192))
+
+
+def run_workers(address: int, fields: bytes, threads: int) -> None:
+    """Run the worker at `address` without the GIL, with a copy of the job for each thread."""
+    record = array("q", fields * threads)
+    worker, job = _worker_at(address), record.buffer_info()[0]
+    if threads == 1:
+        worker(0, 1, job)
+    # An OpenMP pool does not survive a fork: the child would wait for its threads forever.
+    elif not is_forked() and (parallel_for := _torch_parallel_for()) is not None:
+        parallel_for(0, threads, 1, address, job)
+    else:
+        others = [threading.Thread(target=worker, args=(i, i + 1, job)) for i in range(1, threads)]
+        try:
+            for other in others:
+                other.start()
+            worker(0, 1, job)
+        finally:  # the job's memory must outlive every thread, even on Ctrl-C
+            for other in others:
+                if other.ident is not None:
+                    other.join()
+
+
+@helper
+def share_of(count: int, threads: int, first: int, last: int) -> tuple[int, int]:
+    """The items that the threads numbered first to last - 1 take, of `count` that cost alike."""
+    return count * first // threads, count * last // threads

@@ -1,0 +1,40 @@
+"""What keeps a forked child from waiting for threads that it does not have."""
+
+import multiprocessing
+import os
+import threading
+from pathlib import Path
+
+# Held while a backend is imported or a kernel compiled. A fork waits for it, or the child would
+# inherit the importer's and the compiler's own locks with nobody to release them.
+preparing = threading.RLock()
+
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
+
+
+def _was_forked_before_import() -> bool:
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        started_by = multiprocessing.get_start_method(allow_none=True)
+        return multiprocessing.parent_process() is not None and started_by != "spawn"
+    return bool(flags & _FORKED_WITHOUT_EXEC)
+
+
+_forked = _was_forked_before_import()
+
+
+def is_forked() -> bool:
+    return _forked
+
+
+def _start_child() -> None:
+    global _forked
+    _forked = True
+    preparing.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=preparing.acquire, after_in_parent=preparing.release, after_in_child=_start_child
+    )

@@ -1,0 +1,1 @@
+"""What Triton kernels share: launching, addressing, and the check on first use."""

@@ -1,0 +1,82 @@
+"""Check each variant of a GPU kernel against the eager form before its first use on a device.
+
+Beside `run`, a GPU form has `variant(operands, plan, *request)`, which is whatever besides dtypes
+compiles it anew, and `sample(operands, plan)`, which gives small CPU operands like those and a
+plan to go with them.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mssim_torch.runtime.errors import UnavailableError, summary
+
+# Why each variant failed, or None if it passed.
+verdicts: dict[Any, str | None] = {}
+
+
+def can_run_on(tensor: Tensor) -> bool:
+    return tensor.is_cuda or (tensor.is_cpu and os.environ.get("TRITON_INTERPRET") == "1")
+
+
+def on_first_use(
+    form: Any, eager: Callable[..., Any], operands: Any, plan: Any, request: tuple[Any, ...]
+) -> None:
+    device, dtypes = operands[0].device, tuple([t if t is None else t.dtype for t in operands])
+    variant = form, device, dtypes, form.variant(operands, plan, *request)
+    fault = verdicts.get(variant, "")
+    # The check waits on the device, which a graph capture forbids; warming up has run it.
+    if fault == "" and not (device.type == "cuda" and torch.cuda.is_current_stream_capturing()):
+        fault = verdicts[variant] = _fault(form, eager, operands, plan, request)
+    if fault:
+        raise UnavailableError(f"on {device}, {fault}")
+
+
+def random_like(model: Tensor | None, shape: Sequence[int], seed: int = 0) -> Any:
+    """Whole numbers from 1 to 99 in the dtype of `model`, or a mask with a hole at its start."""
+    if model is None:
+        return None
+    if model.dtype == torch.bool:
+        return torch.arange(torch.Size(shape).numel(), device="cpu").view(*shape) != 0
+    generator = torch.Generator().manual_seed(seed)  # the user's random stream stays untouched
+    return torch.randint(1, 100, tuple(shape), generator=generator, device="cpu").to(model.dtype)
+
+
+def _fault(
+    form: Any, eager: Callable[..., Any], like: Any, plan: Any, request: tuple[Any, ...]
+) -> str | None:
+    sample, plan = form.sample(like, plan)
+
+    def converted(convert: Callable[[Tensor], Tensor]) -> Any:
+        return tuple.__new__(type(sample), [t if t is None else convert(t) for t in sample])
+
+    try:
+        answer = form.run(converted(lambda t: t.to(like[0].device, copy=True)), plan, *request)
+        results = [t if t is None else t.cpu() for t in answer]
+    except torch.OutOfMemoryError:
+        raise
+    except UnavailableError as error:
+        return str(error)
+    except Exception as error:
+        return f"a kernel did not launch ({summary(error)})"
+    expected = eager(
+        converted(lambda t: t if t.dtype == torch.bool else t.double()), plan, *request
+    )
+    for name, got, exact in zip(answer._fields, results, expected, strict=True):
+        if not _agrees(got, exact):
+            operation = form.__name__.split(".")[-2]
+            return f"the {name} of its {operation} kernel differs from eager's on a test input"
+    return None
+
+
+def _agrees(got: Tensor | None, exact: Tensor | None) -> bool:
+    if got is None or exact is None:
+        return got is exact
+    tolerance = max(1e-3, torch.finfo(got.dtype).eps) if got.is_floating_point() else 0
+    got, exact = got.double(), exact.double()
+    if got.shape != exact.shape:  # sums that a kernel leaves in parts
+        got = got.sum_to_size(exact.shape)
+    return bool((got - exact).norm() <= tolerance * exact.norm())

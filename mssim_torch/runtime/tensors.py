@@ -1,0 +1,61 @@
+"""Small facts about tensors and records that every operation needs."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mssim_torch.runtime.modes import is_symbolic
+
+_WITH_FLOAT64 = ("cpu", "cuda")
+
+
+def replaced(record: Sequence[Any], names: Sequence[str], changes: dict[str, Any]) -> list[Any]:
+    """A named tuple's `_replace`, in a form that older releases of `torch.compile` can trace."""
+    return [changes.get(name, record[i]) for i, name in enumerate(names)]
+
+
+def working_dtype(x: Tensor, y: Tensor) -> torch.dtype:
+    return torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
+
+
+def has_float64(device: torch.device) -> bool:
+    """Whether it is known to. MPS refuses float64, and most other accelerators emulate it."""
+    if device.type == "xpu":
+        return bool(torch.xpu.get_device_properties(device).has_fp64)
+    return device.type in _WITH_FLOAT64
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float64 if has_float64(device) else torch.float32
+
+
+def spread(leading: Tensor, like: Tensor) -> Tensor:
+    """Append axes, so that a value for each image or plane broadcasts to `like`."""
+    return leading[(...,) + (None,) * (like.dim() - leading.dim())]
+
+
+def volume(shape: Sequence[int]) -> tuple[int, ...]:
+    """Depth, height and width of `(N, C, *spatial)`: an image is one slice, a signal one row."""
+    return (1,) * (5 - len(shape)) + tuple(shape[2:])
+
+
+def volume_strides(shape: Sequence[int], strides: Sequence[int]) -> tuple[int, ...]:
+    """Strides for the axes `(N, C, D, H, W)`: 0 where an axis is missing or broadcasts."""
+    steps = [0 if size == 1 else stride for size, stride in zip(shape, strides, strict=True)]
+    return tuple(steps[:2] + [0] * (5 - len(shape)) + steps[2:])
+
+
+def constant_tensor(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Numbers on a device, copied there once. Nobody may write to the result."""
+    if is_symbolic():
+        return torch.tensor(values, dtype=dtype, device=device)
+    return _kept(values, dtype, device)
+
+
+@cache  # unbounded, since a captured CUDA graph may hold the address
+def _kept(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return torch.tensor(values, dtype=dtype, device="cpu").to(device)

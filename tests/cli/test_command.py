@@ -1,0 +1,188 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image, ImageFilter
+from skimage import data as photos
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+from mssim_torch.io.picture import Picture
+from mssim_torch.io.read import read
+from mssim_torch.io.write import write
+
+CLEAN = photos.camera()[100:164, 200:264]
+NOISY = np.random.default_rng(0).normal(CLEAN, 20).clip(0, 255).astype(np.uint8)
+
+
+def scores(image, clean=CLEAN):
+    wang = {"gaussian_weights": True, "use_sample_covariance": False}
+    return np.array(
+        [structural_similarity(image, clean, **wang), peak_signal_noise_ratio(clean, image)]
+    )
+
+
+def save(name, pixels):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(pixels).save(name)
+
+
+@pytest.fixture(autouse=True)
+def _images(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save("clean.png", CLEAN)
+    save("noisy.png", NOISY)
+
+
+def test_compare_grey_with_deep_colour(mssim):
+    write(Path("deep.tif"), Picture(np.dstack([NOISY.astype(np.uint16) * 257] * 3)), False)
+    names = ["ssim", "psnr", "ssim-rho", "ssim-cos", "weber"]
+    options = [word for name in names for word in ("--metric", name)]
+    plain, deep = (
+        json.loads(mssim("compare", "clean.png", f, "--json", *options).stdout)[0]
+        for f in ("noisy.png", "deep.tif")
+    )
+    assert [plain["ssim"], plain["psnr"]] == pytest.approx(scores(NOISY), abs=1e-5)
+    assert [deep[name] for name in names] == pytest.approx(
+        [plain[name] for name in names], abs=1e-6
+    )
+    assert (
+        json.loads(mssim("compare", "clean.png", "clean.png", "--json", "-m", "psnr").stdout)[0][
+            "psnr"
+        ]
+        is None
+    )
+
+
+def test_heat_map(mssim):
+    mssim("compare", "clean.png", "noisy.png", "--map", "map.png")
+    mssim("compare", "clean.png", "noisy.png", "--map", "map.npy")
+    assert read(Path("map.png")).colour.shape == (54, 54, 3)
+    assert np.load("map.npy").mean() == pytest.approx(scores(NOISY)[0], abs=1e-5)
+
+
+def test_folders_with_strays_and_bad_files(mssim):
+    for first, second in [
+        ("é b.png", "e\u0301 b.TIF"),
+        ("sub/c.bmp", "sub/c.bmp"),
+        ("bad.png", "bad.png"),
+    ]:
+        save(f"a/{first}", CLEAN)
+        save(f"b/{second}", NOISY)
+    save("a/alone.png", CLEAN)
+    for name in ("b/bad.png", "b/notes.txt", "b/._c.png"):
+        Path(name).write_text("no image")
+    result = mssim("compare", "a", "b", "--csv", status=1)
+    rows = list(csv.DictReader(result.stdout.splitlines()))
+    assert [float(row["ssim"]) for row in rows] == pytest.approx([scores(NOISY)[0]] * 2, abs=1e-5)
+    assert [line.split()[1] for line in result.stderr.splitlines()] == [
+        "b/bad.png:",
+        "a/alone.png:",
+    ]
+
+
+def test_names_stay_text(mssim):
+    name = "=cmd[red]\x1b[2J\n,x.png"
+    save(name, CLEAN)
+    table, sheet = (mssim("compare", name, name, *flags).stdout for flags in ([], ["--csv"]))
+    assert r"=cmd[red]\x1b[2J\n,x.png" in table
+    assert list(csv.reader(sheet.splitlines()))[1][0] == r"'=cmd[red]\x1b[2J\n,x.png"
+    assert json.loads(mssim("compare", name, name, "--json").stdout)[0]["reference"] == name
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("compare clean.png missing.png", "missing.png: no such file"),
+        ("compare clean.png small.png", "has size 30×64, but clean.png has size 64×64"),
+        ("compare clean.png .", "two files or two folders"),
+        ("compare clean.png noisy.png --json --csv", "not both"),
+        ("compare clean.png noisy.png -m ms-ssim", "161 pixels"),
+        ("compare clean.png noisy.png --map noisy.png", "--overwrite"),
+        ("denoise noisy.png clean.png", "--overwrite"),
+        ("denoise noisy.png out.png --device tpu9", "--device tpu9"),
+        ("denoise noisy.png out.png --noise-std -1", "--noise-std must be positive"),
+        ("denoise noisy.png out.png --reference small.png", "has size"),
+        ("denoise noisy.png clean.png/out.png", "clean.png"),
+        ("upscale noisy.png out.png --scale 5", "--scale"),
+        ("upscale noisy.png out.png --dictionary clean.png", "not a dictionary file"),
+    ],
+)
+def test_errors_are_one_line_and_change_nothing(mssim, arguments, message):
+    save("small.png", CLEAN[:, :30])
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    (line,) = mssim(*arguments.split(), status=1).stderr.splitlines()
+    assert message in line
+    assert before == {path: path.read_bytes() for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize("method", ["tv", "sparse"])
+def test_denoise_keeps_depth_and_alpha(mssim, method):
+    deep = NOISY[..., None].astype(np.uint16) * 257
+    write(Path("in/a.PNG"), Picture(deep, 65535 - deep), False)
+    save("truth/a.bmp", CLEAN)
+    for again in ([], ["--overwrite"]):  # the output folder's files are not inputs
+        printed = mssim(
+            "denoise", "in", "in/out", "--method", method, "--reference", "truth", *again
+        ).stdout
+    (result,) = map(read, Path("in/out").iterdir())
+    assert np.array_equal(result.alpha, 65535 - deep)
+    reached = scores((result.colour[..., 0] / 257).round().astype(np.uint8))
+    assert (reached > scores(NOISY) + np.array([0.1, 4])).all()
+    assert float(printed.split()[-1]) == pytest.approx(reached[1], abs=0.02)
+
+
+def test_deblur(mssim):
+    blurred = np.asarray(Image.fromarray(CLEAN).filter(ImageFilter.GaussianBlur(1.5)))
+    save("blurred.png", blurred)
+    mssim("deblur", "blurred.png", "out.png", "--sigma", "1.5")
+    assert (
+        scores(read(Path("out.png")).colour[..., 0]) > scores(blurred) + np.array([0.03, 1])
+    ).all()
+
+
+def test_train_and_upscale(mssim):
+    mssim(
+        "train-dictionary",
+        "own.npz",
+        "clean.png",
+        "--scale",
+        "3",
+        "--atoms",
+        "16",
+        "--iterations",
+        "1",
+    )
+    save("alpha.png", np.dstack([CLEAN, NOISY])[:20])
+    mssim("upscale", "alpha.png", "large.png", "--dictionary", "own.npz")
+    large = read(Path("large.png"))
+    assert large.colour.shape == large.alpha.shape == (60, 192, 1)
+    assert np.abs(large.colour[1::3, 1::3, 0] - CLEAN[:20].astype(int)).mean() < 5
+
+
+def test_info_and_a_missing_extra(mssim, python):
+    assert "backend numba   works on cpu" in mssim("info").stdout
+    script = """
+import sys, mssim_torch.cli
+sys.modules["typer"] = None
+try: mssim_torch.cli.main()
+except SystemExit as stop: print(stop)
+"""
+    assert (
+        python("-c", script).stdout
+        == 'error: typer is not installed: pip install "mssim_torch[cli]"\n'
+    )
+
+
+@pytest.mark.slow
+def test_ranks_share_a_folder(torchrun, tmp_path):
+    for name in "abc":
+        save(f"in/{name}.png", NOISY)
+    printed = torchrun("-m", "mssim_torch", "denoise", tmp_path / "in", tmp_path / "out").stdout
+    assert [line.split()[1][-5:] for line in printed.splitlines() if ".png" in line] == [
+        "a.png",
+        "b.png",
+        "c.png",
+    ]
+    assert len(list(Path("out").iterdir())) == 3

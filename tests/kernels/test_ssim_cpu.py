@@ -1,0 +1,104 @@
+"""What is particular to the Numba backend: tiles, threads and bounds."""
+
+from functools import partial
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mssim_torch import L1SSIMLoss, ssim, ssim_map
+from mssim_torch.kernels.ssim import cpu
+from mssim_torch.kernels.ssim.cpu import layout
+from mssim_torch.runtime.cpu import threads
+from mssim_torch.window import PADDINGS
+from tests.reference import assert_agrees, noisy_pair, value_and_grads
+
+WINDOWS = [(11, 11), (3, 11), (5, 1), (3, 3, 3), (5, 3, 11)]
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    for name, size in {"IMAGE_TILE": (1, 8, 16), "VOLUME_TILE": (4, 8, 16), "BAND_ROWS": 6}.items():
+        monkeypatch.setattr(layout, name, size)
+    cpu._geometry.cache_clear()
+    yield
+    cpu._geometry.cache_clear()
+
+
+def compare_with_eager(shape, window, padding, kind, dtype):
+    options = {"window_size": window, "padding": padding, "spatial_dims": len(window)}
+    if kind in ("masked", "map"):
+        options |= {"mask": torch.rand(shape) > 0.002, "weight": torch.rand(shape[2:])}
+
+    def function(x, y, backend):
+        if kind == "l1":
+            return L1SSIMLoss(backend=backend, **options)(x, y)
+        return (ssim_map if kind == "map" else ssim)(x, y, backend=backend, **options)
+
+    x, y = noisy_pair(*shape, dtype=dtype)
+    fused, eager = partial(function, backend="numba"), partial(function, backend="eager")
+    tolerance = 1e-10 if dtype == torch.float64 else 3e-4  # three-pixel windows are ill-conditioned
+    assert_agrees(fused, eager, x, y, tolerance=tolerance)
+    torch.testing.assert_close(fused(x, y), value_and_grads(fused, x, y)[0])
+
+
+cases = (
+    st.sampled_from(PADDINGS),
+    st.sampled_from(["plain", "masked", "map", "l1"]),
+    st.sampled_from([torch.float32, torch.float64]),
+)
+
+
+@settings(max_examples=200)
+@given(st.data(), st.sampled_from(WINDOWS), *cases)
+def test_edges_of_many_small_tiles(small_tiles, data, window, padding, kind, dtype):
+    least = [{"valid": n, "reflect": n // 2 + 1}.get(padding, 1) for n in window]
+    spatial = [data.draw(st.integers(n, n + (90 if len(window) == 2 else 35))) for n in least]
+    compare_with_eager((2, 1, *spatial), window, padding, kind, dtype)
+
+
+@settings(max_examples=20)
+@given(st.integers(-2, 12), st.integers(-2, 12), *cases)
+def test_edges_of_real_tiles(taller, wider, padding, kind, dtype):
+    shape = (1, 1, layout.IMAGE_TILE[1] + taller, layout.IMAGE_TILE[2] + wider)
+    compare_with_eager(shape, (11, 11), padding, kind, dtype)
+
+
+@pytest.mark.slow
+def test_edges_again_with_bounds_checks(python):
+    # A failed check inside a C function is an unraisable exception, which fails the inner run.
+    python("-m", "pytest", "-q", "tests", "-k", "test_edges_of and not gpu", NUMBA_BOUNDSCHECK="1")
+
+
+@pytest.mark.slow
+def test_bounds_checks_do_fire(python):
+    script = """
+import torch
+from mssim_torch.kernels.ssim import cpu
+from mssim_torch import ssim
+real = cpu.view_of
+cpu.view_of = lambda *a: real(*a)._replace(extent=100)
+ssim(torch.rand(16, 16), torch.rand(16, 16))
+"""
+    assert "out of bounds" in python("-c", script, NUMBA_BOUNDSCHECK="1").stderr
+
+
+@pytest.mark.parametrize("torch_pool", [True, False])
+def test_bit_identical_for_any_thread_count(monkeypatch, torch_pool):
+    if not torch_pool:
+        monkeypatch.setattr(threads, "_torch_parallel_for", lambda: None)
+    pair, results = noisy_pair(1, 1, 700, 1100, dtype=torch.float32), []
+    original = torch.get_num_threads()
+    try:
+        for count in (1, 2, 5):
+            torch.set_num_threads(count)
+            results.append(value_and_grads(partial(ssim, backend="numba"), *pair))
+    finally:
+        torch.set_num_threads(original)
+    torch.testing.assert_close(results[1:], results[:1] * 2, rtol=0, atol=0)
+
+
+def test_the_floating_point_mode_is_restored():
+    ssim(*noisy_pair(16, 16))
+    assert torch.tensor(1e-40).mul(2).item() > 0

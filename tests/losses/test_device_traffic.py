@@ -1,0 +1,98 @@
+"""What a step asks of a device: launches, waits and copies, counted on a stand-in."""
+
+from functools import partial
+from importlib.util import find_spec
+
+import pytest
+import torch
+
+import mssim_torch as m
+from mssim_torch import metrics
+from mssim_torch._scores import SCORES
+from tests import reference
+from tests.reference import noisy_pair
+from tests.stand_in.device import DEVICE, stand_in
+from tests.stand_in.steps import STEPS, counted_step
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_launches_of_a_step(name):
+    step = STEPS[name]
+    if step.triton and not find_spec("triton"):
+        pytest.skip("no Triton")
+    counts = counted_step(step)
+    assert 0 < len(counts.launches) <= step.most_launches, counts.launches
+    assert (counts.waits, counts.copies) == (0, 0)
+    if name.startswith(("SSIMRho", "SSIMCos")):
+        assert counts.traffic <= 60 * torch.Size(step.shape).numel()
+
+
+def test_the_stand_in_sees_waits_copies_and_float64():
+    with stand_in(triton=False) as count:
+        x = torch.rand(4).to(DEVICE)
+        assert count(lambda: (x.sum().item(), x[x > 0], x.cpu())).waits == 3
+        assert count(lambda: torch.ones(3).to(DEVICE)).copies == 1
+        assert count(lambda: (x[1:] + 1).view(3, 1)).launches == ["add"]
+        with pytest.raises(TypeError, match="float64"):
+            x.double()
+
+
+MASK = torch.arange(24) > 1
+LOSSES = {
+    "kept tensors": partial(
+        m.L1SSIMLoss, mask=MASK, weight=torch.rand(24).double(), data_range=[1, 2]
+    ),
+    "long window": partial(m.SSIMLoss, window_size=19, padding="reflect"),
+    "scales": partial(m.MSSSIMLoss, scale_weights=(0.4, 0.6), data_range=torch.ones(2).double()),
+    "rho": m.SSIMRhoLoss,
+    "cos": partial(m.SSIMCosLoss, detach_weights=False),
+    "weber": partial(m.WeberLoss, (0.99, 0.5), channel_weights=(1, 2), data_range=[1, 2]),
+    "ratio": m.WeberRatioLoss,
+}
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_eager_needs_no_float64_and_repeats_without_the_host(name):
+    loss, pair = LOSSES[name](), noisy_pair(2, 2, 23, 24, dtype=torch.float32)
+    expected = reference.value_and_grads(loss, *pair)
+    with stand_in(triton=False) as count:
+        step = partial(reference.value_and_grads, loss, *[t.to(DEVICE) for t in pair])
+        got = [t.cpu() for t in step()]
+        counts = count(step)
+    assert (counts.waits, counts.copies) == (0, 0)
+    torch.testing.assert_close(got, list(expected), rtol=1e-3, atol=1e-6)
+
+
+def test_a_changed_mask_is_copied_again():
+    mask, (x, y) = MASK.clone(), noisy_pair(1, 1, 12, 24, dtype=torch.float32)
+    loss = m.SSIMLoss(mask=mask)
+    with stand_in(triton=False):
+        loss(x.to(DEVICE), y.to(DEVICE))
+        mask[:8] = False
+        value = loss(x.to(DEVICE), y.to(DEVICE)).cpu()
+    torch.testing.assert_close(value, m.SSIMLoss()(x[..., 8:], y[..., 8:]))
+
+
+@pytest.mark.parametrize("moved", [False, True])
+@pytest.mark.parametrize("make", [metrics.SSIM, metrics.SSIMCos, metrics.WeberDistance])
+def test_accumulators_need_no_float64(make, moved):
+    x, y = noisy_pair(2, 1, 12, 24, dtype=torch.float32)
+    expected = make()(x, y, mask=MASK)
+    with stand_in(triton=False):
+        metric = make().to(DEVICE) if moved else make()
+        value = metric(x.to(DEVICE), y.to(DEVICE), mask=MASK.to(DEVICE))
+        assert value.device == metric.device
+        torch.testing.assert_close([value.cpu(), metric.compute().cpu()], [expected] * 2)
+
+
+def test_other_functions_need_no_float64():
+    x, y = noisy_pair(1, 12, 24, dtype=torch.float32)
+    calls = [
+        lambda x, y: SCORES["psnr"](x, y, False),
+        lambda x, y: m.weber_approximation(x[0, 0], y[0, :3]),
+        lambda x, y: m.ssim((255 * x).int(), (255 * y).int(), data_range=255),
+    ]
+    for call in calls:
+        with stand_in(triton=False):
+            got = call(x.to(DEVICE), y.to(DEVICE)).cpu()
+        torch.testing.assert_close(got, call(x, y).float())

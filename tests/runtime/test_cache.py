@@ -1,0 +1,69 @@
+"""Compiled code on disk."""
+
+import platform
+import shutil
+
+import pytest
+
+from tests.conftest import ROOT
+
+pytestmark = pytest.mark.slow
+
+SCORE = """
+import mssim_torch
+from tests.reference import pattern
+assert abs(mssim_torch.ssim(*[t.float() for t in pattern()], backend="numba") - 0.89599285) < 1e-6
+"""
+NEVER_COMPILE = "from numba.core.ccallback import CFunc; CFunc._compile_uncached = None\n"
+HASWELL = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+sse2,+sse4.2,+avx,+avx2,+fma,+f16c"}
+SMALL_FILES = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2**14, 2**14))\n"
+
+
+def test_later_processes_load_it_and_damage_is_noticed(python, tmp_path):
+    python("-c", SCORE, NUMBA_CACHE_DIR=str(tmp_path))
+    python("-c", NEVER_COMPILE + SCORE, NUMBA_CACHE_DIR=str(tmp_path))
+    entries = sorted(tmp_path.rglob("*.nbc"))
+    contents = [entry.read_bytes() for entry in entries]
+    entries[0].write_bytes(contents[0][:-9])
+    entries[1].write_bytes(contents[2])
+    entries[3].write_bytes(contents[3][:2000] + bytes(500) + contents[3][2500:])
+    python("-c", SCORE, NUMBA_CACHE_DIR=str(tmp_path))
+    python("-c", NEVER_COMPILE + SCORE, NUMBA_CACHE_DIR=str(tmp_path))
+
+
+@pytest.mark.skipif(
+    (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="x86 Linux"
+)
+def test_processors_share_a_folder_through_failed_writes(python, tmp_path):
+    folder = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    python("-c", SCORE, **folder)
+    python("-c", SMALL_FILES + SCORE, **folder, **HASWELL)
+    python("-c", SCORE, **folder, **HASWELL)
+    for processor in ({}, HASWELL):
+        python("-c", NEVER_COMPILE + SCORE, **folder, **processor)
+
+
+def test_nowhere_to_cache_and_an_older_processor(python):
+    read_only = """
+from numba.core import caching
+def refuse(self): raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+"""
+    python("-c", read_only + SCORE, NUMBA_CPU_NAME="generic")
+
+
+def test_a_zipped_install(python, tmp_path):
+    shutil.copytree(
+        ROOT / "mssim_torch",
+        tmp_path / "site/mssim_torch",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    archive = shutil.make_archive(tmp_path / "site", "zip", tmp_path / "site")
+    script = f"""
+import sys; sys.path.insert(0, {archive!r})
+import torch
+from mssim_torch import restore
+assert ".zip" in restore.__file__
+assert restore.upscale_sparse(torch.ones(4, 4), 2, backend="numba").allclose(torch.ones(8, 8))
+"""
+    python("-c", script, XDG_CACHE_HOME=str(tmp_path))

@@ -1,0 +1,122 @@
+"""A device whose memory is the CPU's, and which counts what would cost time on a GPU."""
+
+import contextlib
+from dataclasses import dataclass, field
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from mssim_torch.runtime import dispatch, modes, tensors
+from mssim_torch.runtime.gpu import verify
+
+# Autograd accepts this device type in every build of torch.
+DEVICE = torch.device("lazy", 0)
+
+_FREE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "_unsafe_view"}
+# The host needs these results, or their sizes, before it can go on.
+_WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "_unique2"}
+
+
+@dataclass
+class Counts:
+    launches: list[str] = field(default_factory=list)
+    traffic: int = 0  # bytes, if each launch touches each of its tensors once
+    waits: int = 0
+    copies: int = 0  # from the host
+
+    def launch(self, name, touched):
+        self.launches.append(name)
+        self.traffic += sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in touched)
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, held):
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
+        )
+        tensor.held = held
+        return tensor
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, arguments, keywords=None):
+        raise RuntimeError("the stand-in device is only there within `stand_in`")
+
+
+class _Device(TorchDispatchMode):
+    def __init__(self, has_float64):
+        super().__init__()
+        self.has_float64, self.counts = has_float64, Counts()
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        keywords, name = dict(keywords or {}), function.overloadpacket.__name__
+        given = [leaf for leaf in tree_leaves((arguments, keywords)) if torch.is_tensor(leaf)]
+        ours = [tensor.held for tensor in given if isinstance(tensor, OnDevice)]
+        asked = keywords.get("device")
+        to_device = asked.type == DEVICE.type if asked else bool(ours)
+        if not (ours or to_device):
+            return function(*arguments, **keywords)
+        if name == "copy_":
+            to_device = isinstance(arguments[0], OnDevice)
+        held, options = tree_map_only(OnDevice, lambda tensor: tensor.held, (arguments, keywords))
+        result = function(*held, **{**options, "device": torch.device("cpu")} if asked else options)
+        made = [leaf for leaf in tree_leaves(result) if torch.is_tensor(leaf)]
+        if to_device and not self.has_float64 and any(t.dtype == torch.float64 for t in made):
+            raise TypeError(f"{name} makes a float64 tensor, which this device does not have")
+
+        from_host = any(t.dim() > 0 or "copy" in name for t in given if not isinstance(t, OnDevice))
+        if from_host and to_device and "copy" not in name and "index" not in name:
+            raise RuntimeError(f"{name} was given tensors on both {DEVICE} and the CPU")
+        by_mask = name.startswith("index") and any(t.dtype == torch.bool for t in ours[1:])
+        self.counts.copies += from_host and to_device
+        self.counts.waits += name in _WAITING or by_mask or not to_device
+        if to_device and made and not (function.is_view or name in _FREE):
+            self.counts.launch(name, ours + made)
+        if not to_device:
+            return result
+        wrapped = tree_map_only(torch.Tensor, OnDevice, result)
+        return return_and_correct_aliasing(function, arguments, keywords, wrapped)
+
+
+@contextlib.contextmanager
+def stand_in(triton):
+    """A device like CUDA's, on which Triton's launches are counted and not run; or like MPS.
+
+    It yields a function that gives the `Counts` of a call.
+    """
+    device = _Device(has_float64=triton)
+
+    def count(call):
+        device.counts = Counts()
+        call()
+        return device.counts
+
+    def count_launch(kernel, programs, _, arguments, constants, warps=4):
+        touched = [leaf.held for leaf in tree_leaves(arguments) if torch.is_tensor(leaf)]
+        device.counts.launch(kernel.fn.__name__, touched)
+
+    with contextlib.ExitStack() as stack:
+        # The package must take the stand-in for a real device, and not for a tracer.
+        changes = [(modes, "has_memory", lambda _: True), (modes, "is_watched", lambda: False)]
+        changes += [(modes, "_REAL", (*modes._REAL, OnDevice))]
+        if triton:
+            from mssim_torch.runtime.gpu import launch
+
+            changes += [
+                (tensors, "_WITH_FLOAT64", ("cpu", DEVICE.type)),
+                (dispatch, "usual_backend", lambda _: "triton"),
+                (verify, "can_run_on", lambda _: True),
+                (verify, "on_first_use", lambda *_: None),
+                (launch, "start", count_launch),
+                (launch, "hardware_of", lambda _: launch.Hardware(lanes=32, multiprocessors=84)),
+            ]
+        for change in changes:
+            stack.enter_context(mock.patch.object(*change))
+        stack.enter_context(device)
+        yield count

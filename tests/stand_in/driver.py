@@ -1,0 +1,98 @@
+"""Triton's real compiler and launcher over a stand-in libcuda, with CPU tensors as GPU memory.
+
+It changes the process for good, and so needs one of its own, without `TRITON_INTERPRET`.
+"""
+
+import atexit
+import ctypes
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import torch
+from torch.utils._pytree import tree_leaves
+
+from tests.stand_in import emulator, ptx
+
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_uint, ctypes.c_uint, ctypes.POINTER(ctypes.c_void_p))
+CAPABILITY = (8, 6)
+
+
+class Driver:
+    """Makes Triton launch on CPU tensors. Without `emulate`, launches do nothing."""
+
+    def __init__(self, emulate=True, multiprocessors=2):
+        self.launched = []  # the kernels' names
+        self._running = self._failure = None
+        self._callback = _Callback(self._on_launch) if emulate else None
+        _load_library().stand_in_configure(self._callback, multiprocessors)
+
+        import triton
+        from triton.backends.nvidia.driver import CudaDriver
+
+        from mssim_torch.runtime import dispatch
+        from mssim_torch.runtime.gpu import verify
+
+        driver = CudaDriver()
+        driver.get_current_device, driver.get_current_stream = lambda: 0, lambda device: 0
+        driver.get_device_capability = lambda device=0: CAPABILITY
+        if emulate:
+            driver.launcher_cls = self._watched(driver.launcher_cls)
+        else:  # nothing is computed, so nothing can be checked
+            verify._fault = lambda *_: None
+        triton.runtime.driver.set_active(driver)
+        dispatch.usual_backend, verify.can_run_on = lambda _: "triton", lambda _: True
+
+    def _watched(self, launcher_class):
+        from triton.runtime.cache import get_cache_manager
+
+        def make_launcher(source, metadata):
+            launcher = launcher_class(source, metadata)
+            text = Path(get_cache_manager(metadata.hash).get_file(f"{metadata.name}.ptx"))
+            kernel = ptx.parse(text.read_text())
+
+            def launch(*arguments):
+                tensors = [leaf for leaf in tree_leaves(arguments) if torch.is_tensor(leaf)]
+                self._running = kernel, metadata.shared, [_span(tensor) for tensor in tensors]
+                launcher(*arguments)
+                failure, self._failure = self._failure, None
+                if failure:
+                    raise failure
+
+            return launch
+
+        return make_launcher
+
+    def _on_launch(self, programs, threads, pointers):
+        kernel, shared_bytes, spans = self._running
+        self.launched.append(kernel.name)
+        values = {
+            name: int.from_bytes(ctypes.string_at(pointers[i], size), "little")
+            for i, (name, size) in enumerate(kernel.parameters)
+        }
+        try:
+            emulator.Grid(programs, threads, values, shared_bytes, spans).run(kernel)
+        except Exception as error:  # it cannot cross the C launcher
+            self._failure = error
+
+
+def _span(tensor):
+    """The addresses from a tensor's first element to beyond its last."""
+    last = sum(
+        (size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
+    )
+    return tensor.data_ptr(), tensor.data_ptr() + (last + 1) * tensor.itemsize
+
+
+def _load_library():
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    source, library = Path(__file__).with_name("libcuda.c"), folder / "libcuda.so.1"
+    subprocess.run(
+        ["gcc", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", "-o", library, source], check=True
+    )
+    (folder / "libcuda.so").symlink_to(library)
+    os.environ["TRITON_LIBCUDA_PATH"] = str(folder)
+    return ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)  # later loads of that name find this one

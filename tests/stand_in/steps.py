@@ -1,0 +1,55 @@
+"""Training steps with the most launches that each may take. Tests and benchmarks share them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+import mssim_torch as m
+from tests.stand_in.device import DEVICE, stand_in
+
+
+class Step(NamedTuple):
+    make: Callable
+    most_launches: int
+    shape: tuple[int, ...] = (2, 3, 256, 256)
+    dtype: torch.dtype = torch.float32
+    triton: bool = True
+
+
+_MASK = torch.arange(256) > 20
+STEPS = {
+    "SSIMLoss": Step(m.SSIMLoss, 4),
+    "SSIMLoss, replicate, bfloat16": Step(
+        partial(m.SSIMLoss, padding="replicate"), 4, dtype=torch.bfloat16
+    ),
+    "SSIMLoss, a range for each image": Step(partial(m.SSIMLoss, data_range=[1, 2]), 4),
+    "L1SSIMLoss, zeros": Step(partial(m.L1SSIMLoss, padding="zeros"), 4),
+    "L1SSIMLoss, reflect": Step(partial(m.L1SSIMLoss, padding="reflect"), 4),
+    "SSIMLoss, mask": Step(partial(m.SSIMLoss, mask=_MASK), 6),
+    "L1SSIMLoss, mask and weight, reflect": Step(
+        partial(m.L1SSIMLoss, mask=_MASK, weight=torch.ones(256, 1), padding="reflect"), 6
+    ),
+    "MSSSIMLoss": Step(m.MSSSIMLoss, 16),
+    "MSSSIMLoss, odd sizes": Step(m.MSSSIMLoss, 16, shape=(2, 3, 193, 257)),
+    "SSIMRhoLoss": Step(m.SSIMRhoLoss, 8),
+    "SSIMCosLoss": Step(m.SSIMCosLoss, 8),
+    "WeberLoss": Step(m.WeberLoss, 4),
+    "WeberLoss, by channel": Step(partial(m.WeberLoss, (1, 0.5, 0), channel_weights=(1, 2, 1)), 4),
+    "WeberRatioLoss": Step(m.WeberRatioLoss, 4),
+    "SSIMLoss, eager": Step(partial(m.SSIMLoss, backend="eager"), 70, triton=False),
+}
+
+
+def counted_step(step):
+    """The counts of a module's second forward and backward."""
+    loss = step.make()
+    with stand_in(step.triton) as count:
+        x, y = (torch.rand(step.shape).to(DEVICE, step.dtype) for _ in range(2))
+
+        def run():
+            loss(x.detach().requires_grad_(), y).backward()
+
+        run()
+        return count(run)
