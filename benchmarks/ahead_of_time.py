@@ -59,14 +59,22 @@ def compile_launches(target: str, call: Callable[[], None]) -> dict[str, Any]:
     compiled = {}
 
     def compile_instead(
-        kernel: Any, programs: int, device: Any, arguments: Any, constants: Any, warps: int = 4
+        kernel: Any,
+        programs: int,
+        device: Any,
+        arguments: Any,
+        constants: Any,
+        warps: int = 4,
+        name: Any = None,
     ) -> None:
         code = launch.compile_for(TARGETS[target], kernel, arguments, constants, warps)
         compiled[kernel.fn.__name__] = code
 
     hardware = launch.Hardware(TARGETS[target].warp_size, multiprocessors=84)
     with (
-        mock.patch.multiple(launch, start=compile_instead, hardware_of=lambda _: hardware),
+        mock.patch.multiple(
+            launch, start=compile_instead, hardware_of=lambda _: hardware, stream_of=lambda _: 0
+        ),
         mock.patch.multiple(verify, can_run_on=lambda _: True, on_first_use=lambda *_: None),
     ):
         call()

@@ -14,7 +14,7 @@ from typing import Any
 
 from triton import knobs
 
-from benchmarks.ahead_of_time import TARGETS
+from benchmarks.ahead_of_time import OTHERS, SWEEPS, TARGETS, compile_launches
 from benchmarks.harness import Report, Table
 from mssim_torch.kernels.ssim.gpu.tasks import strip_columns
 

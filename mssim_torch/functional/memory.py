@@ -15,6 +15,7 @@ from mssim_torch.runtime.tensors import widest_float
 class _Memory:
     def __init__(self) -> None:
         self.units = UnitsCheck()
+        self.plans: dict[Any, Any] = {}
         self.copies: dict[tuple[str, torch.device], tuple[Any, Any, Tensor]] = {}
 
 

@@ -16,8 +16,8 @@ from mssim_torch.window import Window, rounded_taps
 
 # Where the FFT clearly wins (`python -m benchmarks windows`). It spreads a NaN over the whole map.
 FFT_FROM_TAPS = 17
-# Above this many pixels a CPU loses more by stacking than it saves in calls.
-_MOST_CONVOLVED_ON_CPU = 2**20
+# Above this many vectors a CPU loses more by stacking than it saves in calls.
+_MOST_CONVOLVED_ON_CPU = 2**18
 _ROUNDING_DEVICES = ("xla", "hpu", "npu")  # whose convolutions are not float32 by default
 
 
@@ -48,7 +48,8 @@ def _can_convolve(maps: Sequence[Tensor]) -> bool:
     if precision not in ("none", "ieee") or first.dtype != torch.float32:
         return False
     if first.is_cpu:
-        is_small = first.numel() <= _MOST_CONVOLVED_ON_CPU
+        planes = len(maps) * first.shape[:2].numel()  # oneDNN rounds them up to whole vectors
+        is_small = len(maps) * first.numel() // planes * -(-planes // 16) <= _MOST_CONVOLVED_ON_CPU
         return is_small and bool(onednn.is_available() and onednn.enabled)
     return not getattr(onednn, "allow_tf32", False)
 

@@ -1,14 +1,17 @@
 """The SSIM family."""
 
 from collections.abc import Sequence
+from operator import attrgetter
+from typing import Any
 
+import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_objective
-from mssim_torch.functional.objective import Objective, loss_of
+from mssim_torch.functional.objective import Objective, is_one_mean, loss_of, mean_plan
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, check_options
 from mssim_torch.functional.pooled import (
     PooledKeywords,
@@ -18,7 +21,14 @@ from mssim_torch.functional.pooled import (
 )
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.ssim import ssim_loss
+from mssim_torch.kernels import ssim
 from mssim_torch.losses.base import Loss
+from mssim_torch.runtime.modes import is_watched
+
+# All that a plan depends on, of a module and of an image.
+_SETTINGS = attrgetter(*Options._fields, "reduction")
+_FACTS = attrgetter("shape", "dtype", "device", "layout")
+_MOST_PLANS = 256
 
 
 class _WindowedLoss(Loss):
@@ -51,14 +61,65 @@ class _WindowedLoss(Loss):
         weight: Tensor | None = None,
     ) -> Tensor:
         """The loss. A `mask` or `weight` given here replaces the constructor's."""
-        options = Options(*[getattr(self, name) for name in Options._fields])
-        return self._loss(input, target, self._for_call(options, input, target, mask, weight))
+        options = self._for_call(self._options(), input, target, mask, weight)
+        return self._loss(input, target, options)
+
+    def _options(self) -> Options:
+        return Options(*[getattr(self, name) for name in Options._fields])
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         raise NotImplementedError
 
 
-class SSIMLoss(_WindowedLoss):
+class _SingleScaleLoss(_WindowedLoss):
+    """It remembers the plan of a call that needs only one, since small steps are all overhead."""
+
+    def forward(
+        self,
+        input: Tensor,
+        target: Tensor,
+        mask: Tensor | None = None,
+        weight: Tensor | None = None,
+    ) -> Tensor:
+        """The loss. A `mask` or `weight` given here replaces the constructor's."""
+        if mask is not None or weight is not None or torch.compiler.is_compiling():
+            return super().forward(input, target, mask, weight)
+        try:
+            key = _SETTINGS(self), self._l1(), _FACTS(input), _FACTS(target)
+            known = self._memory.plans.get(key)
+        except (AttributeError, TypeError, RuntimeError):  # no tensor, or no key
+            return super().forward(input, target)
+        if known is None:
+            value = super().forward(input, target)
+            self._remember(key, input, target)
+            return value
+        plan, dims = known
+        if input.dim() < dims + 2:
+            input, target = checks.batched(input, dims), checks.batched(target, dims)
+        return ssim.evaluate(ssim.Operands(input, target), plan)[0]
+
+    def _remember(self, key: Any, input: Tensor, target: Tensor) -> None:
+        options, plans = self._options(), self._memory.plans
+        is_settled = checks.is_number(options.data_range) or (
+            options.data_range is None and self._memory.units.done
+        )
+        is_native = {input.dtype, target.dtype} <= set(checks.NATIVE_DTYPES)
+        is_bare = options.mask is None and options.weight is None and not options.downsample
+        if not (is_settled and is_native and is_bare) or is_watched() or len(plans) >= _MOST_PLANS:
+            return
+        problem = prepare(input, target, options)
+        if is_one_mean(problem, self.reduction):
+            plan = mean_plan(problem, self.reduction, 1 - self._l1(), self._l1())
+            plans[key] = plan, len(plan.window.taps)
+
+    def _l1(self) -> float:
+        return 0.0
+
+    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
+        return ssim_loss(input, target, options, self.reduction, self._l1())
+
+
+class SSIMLoss(_SingleScaleLoss):
     """1 - `ssim`, with its options, never clamped.
 
     Example:
@@ -66,11 +127,8 @@ class SSIMLoss(_WindowedLoss):
         >>> SSIMLoss()(prediction, torch.rand(4, 3, 32, 32)).backward()
     """
 
-    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
-        return ssim_loss(input, target, options, self.reduction, 0.0)
 
-
-class L1SSIMLoss(_WindowedLoss):
+class L1SSIMLoss(_SingleScaleLoss):
     """(1 - w)·L1 + w·(1 - `ssim`) in one pass, where L1 is in the images' own units.
 
     With `padding="zeros"` it is the objective of 3-D Gaussian splatting.
@@ -90,8 +148,8 @@ class L1SSIMLoss(_WindowedLoss):
             raise ValueError(f"ssim_weight must be between 0 and 1, got {ssim_weight!r}")
         self._keep(ssim_weight=float(ssim_weight))
 
-    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
-        return ssim_loss(input, target, options, self.reduction, 1 - self.ssim_weight)
+    def _l1(self) -> float:
+        return 1 - self.ssim_weight
 
 
 class MSSSIMLoss(_WindowedLoss):

@@ -47,6 +47,7 @@ class Operation(Generic[Answer]):
     ) -> None:
         self.folder, self.eager, self.kernels = folder, eager, kernels
         self.obstacle, self.auxiliary = obstacle, auxiliary
+        self._modules = {backend: f"{folder}.{_FORMS[backend]}" for backend in kernels}
 
     def __call__(self, operands: Any, plan: Any, *request: Any) -> Answer:
         """The answer for any caller: in plain torch where autograd or a tracer must follow."""
@@ -58,10 +59,10 @@ class Operation(Generic[Answer]):
 
     def run(self, operands: Any, plan: Any, *request: Any) -> Answer:
         """The answer on the plan's backend, outside autograd."""
-        readable = _are_readable(operands)
+        readable = modes.are_readable(operands)
         if not readable:
             operands = _ordinary(operands)
-            readable = _are_readable(operands)
+            readable = modes.are_readable(operands)
         named = plan.backend != "auto"
         backend = plan.backend if named else usual_backend(operands[0])
         if backend == "eager":
@@ -91,12 +92,12 @@ class Operation(Generic[Answer]):
                 return (
                     f"needs CUDA or ROCm tensors, or TRITON_INTERPRET=1, got {operands[0].device}"
                 )
-            if not self.auxiliary and any([_is_double(t) for t in operands[:2]]):
+            if not self.auxiliary and torch.float64 in _dtypes_of_images(operands):
                 return "computes in float32, got float64 images"
         return self.obstacle and self.obstacle(backend, operands, plan)
 
     def _fused(self, backend: str, operands: Any, plan: Any, request: tuple[Any, ...]) -> Answer:
-        form = load(f"{self.folder}.{_FORMS[backend]}")
+        form = load(self._modules[backend])
         if backend == "triton":
             verify.on_first_use(form, self.eager, operands, plan, request)
         answer: Answer = form.run(operands, plan, *request)
@@ -107,12 +108,8 @@ def usual_backend(images: Tensor) -> str:
     return "numba" if images.is_cpu else "triton" if images.is_cuda else "eager"
 
 
-def _is_double(tensor: Tensor | None) -> bool:
-    return tensor is not None and tensor.dtype == torch.float64
-
-
-def _are_readable(operands: Any) -> bool:
-    return all([tensor is None or modes.is_readable(tensor) for tensor in operands])
+def _dtypes_of_images(operands: Any) -> tuple[Any, Any]:
+    return operands[0].dtype, getattr(operands[1], "dtype", None)
 
 
 def _ordinary(operands: Any) -> Any:

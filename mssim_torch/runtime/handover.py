@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime.modes import is_plain, needs_gradient
+from mssim_torch.runtime.modes import is_plain, is_watched, is_wrapper
 
 # A differentiable value, and beside it a tensor that is constant in the images, or None.
 Outputs = tuple[Tensor, Tensor | None]
@@ -25,9 +25,16 @@ class Recipe(NamedTuple):
 
 
 def evaluate(recipe: Recipe, operands: Any, plan: Any) -> Outputs:
-    if not is_plain(*operands) or needs_gradient(*operands[2:]):
+    if is_watched():
         return recipe.composed(operands, plan)
-    if needs_gradient(*operands[:2]):
+    recording, wanted = torch.is_grad_enabled(), False
+    for place, tensor in enumerate(operands):
+        if tensor is not None:
+            needs_gradient = recording and tensor.requires_grad
+            if is_wrapper(tensor) or (needs_gradient and place >= 2):
+                return recipe.composed(operands, plan)
+            wanted = wanted or needs_gradient
+    if wanted:
         outputs: Outputs = _Handover.apply(operands[0], operands[1], (recipe, operands, plan))
         return outputs
     return recipe.direct(operands, plan, False, False)[0]

@@ -3,6 +3,7 @@
 import math
 import operator
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -49,6 +50,11 @@ def is_watched() -> bool:
     )
 
 
+def is_wrapper(tensor: Tensor) -> bool:
+    """Whether its class handles operators itself, and so must be shown a kernel as one."""
+    return type(tensor) not in _REAL and type(tensor).__torch_dispatch__ is not _NO_DISPATCH
+
+
 def has_memory(tensor: Tensor) -> bool:
     """Whether the tensor's address and strides lead to its values."""
     keys = torch._C._dispatch_keys(tensor)
@@ -57,7 +63,7 @@ def has_memory(tensor: Tensor) -> bool:
         names = re.findall(r"\w+", str(keys))[1:]
         telling = " ".join(name for name in names if not _HARMLESS_KEY.fullmatch(name))
         dense = _is_dense[bits] = bool(_DENSE_KEYS.fullmatch(telling))
-    if dense and (tensor.is_cpu or tensor.is_cuda) and not tensor.untyped_storage().nbytes():
+    if dense and (tensor.is_cuda or tensor.is_cpu) and not tensor.untyped_storage().nbytes():
         _refuse_if_freed(tensor)
     return dense
 
@@ -74,12 +80,18 @@ def is_plain(*tensors: Tensor | None) -> bool:
     """Whether a kernel could read these tensors, and no tracer would miss it."""
     if is_watched():
         return False
-    return all([tensor is None or has_memory(tensor) for tensor in tensors])
+    for tensor in tensors:  # noqa: SIM110, since every step runs this and `all` costs twice as much
+        if tensor is not None and not has_memory(tensor):
+            return False
+    return True
 
 
-def is_readable(tensor: Tensor) -> bool:
-    """Whether a kernel's launcher can take the tensor as it is."""
-    return type(tensor) in _REAL and has_memory(tensor)
+def are_readable(tensors: Sequence[Tensor | None]) -> bool:
+    """Whether a kernel's launcher can take the tensors as they are."""
+    for tensor in tensors:
+        if tensor is not None and not (type(tensor) in _REAL and has_memory(tensor)):
+            return False
+    return True
 
 
 def ordinary(tensor: Tensor) -> Tensor:
@@ -88,7 +100,7 @@ def ordinary(tensor: Tensor) -> Tensor:
     A subclass's `__torch_function__` is dropped: it is written for images, and not for the
     pieces that they are cut into here.
     """
-    if type(tensor) not in _REAL and type(tensor).__torch_dispatch__ is _NO_DISPATCH:
+    if type(tensor) not in _REAL and not is_wrapper(tensor):
         tensor = tensor.as_subclass(Tensor)
     return tensor.clone() if tensor._is_zerotensor() or tensor.is_neg() else tensor
 

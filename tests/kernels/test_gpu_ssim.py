@@ -7,7 +7,7 @@ import torch
 
 from mssim_torch import L1SSIMLoss, SSIMLoss, ssim, ssim_value_and_grad
 from mssim_torch.kernels.ssim.gpu import tasks
-from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.gpu import launch, sums
 from mssim_torch.window import Window, gaussian_taps
 from tests import reference
 from tests.conftest import ON_GPU, TRITON, TRITON_DEVICE
@@ -49,6 +49,14 @@ def test_chunks_fill_the_device_and_no_more(shape):
         hardware, resident = launch.Hardware(32, multiprocessors), 8 * multiprocessors
         cut = tasks.layout_of(torch.Size(shape), window, "gradient", False, False, hardware).cut
         assert cut.tasks / (-(-cut.tasks // resident) * resident) > 0.7
+
+
+@only_triton
+def test_a_total_of_more_tasks_than_a_tally_holds(backend, monkeypatch):
+    monkeypatch.setattr(sums, "TALLY_PARTS", 2)
+    x, y = noisy_pair(3, 1, 4, 9)
+    value = ssim(*backend.put(x, y), window_size=3, backend="triton")
+    assert value.item() == pytest.approx(reference.ssim(x, y, window_size=3).mean(), abs=1e-6)
 
 
 @only_triton

@@ -45,6 +45,19 @@ def test_backward_twice(loss, pair):
     torch.testing.assert_close(x.grad, 5 * once)
 
 
+def test_a_repeated_call_follows_its_module_and_images(pair):
+    loss, (x, y) = L1SSIMLoss(), pair
+    changes = {"data_range": 2, "ssim_weight": 0.7, "reduction": "sum", "window_size": [3, 5]}
+    for count in range(len(changes) + 1):
+        options = dict(list(changes.items())[:count])
+        for name, value in options.items():
+            setattr(loss, name, value)
+        for images in 2 * [(x, y), (x[0], y[0]), (x[..., 1:], y[..., 1:].double())]:
+            assert loss(*images) == L1SSIMLoss(**options)(*images)
+        with pytest.raises(ValueError, match="same shape"):
+            loss(x, y[:1])
+
+
 def test_changing_an_input_before_backward_is_caught(pair):
     x, y = pair
     value = ssim(x.requires_grad_(), y)

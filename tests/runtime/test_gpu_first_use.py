@@ -45,6 +45,7 @@ def test_auto_warns_once_and_uses_eager(first_use, monkeypatch, fault):
         raise OSError("no C compiler")
 
     if fault == "differs":
+        monkeypatch.setattr(sums, "tally", lambda *_: None)
         monkeypatch.setattr(sums, "total", lambda parts, *_: parts.sum() / 2)
     elif fault == "did not launch":
         monkeypatch.setattr(launch, "start", refuse)

@@ -107,7 +107,10 @@ def main(names):
     driver, chosen = Driver(), cases()
     warnings.filterwarnings("error", module="mssim_torch")
     for name in names or chosen:
-        got, exact = (results(*chosen[name], backend) for backend in ("triton", "eager"))
+        function, images = chosen[name]
+        if name == "step":  # a repeated launch takes a shorter way
+            results(function, [image.flip(2) for image in images], "triton")
+        got, exact = (results(function, images, backend) for backend in ("triton", "eager"))
         errors = [
             float((ours.double() - theirs).norm() / theirs.double().norm())
             for ours, theirs in zip(got, exact, strict=True)

@@ -97,7 +97,7 @@ def stand_in(triton):
         call()
         return device.counts
 
-    def count_launch(kernel, programs, _, arguments, constants, warps=4):
+    def count_launch(kernel, programs, _, arguments, constants, warps=4, name=None):
         touched = [leaf.held for leaf in tree_leaves(arguments) if torch.is_tensor(leaf)]
         device.counts.launch(kernel.fn.__name__, touched)
 
@@ -114,6 +114,7 @@ def stand_in(triton):
                 (verify, "can_run_on", lambda _: True),
                 (verify, "on_first_use", lambda *_: None),
                 (launch, "start", count_launch),
+                (launch, "stream_of", lambda _: 0),
                 (launch, "hardware_of", lambda _: launch.Hardware(lanes=32, multiprocessors=84)),
             ]
         for change in changes:

@@ -28,6 +28,7 @@ class Grid:
         self.registers = {
             "%tid.x": (self.thread % threads).astype(np.uint64),
             "%ctaid.x": self.program.astype(np.uint64),
+            "%nctaid.x": self._everywhere(programs),
             "%laneid": self.lane.astype(np.uint64),
             "global_smem": self._everywhere(0),
         }
@@ -124,7 +125,7 @@ class Grid:
         return memory, (first - low)[:, None] + np.arange(count)
 
     def _ld(self, _, modifiers, operands):
-        space, kind, targets = modifiers[0].partition("::")[0], modifiers[-1], elements(operands[0])
+        space, kind, targets = _space(modifiers), modifiers[-1], elements(operands[0])
         if space == "param":
             name, _, offset = operands[1].strip("[]").partition("+")
             bits = self._everywhere(self.parameters[name] >> 8 * int(offset or 0))
@@ -138,13 +139,25 @@ class Grid:
 
     def _st(self, _, modifiers, operands):
         space, size, sources = (
-            modifiers[0].partition("::")[0],
+            _space(modifiers),
             size_of(modifiers[-1]),
             elements(operands[1]),
         )
         memory, index = self._bytes_at(space, operands[0], size * len(sources))
         values = np.stack([self.bits(each)[_selection(self.on)] for each in sources], 1)
         memory[index] = values.astype(f"u{size}").view(np.uint8)
+
+    def _atom(self, _, modifiers, operands):
+        """Additions of 32 bits, in a random order of the threads."""
+        assert "add" in modifiers
+        memory, index = self._bytes_at("global", operands[1], 4)
+        threads, found = self.thread[_selection(self.on)], np.zeros(len(self.thread), np.uint32)
+        for k in np.random.default_rng(0).permutation(len(threads)):
+            found[threads[k]] = memory[index[k]].view(np.uint32)[0]
+            memory[index[k]] = (found + self.read(operands[2], "u32"))[threads[k], None].view(
+                np.uint8
+            )
+        self.write(operands[0], found, "u32")
 
     def _ldmatrix(self, _, modifiers, operands):
         """Eight lanes give the addresses of a matrix's rows, and four lanes share each row."""
@@ -179,3 +192,7 @@ class Grid:
 
 def _selection(threads):
     return slice(None) if threads is None else threads
+
+
+def _space(modifiers):
+    return next(each for each in ("param", "shared", "global") if each in ".".join(modifiers))

@@ -7,12 +7,13 @@ from mssim_torch.kernels.pyramid import halving_adjoint
 from mssim_torch.runtime.tensors import spread
 from mssim_torch.window import fold
 
+_WORTH_SPARING = 4096  # pixels
+
 
 def run(operands: Operands, plan: Plan) -> Result:
-    gradient = unpadded(operands.gradient, plan)
-    factors = product(operands.upstream, operands.slopes)
-    if factors is not None:
-        gradient = gradient.mul_(spread(factors, gradient))
+    gradient = scaled(
+        unpadded(operands.gradient, plan), product(operands.upstream, operands.slopes)
+    )
     if operands.other is not None:
         factors = product(operands.upstream, operands.other_slopes)
         assert factors is not None
@@ -27,7 +28,16 @@ def unpadded(gradient: Tensor, plan: Plan) -> Tensor:
 
 
 def product(upstream: Tensor | None, slopes: Tensor | None) -> Tensor | None:
-    """None for 1, which spares the usual step a pass over its gradient."""
-    if upstream is None or (upstream.is_cpu and upstream.dim() == 0 and upstream.item() == 1):
-        return slopes
-    return upstream if slopes is None else slopes * spread(upstream, slopes)
+    if upstream is None or slopes is None:
+        return slopes if upstream is None else upstream
+    return slopes * spread(upstream, slopes)
+
+
+def scaled(gradient: Tensor, factors: Tensor | None) -> Tensor:
+    if factors is None:
+        return gradient
+    if factors.dim() > 0:
+        return gradient.mul_(spread(factors, gradient))
+    # Where reading it costs no wait, the usual factor of 1 spares a pass.
+    is_one = factors.is_cpu and gradient.numel() >= _WORTH_SPARING and factors.item() == 1
+    return gradient if is_one else gradient.mul_(factors)

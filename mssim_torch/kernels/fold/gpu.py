@@ -136,8 +136,6 @@ def run(operands: Operands, plan: Plan) -> Result:
         out = torch.empty_like(image)
     elif padding != "valid":
         out = launch.empty(_unpadded(gradient.shape, pads), gradient.dtype, gradient)
-    elif all([each is None for each in operands[2:]]):
-        return Result(gradient)
     else:
         out = gradient
     views = map(launch.view_of, (gradient, out, upstream, slopes, coarser, other, other_slopes))

@@ -31,8 +31,8 @@ def delivered(
 ) -> Gradients:
     """A pass's gradients, folded and multiplied by `upstream`. Their buffers are used up."""
     folding = fold.Plan(plan.window, plan.backend)
-    grad_x, grad_y = [
-        None if gradient is None else fold.finish(fold.Operands(gradient, image, upstream), folding)
-        for gradient, image in zip(gradients, images, strict=False)
-    ]
-    return grad_x, grad_y
+    (grad_x, grad_y), (x, y) = gradients, images
+    return (
+        None if grad_x is None else fold.finish(fold.Operands(grad_x, x, upstream), folding),
+        None if grad_y is None else fold.finish(fold.Operands(grad_y, y, upstream), folding),
+    )

@@ -6,7 +6,8 @@ one look-up. Nothing waits on the device or copies from the host, so it can be c
 """
 
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import torch
@@ -41,7 +42,7 @@ INTERPRETER = Hardware(lanes=64, multiprocessors=4, interpreted=True)
 
 
 def hardware_of(device: torch.device) -> Hardware:
-    return INTERPRETER if _is_interpreted(_probe) else _properties(device.index)
+    return _properties(device.index) if isinstance(_probe, triton.JITFunction) else INTERPRETER
 
 
 @cache
@@ -85,10 +86,13 @@ def view_of(tensor: Tensor | None) -> Any:
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype, like: Tensor) -> Tensor:
-    return torch.empty(shape, dtype=dtype, device=like.device)
+    """On the device of `like`. Torch takes longer to parse a keyword than to allocate."""
+    return like.new_empty(shape) if like.dtype == dtype else like.new_empty(shape, dtype=dtype)
 
 
 _compiled: dict[Any, Any] = {}
+_bound: dict[Any, tuple[Any, ...]] = {}
+_MOST_BOUND = 1024
 
 
 def start(
@@ -98,6 +102,7 @@ def start(
     arguments: tuple[Any, ...],
     constants: tuple[Any, ...],
     warps: int = 4,
+    name: Any = None,
 ) -> None:
     """Launch on the device's current stream.
 
@@ -105,12 +110,13 @@ def start(
         arguments: views, tensors, tuples of tensors, None, and numbers alone or in tuples. Each
             place takes one type of number always. Integers are 32-bit, except in a view.
         constants: the values of the `constexpr` parameters, which follow the others.
+        name: for `start_again`. It must determine everything but the tensors' addresses.
     """
     if programs * warps >= 2**26:  # AMD numbers a grid's threads in 32 bits
         raise UnavailableError(f"{programs:,} programs are more than a grid holds")
     if _is_interpreted(kernel):
         kernel[(programs,)](*map(_for_interpreter, arguments), *constants)
-    elif device.type == "cuda" and device.index != torch.cuda.current_device():
+    elif not _is_current(device):
         with torch.cuda.device(device):
             start(kernel, programs, device, arguments, constants, warps)
     else:
@@ -121,6 +127,37 @@ def start(
         if isinstance(compiled, str):
             raise UnavailableError(compiled)
         compiled[programs, 1, 1](*arguments, *constants)
+        if name is not None:
+            _bind((name, device), compiled, programs, (*arguments, *constants))
+
+
+def start_again(name: Any, device: torch.device, *tensors: Tensor | None) -> bool:
+    """Repeat the launch of that name, if there was one, on other tensors as its first arguments."""
+    bound = _bound.get((name, device))
+    if bound is None or not _is_current(device):
+        return False
+    run, code, strides, rest = bound
+    views = [(t, *own) if own else t for t, own in zip(tensors, strides, strict=True)]
+    run(stream_of(device), *code, *views, *rest)
+    return True
+
+
+def _bind(key: Any, compiled: Any, programs: int, values: tuple[Any, ...]) -> None:
+    leading = list(takewhile(lambda each: isinstance(each, View | Tensor | None), values))
+    if len(_bound) >= _MOST_BOUND:
+        _bound.clear()
+    strides = [each[1:] if isinstance(each, View) else () for each in leading]
+    # What Triton's own runner passes to the launcher, less the hooks of its profiler.
+    code = compiled.function, compiled.packed_metadata, None, None, None
+    _bound[key] = partial(compiled.run, programs, 1, 1), code, strides, values[len(leading) :]
+
+
+def stream_of(device: torch.device) -> Any:
+    return triton.runtime.driver.active.get_current_stream(device.index or 0)
+
+
+def _is_current(device: torch.device) -> bool:
+    return device.index is None or device.index == torch.cuda.current_device()
 
 
 def _kind(argument: Any) -> Any:

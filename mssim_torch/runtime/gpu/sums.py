@@ -1,4 +1,6 @@
-"""Add up the sums that a kernel's programs leave, in a fixed order and in one launch."""
+"""Add up the sums that a kernel's programs leave, in a fixed order."""
+
+from typing import Any
 
 import torch
 import triton
@@ -6,6 +8,8 @@ import triton.language as tl
 from torch import Tensor
 
 from mssim_torch.runtime.gpu import launch
+
+TALLY_PARTS = 4096  # more would keep one warp busy for longer than another launch takes
 
 
 @triton.jit
@@ -36,10 +40,48 @@ def _add_up(
     tl.store(out + rows, sums.to(tl.float32), mask=rows < count)
 
 
-def total(parts: Tensor, count: int, bias: float) -> Tensor:
-    """The sum of the first `count` values, plus `bias`."""
+@triton.jit
+def total_if_last(
+    parts: tl.tensor, count: tl.tensor, ticket_at: tl.tensor, bias: tl.tensor, out: tl.tensor
+) -> None:
+    """Called by each program once it has stored its parts in a `tally`. The last adds them all.
+
+    Its ticket releases its own parts and acquires the others'. Which one is last changes no bit.
+    """
+    tickets = (parts + ticket_at).to(tl.pointer_type(tl.int32))
+    tl.debug_barrier()
+    if tl.atomic_add(tickets, 1, sem="acq_rel") == tl.num_programs(0) - 1:
+        totals = tl.zeros([256], tl.float64)
+        for first in range(0, count, 256):
+            at = first + tl.arange(0, 256)
+            totals += tl.load(parts + at, mask=at < count, other=0, volatile=True)
+        tl.store(out, (tl.sum(totals, 0) + bias).to(tl.float32))
+        tl.store(tickets, 0)
+
+
+_tallies: dict[Any, Tensor] = {}
+
+
+def tally(like: Tensor, count: int) -> Tensor | None:
+    """Room for `TALLY_PARTS` parts and then a counter at 0, if `total_if_last` can serve.
+
+    A stream's launches never overlap, so they share one. Those of a captured graph might.
+    """
+    device = like.device
+    if count > TALLY_PARTS or (like.is_cuda and torch.cuda.is_current_stream_capturing()):
+        return None
+    if not isinstance(_add_up, triton.JITFunction):  # the interpreter can stop half way
+        return like.new_zeros(TALLY_PARTS + 1, dtype=torch.float64)
+    kept = _tallies.get(key := (device, launch.stream_of(device)))
+    if kept is None:
+        kept = _tallies[key] = like.new_zeros(TALLY_PARTS + 1, dtype=torch.float64)
+    return kept
+
+
+def total(parts: Tensor, bias: float) -> Tensor:
+    """The sum of all values, plus `bias`."""
     out = launch.empty((), torch.float32, parts)
-    launch.start(_add_up, 1, parts.device, (parts, out, 1, count, float(bias)), (1, 1024))
+    launch.start(_add_up, 1, parts.device, (parts, out, 1, parts.numel(), float(bias)), (1, 1024))
     return out
 
 

@@ -25,10 +25,11 @@ class _Constants(NamedTuple):
     scale: float
     l1_scale: float
     data_range: float
+    bias: float
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
-    is_volume = len(plan.window.volume_taps()[0]) > 1
+    is_volume = len(plan.window.taps) == 3 and len(plan.window.taps[0]) > 1
     if plan.l1_scale and is_volume:  # its last slices lie in no sweep
         output = "planes" if plan.output == "parts" else plan.output
         rest = run(operands, plan.but(l1_scale=0.0, output=output), want_x, want_y)
@@ -42,10 +43,10 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
         grad_y = with_gradient(operands.swapped(), plan, "gradient")[1] if want_y else None
     else:
         parts, grad_x, grad_y = _in_one_sweep(operands, plan, "sums")[0], None, None
-    if plan.output == "parts":
+    if plan.output == "parts" or parts.dim() == 0:
         return Result(parts, None, grad_x, grad_y)
     if plan.output == "total" and operands.weight is None:
-        return Result(sums.total(parts, parts.numel(), plan.bias), None, grad_x, grad_y)
+        return Result(sums.total(parts, plan.bias), None, grad_x, grad_y)
     value, *mass = sums.along_last_axis(parts)
     value = value.sum() + plan.bias if plan.output == "total" else value
     return Result(value, mass[0] if mass else None, grad_x, grad_y)
@@ -64,16 +65,23 @@ def _constants(plan: Plan) -> _Constants:
 def _sweep(
     operands: Operands, plan: Plan, layout: Layout, out: Tensor | None, centres: Tensor | None
 ) -> Tensor:
-    """The tasks' sums, as a term for `kernels.reduction`."""
+    """The tasks' sums as a term for `kernels.reduction`, or if it could add them, their total."""
     x, y, weight, mask, ranges = operands
-    images, channels = x.shape[:2]
-    shape = (1 if weight is None else 2, images, channels, layout.cut.tasks // (images * channels))
-    parts = launch.empty(shape, torch.float64, x)
-    views = view_of(x), view_of(y), view_of(mask), view_of(weight), view_of(ranges)
-    sizes = layout.extent, layout.out_size, layout.cut
-    arguments = *views, out, parts, centres, *sizes, _constants(plan)
-    launch.start(sweep, layout.programs, x.device, arguments, layout.variant, warps=1)
-    return parts
+    whole = tally = None
+    if plan.output == "total" and weight is None and centres is None:
+        whole, tally = launch.empty((), torch.float32, x), sums.tally(x, layout.cut.tasks)
+    parts, ticket_at = tally, sums.TALLY_PARTS
+    if parts is None:
+        shape = (1 if weight is None else 2, *layout.sums_shape)
+        parts, ticket_at = launch.empty(shape, torch.float64, x), 0
+    layouts = [t if t is None else (t.dtype, t.shape, t.stride()) for t in operands]
+    name = plan, layout.cut, layout.variant.output, ticket_at, *layouts
+    inputs, outputs = (x, y, mask, weight, ranges), (out, parts, centres, whole)
+    if not launch.start_again(name, x.device, *inputs, *outputs):
+        sizes = layout.extent, layout.out_size, layout.cut
+        arguments = *map(view_of, inputs), *outputs, ticket_at, *sizes, _constants(plan)
+        launch.start(sweep, layout.programs, x.device, arguments, layout.variant, 1, name)
+    return parts if whole is None or tally is None else whole
 
 
 def _in_one_sweep(operands: Operands, plan: Plan, output: str) -> tuple[Tensor, Any]:

@@ -26,6 +26,7 @@ from mssim_torch.kernels.ssim.gpu.stages import (
 )
 from mssim_torch.kernels.ssim.gpu.warps import blur, repeated, routes, widen_left, widen_right
 from mssim_torch.runtime.gpu.pixels import plane_of
+from mssim_torch.runtime.gpu.sums import total_if_last
 
 
 @triton.jit
@@ -108,6 +109,8 @@ def sweep(
     out: tl.tensor,
     sums: tl.tensor,
     centres: tl.tensor,
+    whole: tl.tensor,
+    ticket_at: tl.tensor,
     extent: tl.tuple,
     out_size: tl.tuple,
     cut: tl.tuple,
@@ -126,6 +129,7 @@ def sweep(
 ) -> None:
     """OUTPUT is "sums", "map", "gradient", or for volumes "fields", with each task's `centres`.
 
+    If `ticket_at` is not 0, `sums` is a tally, and `whole` gets their total.
     A GPU runs one task in a program. The interpreter, whose cost is per operation, runs TASKS.
     """
     TALL: tl.constexpr = len(DOWN) - 1
@@ -230,3 +234,6 @@ def sweep(
     _store_sums(sums, total, cut.tasks, TASKS, LANES)
     if weight is not None:
         _store_sums(sums + cut.tasks, mass, cut.tasks, TASKS, LANES)
+    if whole is not None:
+        if ticket_at > 0:
+            total_if_last(sums, cut.tasks, ticket_at, constants.bias, whole)

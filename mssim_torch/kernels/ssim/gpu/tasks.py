@@ -47,6 +47,7 @@ class Layout(NamedTuple):
     extent: Extent
     out_shape: list[int]
     out_size: Extent
+    sums_shape: tuple[int, int, int]
     cut: Cut
     variant: Variant
     programs: int
@@ -118,5 +119,11 @@ def layout_of(
         prefetch=len(deep) == 1 and not masked,  # with a mask it would spill
     )
     return Layout(
-        extent_of(shape), out_shape, extent_of(out_shape), cut, variant, -(-tasks // together)
+        extent=extent_of(shape),
+        out_shape=out_shape,
+        out_size=extent_of(out_shape),
+        sums_shape=(shape[0], shape[1], len(slab) * chunks * strips),
+        cut=cut,
+        variant=variant,
+        programs=-(-tasks // together),
     )
