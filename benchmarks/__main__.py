@@ -16,6 +16,7 @@ from benchmarks.harness import Report, SkipError, Table
 SUITES = [
     "loss",
     "variants",
+    "avx2",
     "limit",
     "windows",
     "scaling",

@@ -1,16 +1,20 @@
 """Multi-scale, volumes, masks, the L1 mix and other dtypes.
 
 The method is that of the [loss benchmark](loss.md). The mask is a disc for each image, and is
-checked and eroded anew in every step. frame-analytics takes no volumes.
+checked and eroded anew in every step. frame-analytics takes no volumes. The arrays are scored
+with a 7×7 box, by each library's own call.
 """
 
 from functools import partial
 
+import skimage.metrics
 import torch
 
 from benchmarks.harness import Report, Table, interleaved, label, peak_bytes, photo_pair, step
 from benchmarks.loss import SHAPES, compare
-from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMLoss
+from benchmarks.peers import installed
+from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss
+from mssim_torch.compat.skimage import structural_similarity
 
 
 def options(device: str) -> Table:
@@ -20,6 +24,9 @@ def options(device: str) -> Table:
     cases = {
         "SSIMLoss": (SSIMLoss(), x, y),
         "L1SSIMLoss": (L1SSIMLoss(), x, y),
+        "MSSSIMLoss": (MSSSIMLoss(), x, y),
+        "SSIMCosLoss": (SSIMCosLoss(), x, y),
+        "SSIMCosLoss, weights not detached": (SSIMCosLoss(detach_weights=False), x, y),
         "mask for each image": (SSIMLoss(mask=disc), x, y),
         "mask for each channel": (SSIMLoss(mask=disc.repeat(1, 3, 1, 1)), x, y),
         "weight": (SSIMLoss(weight=disc.float()), x, y),
@@ -45,8 +52,28 @@ def options(device: str) -> Table:
     return Table(f"Options at {label(x.shape)}, where an input is {x.nbytes / 1e6:.1f} MB", rows)
 
 
+def arrays() -> Table:
+    x, y = ((255 * t[0]).byte().movedim(0, -1).contiguous().numpy() for t in photo_pair(SHAPES[1]))
+    calls = {
+        "mssim_torch.compat.skimage": partial(structural_similarity, x, y, channel_axis=2),
+        "scikit-image": partial(skimage.metrics.structural_similarity, x, y, channel_axis=2),
+    }
+    if fast_ssim := installed("fast_ssim"):
+        calls["fast-ssim"] = partial(fast_ssim.ssim, x, y)
+    times = interleaved(calls, rounds=15)
+    rows = [
+        {
+            "library": name,
+            "ms": time,
+            "÷ ours": time / next(iter(times.values())),
+            "score": f"{calls[name]():.6f}",
+        }
+        for name, time in times.items()
+    ]
+    return Table("A 1080p pair of uint8 arrays with channels last", rows)
+
+
 def run(device: str) -> Report:
     multiscale = compare(MSSSIMLoss, "ms_ssim", SHAPES[0], device)
-    return Report(
-        [multiscale, compare(SSIMLoss, "volume", (2, 1, 96, 96, 96), device), options(device)]
-    )
+    volume = compare(SSIMLoss, "volume", (2, 1, 96, 96, 96), device)
+    return Report([multiscale, volume, options(device), *([arrays()] if device == "cpu" else [])])

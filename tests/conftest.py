@@ -1,3 +1,4 @@
+import platform
 import subprocess
 import sys
 from functools import partial
@@ -10,6 +11,10 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parent.parent
+HASWELL = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+sse2,+sse4.2,+avx,+avx2,+fma,+f16c"}
+on_x86_linux = pytest.mark.skipif(
+    (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="needs Linux on x86"
+)
 
 
 class Backend(NamedTuple):

@@ -112,12 +112,13 @@ def _direct(
     pixels: ssim.Operands, request: tuple[ssim.Plan, Objective], want_x: bool, want_y: bool
 ) -> tuple[handover.Outputs, handover.Deliver]:
     problem, objective = Problem(*pixels, request[0]), request[1]
-    scales = [
-        ssim.run(operands, plan.but(output="parts"), want_x, want_y)
-        for operands, plan in _passes(problem, objective)
-    ]
-    terms = [scale.value for scale in scales]
-    gradients: list[Any] = [scale[2:] for scale in scales]
+    terms, shapes = [], []
+    gradients: list[Any] = []
+    for operands, plan in _passes(problem, objective):
+        term, _, *both = ssim.run(operands, plan.but(output="parts"), want_x, want_y)
+        terms.append(term)
+        gradients.append(both)
+        shapes.append(operands.x.shape)
     l1_gradients: handover.Gradients = None, None
     if _has_l1_term(problem, objective):
         errors = weber.run(*absolute_errors(problem), want_x, want_y)
@@ -125,7 +126,6 @@ def _direct(
     loss, counted, slopes = reduction.reduce(
         terms, reduction_plan(problem, objective), want_slopes=want_x or want_y
     )
-    folding = fold.Plan(problem.plan.window, problem.plan.backend)
 
     def gradient(which: int, image: Tensor, upstream: Tensor) -> Any:
         assert slopes is not None
@@ -140,7 +140,7 @@ def _direct(
                 other=other,
                 other_slopes=None if other is None else slopes[-1],
             )
-            finished = fold.finish(operands, folding)
+            finished = fold.finish(operands, ssim.folding(operands.gradient, shapes[level], plan))
         return finished
 
     def deliver(saved: ssim.Operands, upstream: Tensor) -> handover.Gradients:

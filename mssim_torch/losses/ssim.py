@@ -23,7 +23,7 @@ from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.ssim import ssim_loss
 from mssim_torch.kernels import ssim
 from mssim_torch.losses.base import Loss
-from mssim_torch.runtime.modes import is_watched
+from mssim_torch.runtime import modes
 
 # All that a plan depends on, of a module and of an image.
 _SETTINGS = attrgetter(*Options._fields, "reduction")
@@ -105,7 +105,11 @@ class _SingleScaleLoss(_WindowedLoss):
         )
         is_native = {input.dtype, target.dtype} <= set(checks.NATIVE_DTYPES)
         is_bare = options.mask is None and options.weight is None and not options.downsample
-        if not (is_settled and is_native and is_bare) or is_watched() or len(plans) >= _MOST_PLANS:
+        if (
+            not (is_settled and is_native and is_bare)
+            or modes.is_watched()
+            or len(plans) >= _MOST_PLANS
+        ):
             return
         problem = prepare(input, target, options)
         if is_one_mean(problem, self.reduction):

@@ -64,9 +64,13 @@ class Batch(NamedTuple):
         if not dtype.is_floating_point:
             result = result.round().clamp_(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
         result = result.reshape(result.shape[4 - self.original.dim() :]).to(dtype).contiguous()
-        if type(self.original) is type(ordinary(self.original)):
+        # A subclass's metadata, such as its pixels' spacing, holds only at the same size.
+        if (
+            type(self.original) is type(ordinary(self.original))
+            or result.shape != self.original.shape
+        ):
             return result
-        return self.original.detach().new_empty(result.shape).copy_(result)  # a subclass's metadata
+        return self.original.detach().clone(memory_format=torch.contiguous_format).copy_(result)
 
 
 def as_batch(name: str, image: Tensor) -> Batch:

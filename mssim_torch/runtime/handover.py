@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime.modes import is_plain, is_watched, is_wrapper
+from mssim_torch.runtime import modes
 
 # A differentiable value, and beside it a tensor that is constant in the images, or None.
 Outputs = tuple[Tensor, Tensor | None]
@@ -25,13 +25,13 @@ class Recipe(NamedTuple):
 
 
 def evaluate(recipe: Recipe, operands: Any, plan: Any) -> Outputs:
-    if is_watched():
+    if modes.is_watched():
         return recipe.composed(operands, plan)
     recording, wanted = torch.is_grad_enabled(), False
     for place, tensor in enumerate(operands):
         if tensor is not None:
             needs_gradient = recording and tensor.requires_grad
-            if is_wrapper(tensor) or (needs_gradient and place >= 2):
+            if modes.is_wrapper(tensor) or (needs_gradient and place >= 2):
                 return recipe.composed(operands, plan)
             wanted = wanted or needs_gradient
     if wanted:
@@ -59,7 +59,7 @@ class _Handover(torch.autograd.Function):
         operands = kind(*ctx.saved_tensors)
         if upstream is None:
             return None, None, None
-        if torch.is_grad_enabled() or not is_plain(upstream):
+        if torch.is_grad_enabled() or not modes.is_plain(upstream):
             return *_by_autograd(recipe, operands, plan, wanted, upstream), None
         deliver = deliver or recipe.direct(operands, plan, *wanted)[1]  # a second backward
         return *deliver(operands, upstream), None

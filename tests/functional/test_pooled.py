@@ -59,8 +59,22 @@ def test_edges_of_the_fused_weights_tiles(height, width):
     images = torch.randn(2, 1, width, height).mT
     weights = partial(pooling_weights, kind="rho", data_range=[1, 3])
     torch.testing.assert_close(
-        weights(images), weights(images.clone().requires_grad_()), rtol=0, atol=1e-4
+        weights(images), weights(images.double(), backend="eager").float(), rtol=0, atol=1e-4
     )
+
+
+@settings(max_examples=16)
+@given(
+    st.sampled_from([1, 5, 96, 97]),
+    st.sampled_from([11, 31, 128, 129]),
+    st.sampled_from(list(SCORES)),
+    st.booleans(),
+)
+def test_edges_of_the_weights_gradient(height, width, kind, small):
+    images = reference.photograph("camera")[..., 150 : 150 + height, 100 : 100 + width].double()
+    images = torch.cat([images, 1e-2 * (images - 0.3)]) + 1e-4 * torch.randn_like(images)
+    weights = partial(pooling_weights, kind=kind, data_range=[1, 3], **SMALL if small else {})
+    assert_agrees(weights, partial(weights, backend="eager"), images, tolerance=1e-5)
 
 
 @kinds
@@ -76,7 +90,12 @@ def test_score_with_detached_weights(backend, kind, source):
 @pytest.mark.parametrize("loss", [SSIMRhoLoss, SSIMCosLoss])
 def test_full_gradient(double_backend, loss):
     function = loss(detach_weights=False, window_size=3, backend=double_backend, **SMALL)
-    assert torch.autograd.gradcheck(function, [t.requires_grad_() for t in noisy_pair(1, 1, 7, 8)])
+    pair = [t.requires_grad_() for t in noisy_pair(1, 1, 7, 8)]
+    assert torch.autograd.gradcheck(function, pair)
+    assert torch.autograd.gradcheck(
+        partial(function, mask=torch.arange(8) > 1), pair, fast_mode=True
+    )
+    assert torch.autograd.gradgradcheck(function, pair, fast_mode=True)
 
 
 @kinds

@@ -56,7 +56,9 @@ def test_a_total_of_more_tasks_than_a_tally_holds(backend, monkeypatch):
     monkeypatch.setattr(sums, "TALLY_PARTS", 2)
     x, y = noisy_pair(3, 1, 4, 9)
     value = ssim(*backend.put(x, y), window_size=3, backend="triton")
-    assert value.item() == pytest.approx(reference.ssim(x, y, window_size=3).mean(), abs=1e-6)
+    assert value.item() == pytest.approx(
+        float(reference.ssim(x, y, window_size=3).mean()), abs=1e-6
+    )
 
 
 @only_triton

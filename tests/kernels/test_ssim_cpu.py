@@ -7,26 +7,31 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mssim_torch import L1SSIMLoss, ssim, ssim_map
-from mssim_torch.kernels.ssim import cpu
-from mssim_torch.kernels.ssim.cpu import layout
+from mssim_torch import L1SSIMLoss, ssim, ssim_map, ssim_value_and_grad
+from mssim_torch.kernels.ssim.cpu import job, layout
 from mssim_torch.runtime.cpu import threads
 from mssim_torch.window import PADDINGS
+from tests.conftest import HASWELL, on_x86_linux
 from tests.reference import assert_agrees, noisy_pair, value_and_grads
 
 WINDOWS = [(11, 11), (3, 11), (5, 1), (3, 3, 3), (5, 3, 11)]
 
 
+def forget_jobs():
+    job.prepared.cache_clear()
+    job._shape.cache_clear()
+
+
 @pytest.fixture
 def small_tiles(monkeypatch):
-    for name, size in {"IMAGE_TILE": (1, 8, 16), "VOLUME_TILE": (4, 8, 16), "BAND_ROWS": 6}.items():
+    for name, size in {"IMAGE_TILE": (1, 8, 16), "VOLUME_TILE": (4, 8, 16)}.items():
         monkeypatch.setattr(layout, name, size)
-    cpu._geometry.cache_clear()
+    forget_jobs()
     yield
-    cpu._geometry.cache_clear()
+    forget_jobs()
 
 
-def compare_with_eager(shape, window, padding, kind, dtype):
+def compare_with_eager(shape, window, padding, kind, dtype, channels_last=False):
     options = {"window_size": window, "padding": padding, "spatial_dims": len(window)}
     if kind in ("masked", "map"):
         options |= {"mask": torch.rand(shape) > 0.002, "weight": torch.rand(shape[2:])}
@@ -37,6 +42,8 @@ def compare_with_eager(shape, window, padding, kind, dtype):
         return (ssim_map if kind == "map" else ssim)(x, y, backend=backend, **options)
 
     x, y = noisy_pair(*shape, dtype=dtype)
+    if channels_last:
+        x, y = (t.movedim(1, -1).contiguous().movedim(-1, 1) for t in (x, y))
     fused, eager = partial(function, backend="numba"), partial(function, backend="eager")
     tolerance = 1e-10 if dtype == torch.float64 else 3e-4  # three-pixel windows are ill-conditioned
     assert_agrees(fused, eager, x, y, tolerance=tolerance)
@@ -55,7 +62,8 @@ cases = (
 def test_edges_of_many_small_tiles(small_tiles, data, window, padding, kind, dtype):
     least = [{"valid": n, "reflect": n // 2 + 1}.get(padding, 1) for n in window]
     spatial = [data.draw(st.integers(n, n + (90 if len(window) == 2 else 35))) for n in least]
-    compare_with_eager((2, 1, *spatial), window, padding, kind, dtype)
+    planes = data.draw(st.sampled_from([(1, 1), (2, 1), (1, 3), (3, 2), (1, 5)]))
+    compare_with_eager((*planes, *spatial), window, padding, kind, dtype, data.draw(st.booleans()))
 
 
 @settings(max_examples=20)
@@ -63,6 +71,34 @@ def test_edges_of_many_small_tiles(small_tiles, data, window, padding, kind, dty
 def test_edges_of_real_tiles(taller, wider, padding, kind, dtype):
     shape = (1, 1, layout.IMAGE_TILE[1] + taller, layout.IMAGE_TILE[2] + wider)
     compare_with_eager(shape, (11, 11), padding, kind, dtype)
+
+
+@settings(max_examples=40)
+@given(
+    st.sampled_from([32, 64, 128, 255, 256, 300]), st.sampled_from([1, 3, 7]), st.booleans(), *cases
+)
+def test_edges_of_segments(width, images, channels_last, padding, kind, dtype):
+    compare_with_eager((images, 3, 21, width), (11, 11), padding, kind, dtype, channels_last)
+
+
+@pytest.mark.parametrize("size", [(13, 32), (70, 100), (30, 256)])
+@pytest.mark.parametrize("padding", ["valid", "reflect"])
+def test_bit_identical_in_any_batch(size, padding):
+    x, y = noisy_pair(37, 1, *size, dtype=torch.float32)
+    x[4] = torch.nan
+    score = partial(ssim_value_and_grad, reduction="none", padding=padding, backend="numba")
+    together = score(x, y)
+    for part in (slice(5, 6), slice(0, 3), slice(30, 37)):
+        torch.testing.assert_close(
+            score(x[part], y[part]), tuple(t[part] for t in together), rtol=0, atol=0
+        )
+
+
+@pytest.mark.parametrize("padding", ["valid", "reflect"])
+def test_the_gradient_has_the_layout_of_its_image(padding):
+    for layout_of_x in (torch.contiguous_format, torch.channels_last):
+        x, y = (t.contiguous(memory_format=layout_of_x) for t in noisy_pair(2, 3, 20, 30))
+        assert ssim_value_and_grad(x, y, padding=padding)[1].stride() == x.stride()
 
 
 @pytest.mark.slow
@@ -75,10 +111,10 @@ def test_edges_again_with_bounds_checks(python):
 def test_bounds_checks_do_fire(python):
     script = """
 import torch
-from mssim_torch.kernels.ssim import cpu
+from mssim_torch.kernels.ssim.cpu import job
 from mssim_torch import ssim
-real = cpu.view_of
-cpu.view_of = lambda *a: real(*a)._replace(extent=100)
+real = job.view_like
+job.view_like = lambda *a: real(*a)._replace(extent=100)
 ssim(torch.rand(16, 16), torch.rand(16, 16))
 """
     assert "out of bounds" in python("-c", script, NUMBA_BOUNDSCHECK="1").stderr
@@ -97,6 +133,12 @@ def test_bit_identical_for_any_thread_count(monkeypatch, torch_pool):
     finally:
         torch.set_num_threads(original)
     torch.testing.assert_close(results[1:], results[:1] * 2, rtol=0, atol=0)
+
+
+@pytest.mark.slow
+@on_x86_linux
+def test_every_kernel_with_avx2_and_no_spills_in_the_blur(python, tmp_path):
+    python("-m", "tests.kernels.other_processor", NUMBA_CACHE_DIR=str(tmp_path), **HASWELL)
 
 
 def test_the_floating_point_mode_is_restored():

@@ -1,11 +1,10 @@
 """Compiled code on disk."""
 
-import platform
 import shutil
 
 import pytest
 
-from tests.conftest import ROOT
+from tests.conftest import HASWELL, ROOT, on_x86_linux
 
 pytestmark = pytest.mark.slow
 
@@ -15,7 +14,6 @@ from tests.reference import pattern
 assert abs(mssim_torch.ssim(*[t.float() for t in pattern()], backend="numba") - 0.89599285) < 1e-6
 """
 NEVER_COMPILE = "from numba.core.ccallback import CFunc; CFunc._compile_uncached = None\n"
-HASWELL = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+sse2,+sse4.2,+avx,+avx2,+fma,+f16c"}
 SMALL_FILES = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2**14, 2**14))\n"
 
 
@@ -31,9 +29,7 @@ def test_later_processes_load_it_and_damage_is_noticed(python, tmp_path):
     python("-c", NEVER_COMPILE + SCORE, NUMBA_CACHE_DIR=str(tmp_path))
 
 
-@pytest.mark.skipif(
-    (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="x86 Linux"
-)
+@on_x86_linux
 def test_processors_share_a_folder_through_failed_writes(python, tmp_path):
     folder = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
     python("-c", SCORE, **folder)

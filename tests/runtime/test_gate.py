@@ -133,7 +133,7 @@ def test_monai_images_keep_their_metadata():
     for name, function in RESTORERS.items():
         result = function(image)
         assert torch.equal(result, function(image.as_tensor()))
-        assert name not in ("tv", "sparse", "upscale") or result.meta["coil"] == 3
+        assert name not in ("tv", "sparse", "restore") or result.meta["coil"] == 3
     for score in SCORES.values():
         torch.testing.assert_close(
             score(image, image / 2), score(image.as_tensor(), image.as_tensor() / 2)

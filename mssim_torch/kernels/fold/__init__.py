@@ -20,8 +20,6 @@ def finish(operands: Operands, plan: Plan) -> Tensor:
 def _is_one_product(operands: Operands, plan: Plan) -> bool:
     """The usual case, in which torch's own launch costs the host least."""
     gradient, image, _, slopes, coarser, other, _ = operands
-    if slopes is not None or coarser is not None or other is not None:
+    if plan.window or slopes is not None or coarser is not None or other is not None:
         return False
-    if plan.window is not None and plan.window.copies_pixels():
-        return False
-    return image is None or (image.dtype == gradient.dtype and image.is_contiguous())
+    return image is None or (image.dtype == gradient.dtype and image.stride() == gradient.stride())

@@ -3,6 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from mssim_torch.kernels.fold import eager
@@ -15,9 +16,9 @@ from mssim_torch.runtime.cpu.simd import (
     doubled,
     fma,
     lanes_of,
-    load_first,
+    load,
     splat,
-    store_first,
+    store,
 )
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 from mssim_torch.runtime.tensors import spread, volume
@@ -45,26 +46,32 @@ def _worker(dtype: torch.dtype) -> int:
         coarser = array_at(job.coarser.address, job.coarser.extent, real)
         factors = array_at(job.factors.address, job.factors.extent, real)
         width, step, coarse_step = job.width, job.fine.column, job.coarser.column
-        whole = width & -2 if (step == 1) & (coarse_step == 1) else 0
+        whole = width & -2 * lanes_of(fine) if (step == 1) & (coarse_step == 1) else 0
         start, stop = share_of(job.rows, job.threads, first, last)
+        row, lanes = job.height, lanes_of(fine)
         for line in range(start, stop):
-            layer, row = line // job.height, line % job.height
-            plane, z = layer // job.depth, layer % job.depth
-            image, channel = plane // job.channels, plane % job.channels
-            at = plane_index(job.fine, image, channel) + z * job.fine.slice + row * job.fine.row
-            source = plane_index(job.coarser, image, channel)
-            source += z // 2 * job.coarser.slice + row // 2 * job.coarser.row
-            factor = factors[plane_index(job.factors, image, channel)]
+            row += 1
+            if row >= job.height:  # the next slice
+                layer, row = line // job.height, line % job.height
+                plane, z = layer // job.depth, layer % job.depth
+                image, channel = plane // job.channels, plane % job.channels
+                corner = plane_index(job.fine, image, channel) + z * job.fine.slice
+                coarse_corner = (
+                    plane_index(job.coarser, image, channel) + z // 2 * job.coarser.slice
+                )
+                factor = factors[plane_index(job.factors, image, channel)]
+            at, source = corner + row * job.fine.row, coarse_corner + row // 2 * job.coarser.row
             # The last of an odd length was counted twice.
             share = (0.5 if z < job.depth & -2 else 1.0) * (0.5 if row < job.height & -2 else 1.0)
-            for c in range(0, whole, lanes_of(fine)):
-                added = doubled(load_first(coarser, source + c // 2, (whole - c) // 2))
-                own = load_first(fine, at + c, whole - c)
-                added *= splat(fine, share / 2)
-                store_first(fine, at + c, fma(own, splat(fine, factor), added), whole - c)
+            gain, half = splat(fine, factor), splat(fine, share / 2)
+            for c in range(0, whole, 2 * lanes):
+                for k, added in enumerate(doubled(load(coarser, source + c // 2) * half)):
+                    i = at + c + k * lanes
+                    store(fine, i, fma(load(fine, i), gain, added))
             for c in range(whole, width):
-                part = coarser[source + c // 2 * coarse_step] * (0.5 if c < width & -2 else 1.0)
-                fine[at + c * step] = fine[at + c * step] * factor + share * part
+                part = coarser[np.uint64(source + c // 2 * coarse_step)]
+                pixel, part = np.uint64(at + c * step), part * (0.5 if c < width & -2 else 1.0)
+                fine[pixel] = fine[pixel] * factor + share * part
 
     return c_function(add_coarser, dtype)
 

@@ -24,7 +24,7 @@ def run(operands: Operands, plan: Plan) -> Result:
 
 
 def unpadded(gradient: Tensor, plan: Plan) -> Tensor:
-    return fold(gradient, plan.window) if plan.window and plan.window.copies_pixels() else gradient
+    return fold(gradient, plan.window) if plan.window else gradient
 
 
 def product(upstream: Tensor | None, slopes: Tensor | None) -> Tensor | None:

@@ -122,7 +122,7 @@ def _finish(
 def variant(operands: Operands, plan: Plan) -> Any:
     """The pads and the padding of the gradient's margin."""
     window = plan.window
-    if window is None or not window.copies_pixels():
+    if window is None:
         return (0, 0, 0), "valid"
     return window.volume_pads(), window.padding
 

@@ -25,7 +25,7 @@ class Operands(NamedTuple):
 
 
 class Plan(NamedTuple):
-    window: Window | None  # if its padding copies pixels, `gradient` has that margin
+    window: Window | None  # if `gradient` has the margin of its padding
     backend: str
 
 

@@ -33,6 +33,15 @@ class _Moments(NamedTuple):
 
 
 def run(operands: Operands, plan: Plan) -> Result:
+    if operands.upstream is None:
+        return Result(weights_of(operands, plan))
+    with torch.enable_grad():
+        images = operands.images.detach().requires_grad_()
+        weights = weights_of(operands._replace(images=images), plan)
+    return Result(*torch.autograd.grad(weights, images, operands.upstream))
+
+
+def weights_of(operands: Operands, plan: Plan) -> Tensor:
     pooling, pixels = plan.pooling, unmasked(operands, plan.dtype).to(plan.dtype)
     unit = (
         plan.data_range
@@ -58,11 +67,11 @@ def run(operands: Operands, plan: Plan) -> Result:
         norms, dot = ((ll + lum * lum) * (cc + con * con)).sqrt(), lc + lum * con
         excess = ll * (cc + con * con) + cc * lum * lum - lc * (dot + lum * con)
         weights = excess / norms / (norms + dot)
-    return Result(weights.clamp_min(LEAST_WEIGHT))
+    return weights.clamp_min(LEAST_WEIGHT)
 
 
 def unmasked(operands: Operands, dtype: torch.dtype) -> Tensor:
-    images, mask, _ = operands
+    images, mask = operands.images, operands.mask
     return images if mask is None else torch.where(mask, images.to(dtype), 0)
 
 

@@ -134,7 +134,10 @@ def run(operands: Operands, plan: Plan) -> Result:
         launch.empty(images.shape, torch.float32, images),
         (extent_of(images.shape), extent_of(shape)),
     )
-    views, scalars = map(launch.view_of, operands), (plan.pooling.before(), float(plan.data_range))
+    views, scalars = (
+        map(launch.view_of, operands[:3]),
+        (plan.pooling.before(), float(plan.data_range)),
+    )
     launch.start(
         _describe_blocks,
         programs_for(shape, _BLOCK),

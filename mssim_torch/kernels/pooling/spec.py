@@ -30,6 +30,7 @@ class Operands(NamedTuple):
     images: Tensor  # (N, C, H, W)
     mask: Tensor | None = None  # False pixels count as black
     ranges: Tensor | None = None  # (N,), in place of the plan's data_range
+    upstream: Tensor | None = None  # a gradient of the weights, which asks for that of the images
 
 
 class Plan(NamedTuple):
@@ -40,7 +41,7 @@ class Plan(NamedTuple):
 
 
 class Result(NamedTuple):
-    weights: Tensor  # one for each pixel
+    weights: Tensor  # one for each pixel, or with `upstream`, the gradient
 
 
 def obstacle(backend: str, operands: Operands, plan: Plan) -> str | None:

@@ -12,7 +12,15 @@ from mssim_torch.runtime.cpu.control import call
 from mssim_torch.runtime.cpu.jobs import packed, record_of
 from mssim_torch.runtime.cpu.memory import empty
 from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index, view_of
-from mssim_torch.runtime.cpu.simd import array_at, lanes_of, load, pair_sums, splat, store_first
+from mssim_torch.runtime.cpu.simd import (
+    array_at,
+    lanes_of,
+    load,
+    pair_sums,
+    splat,
+    store,
+    store_first,
+)
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 from mssim_torch.runtime.tensors import volume
 
@@ -42,14 +50,29 @@ def _worker(dtype: torch.dtype) -> int:
         view, memory = job.images, job.scratch + first * 4 * _PITCH * itemsize
         depth, height, width = (job.depth + 1) // 2, (job.height + 1) // 2, (job.width + 1) // 2
         scratch, out = array_at(memory, 4 * _PITCH, real), array_at(job.out, job.rows * width, real)
+        pixels = array_at(view.address, view.extent, real)
         lanes, slices = lanes_of(scratch), min(job.depth, 2)
         share = splat(scratch, 0.25 / slices)
         start, stop = share_of(job.rows, job.threads, first, last)
+        row = job.height
         for line in range(start, stop):
-            layer, row = line // height, line % height * 2
-            plane, z = layer // depth, layer % depth * 2
-            corner = plane_index(view, plane // job.channels, plane % job.channels)
-            for left in range(0, job.width, _PIECE):
+            row += 2
+            if row >= job.height:  # the next slice
+                layer, row = line // height, line % height * 2
+                plane, z = layer // depth, layer % depth * 2
+                corner = plane_index(view, plane // job.channels, plane % job.channels)
+            done = 0
+            if (view.column == 1) & (view.itemsize == itemsize) & (slices == 1):  # no copy needed
+                upper, lower = (
+                    corner + row * view.row,
+                    corner + min(row + 1, job.height - 1) * view.row,
+                )
+                done, to = job.width & -2 * lanes, line * width
+                for c in range(0, done, 2 * lanes):
+                    low = load(pixels, upper + c) + load(pixels, lower + c)
+                    high = load(pixels, upper + c + lanes) + load(pixels, lower + c + lanes)
+                    store(out, to + c // 2, pair_sums(low, high) * share)
+            for left in range(done, job.width, _PIECE):
                 count = min(_PIECE, job.width - left)
                 for k in range(2 * slices):
                     at = corner + min(z + k // 2, job.depth - 1) * view.slice + left * view.column
@@ -82,7 +105,7 @@ def _halved(images: Tensor, dtype: torch.dtype) -> Tensor:
         depth=depth,
         height=height,
         width=width,
-        scratch=scratch.zero_().data_ptr(),
+        scratch=scratch.data_ptr(),
         out=out.data_ptr(),
         images=view_of(images, dtype),
     )

@@ -27,13 +27,21 @@ def value_and_gradient(operands: Operands, plan: Plan) -> Result:
 
 def _direct_sums(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Any:
     value, mass, grad_x, grad_y = passes.run(operands, plan, want_x, want_y)
-    return (value, mass), lambda saved, by: passes.delivered((grad_x, grad_y), saved[:2], plan, by)
+
+    def deliver(saved: Operands, upstream: Tensor) -> handover.Gradients:
+        return passes.delivered(grad_x, saved.x, plan, upstream), passes.delivered(
+            grad_y, saved.y, plan, upstream
+        )
+
+    return (value, mass), deliver
 
 
 def _direct_map(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Any:
     def deliver(saved: Operands, upstream: Tensor) -> handover.Gradients:
         result = passes.run(*_through_map(saved, plan, upstream), want_x, want_y)
-        return passes.delivered(result[2:], saved[:2], plan, None)
+        return passes.delivered(result.grad_x, saved.x, plan, None), passes.delivered(
+            result.grad_y, saved.y, plan, None
+        )
 
     return (passes.run(operands, plan, False, False).value, None), deliver
 

@@ -1,12 +1,14 @@
 """One pass on the plan's backend, outside autograd."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from mssim_torch.kernels import fold
 from mssim_torch.kernels.ssim import eager
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, obstacle
 from mssim_torch.runtime.dispatch import Operation
-from mssim_torch.runtime.handover import Gradients
 
 _operation = Operation(__package__, eager.run, ("numba", "triton"), obstacle)
 
@@ -20,19 +22,24 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
 
 def run_and_fold(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     """`run`, with gradients of the images' own shape."""
-    result = run(operands, plan, want_x, want_y)
-    if not plan.window.copies_pixels():
-        return result
-    return Result(result.value, result.mass, *delivered(result[2:], (None, None), plan, None))
+    value, mass, *gradients = run(operands, plan, want_x, want_y)
+    if plan.window.copies_pixels():
+        gradients = [
+            g if g is None else fold.finish(fold.Operands(g), folding(g, operands.x.shape, plan))
+            for g in gradients
+        ]
+    return Result(value, mass, *gradients)
 
 
-def delivered(
-    gradients: Gradients, images: Gradients, plan: Plan, upstream: Tensor | None
-) -> Gradients:
-    """A pass's gradients, folded and multiplied by `upstream`. Their buffers are used up."""
-    folding = fold.Plan(plan.window, plan.backend)
-    (grad_x, grad_y), (x, y) = gradients, images
-    return (
-        None if grad_x is None else fold.finish(fold.Operands(grad_x, x, upstream), folding),
-        None if grad_y is None else fold.finish(fold.Operands(grad_y, y, upstream), folding),
+def folding(gradient: Tensor, shape: torch.Size, plan: Plan) -> fold.Plan:
+    """The plan that takes a pass's gradient to its images' `shape`."""
+    return fold.Plan(None if gradient.shape == shape else plan.window, plan.backend)
+
+
+def delivered(gradient: Tensor | None, image: Tensor, plan: Plan, upstream: Tensor | None) -> Any:
+    """A pass's gradient, folded and multiplied by `upstream`. Its buffer is used up."""
+    if gradient is None:
+        return None
+    return fold.finish(
+        fold.Operands(gradient, image, upstream), folding(gradient, image.shape, plan)
     )

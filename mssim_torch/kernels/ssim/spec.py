@@ -57,7 +57,7 @@ class Operands(NamedTuple):
 class Result(NamedTuple):
     """All in the working dtype. The gradients are those of the value's sum.
 
-    Where the padding copies pixels, they still have its margin, for `kernels.fold`.
+    Where the padding copies pixels, they may still have its margin, for `kernels.fold`.
     """
 
     value: Tensor

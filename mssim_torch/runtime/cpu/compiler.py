@@ -12,6 +12,7 @@ from typing import Any
 
 import numba
 from numba.core.ccallback import CFunc
+from numba.extending import register_jitable
 
 from mssim_torch.runtime import forks
 from mssim_torch.runtime.cpu.cache import Entry
@@ -20,12 +21,13 @@ from mssim_torch.runtime.errors import UnavailableError, summary
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_rewrites": True}
 
 # A small function that is inlined into stages. None of them allocates or sets a fast-math flag.
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(
-    no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS
-)
+# Unlike a jitted one, it is not compiled again for each literal that it is called with.
+helper: Callable[[Callable[..., Any]], Any] = register_jitable(forceinline=True, **_OPTIONS)
+# One that is inlined before typing, as it must be to return an array.
+macro: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OPTIONS)
 
 _SCALARS = {int: numba.int64, float: numba.float64}
 _compiled: dict[tuple[str, str], Any] = {}  # each function, or why it did not compile
@@ -71,7 +73,9 @@ def _compile(function: Any, name: str, records: dict[str, Any]) -> Any:
     ]
     copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     copy.__qualname__ = name  # the symbols of two variants must differ
-    compiled = CFunc(copy, (arguments, numba.void), locals={}, options=_OPTIONS)
+    compiled = CFunc(
+        copy, (arguments, numba.void), locals={}, options={**_OPTIONS, "forceinline": True}
+    )
     with contextlib.suppress(Exception):  # no folder that Numba would cache in is writable
         compiled._cache = Entry(copy, compiled._targetdescr.target_context)
     with _collector_paused():

@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
@@ -17,14 +17,22 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from mssim_torch.runtime.cpu.compiler import helper
 
 FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32
+_IS_X86 = binding.get_process_triple().startswith("x86_64")
+VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if "+avx" in FEATURES.split(",") else 16
+REGISTERS = 16 if _IS_X86 and VECTOR_BYTES < 64 else 32
+ABREAST = REGISTERS // 16
+# How inline assembly asks for a vector register.
+_REGISTER = "v" if VECTOR_BYTES == 64 else "x" if _IS_X86 else "w"
+_KNOWS_REGISTERS = _IS_X86 or binding.get_process_triple().startswith(("aarch64", "arm64"))
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
+    """One register's worth, or several that every operation takes in turn."""
+
+    def __init__(self, dtype: Any, registers: int = 1) -> None:
+        self.dtype, self.registers = dtype, registers
+        self.lanes = registers * VECTOR_BYTES * 8 // dtype.bitwidth
         super().__init__(f"Vector({dtype} x {self.lanes})")
 
 
@@ -92,10 +100,10 @@ def emit_pointer(
 
 def emit_in_step(builder: Any, values: list[Any]) -> list[Any]:
     """The same vectors, past a barrier that stops LLVM from finishing one chain before the next."""
-    if VECTOR_BYTES != 64 or len(values) == 1:
+    if not _KNOWS_REGISTERS or len(values) <= 1:
         return values
     kinds = [value.type for value in values]
-    constraints = ",".join(["=v"] * len(values) + [str(i) for i in range(len(values))])
+    constraints = ",".join([f"={_REGISTER}"] * len(values) + [str(i) for i in range(len(values))])
     signature = ir.FunctionType(ir.LiteralStructType(kinds), kinds)
     passed = builder.asm(signature, "", constraints, values, side_effect=True)
     return [builder.extract_value(passed, i) for i in range(len(values))]
@@ -105,6 +113,11 @@ def emit_prefetch(builder: Any, address: Any) -> None:
     """Ask for a line in the second-level cache. Any address is allowed."""
     pointer = builder.inttoptr(address, cgutils.voidptr_t)
     emit_call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    return types.void(types.int64), lambda context, builder, _, args: emit_prefetch(builder, *args)
 
 
 @intrinsic
@@ -133,8 +146,8 @@ def array_at(typing: Any, address: Any, size: Any, dtype: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane of a vector with the dtype of `like`."""
-    vector = Vector(like.dtype)
+    """`value` in every lane of a vector like `like`, which is a vector or an array."""
+    vector = like if isinstance(like, Vector) else Vector(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return emit_splat(builder, args[1], vector.lanes)
@@ -154,12 +167,35 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_abreast(typing: Any, array: Any, index: Any) -> Any:
+    """ABREAST vectors as one, whose long chains of arithmetic then hide each other's latency."""
+    vector = Vector(array.dtype, ABREAST)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(
+            emit_pointer(context, builder, array, args[0], args[1], vector.lanes), align=1
+        )
+
+    return vector(array, types.int64), emit
+
+
+@intrinsic
+def abreast(typing: Any, a: Any) -> Any:
+    """ABREAST copies of a vector as one."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit_shuffle(builder, args[0], args[0], [*range(a.lanes)] * ABREAST)
+
+    return Vector(a.dtype, ABREAST)(a), emit
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = emit_pointer(context, builder, array, args[0], args[1], value.lanes)
         builder.store(args[2], pointer, align=1)
 
-    return types.void(array, types.int64, Vector(array.dtype)), emit
+    return types.void(array, types.int64, Vector(array.dtype, value.registers)), emit
 
 
 @intrinsic
@@ -174,6 +210,11 @@ def fill(typing: Any, array: Any, start: Any, stop: Any, value: Any) -> Any:
             builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
     return types.void(array, types.int64, types.int64, Vector(array.dtype)), emit
+
+
+def emit_masked_store(builder: Any, value: Any, pointer: Any, keep: Any) -> None:
+    name = f"llvm.masked.store.{_suffix(value.type)}.p0"
+    emit_call(builder, name, ir.VoidType(), value, pointer, I32(1), keep)
 
 
 def _emit_first(context: Any, builder: Any, array: Any, args: Any, whole: Any, part: Any) -> None:
@@ -193,16 +234,13 @@ def store_first(typing: Any, array: Any, index: Any, value: Any, count: Any) -> 
     """Store the first `count` lanes, or all of them if there are no more."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data, name = args[2], f"llvm.masked.store.{_suffix(args[2].type)}.p0"
         _emit_first(
             context,
             builder,
             array,
             (args[0], args[1], args[3]),
-            whole=lambda pointer: builder.store(data, pointer, align=1),
-            part=lambda pointer, keep: emit_call(
-                builder, name, ir.VoidType(), data, pointer, I32(1), keep
-            ),
+            whole=lambda pointer: builder.store(args[2], pointer, align=1),
+            part=lambda pointer, keep: emit_masked_store(builder, args[2], pointer, keep),
         )
 
     return types.void(array, types.int64, Vector(array.dtype), types.int64), emit
@@ -268,6 +306,15 @@ def emit_shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(I32, len(chosen))(chosen))
 
 
+def emit_joined(builder: Any, pieces: list[Any]) -> Any:
+    while len(pieces) > 1:
+        both = range(2 * pieces[0].type.count)
+        pieces = [
+            emit_shuffle(builder, pieces[i], pieces[i + 1], both) for i in range(0, len(pieces), 2)
+        ]
+    return pieces[0]
+
+
 @intrinsic
 def pair_sums(typing: Any, a: Any, b: Any) -> Any:
     """The sums of adjacent lanes: those of `a`, then those of `b`."""
@@ -283,12 +330,14 @@ def pair_sums(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def doubled(typing: Any, a: Any) -> Any:
-    """The first half of the lanes, each twice."""
+    """Each lane twice, which makes two vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return emit_shuffle(builder, args[0], args[0], [i // 2 for i in range(a.lanes)])
+        halves = (range(a.lanes), range(a.lanes, 2 * a.lanes))
+        both = [emit_shuffle(builder, args[0], args[0], (i // 2 for i in half)) for half in halves]
+        return context.make_tuple(builder, signature.return_type, both)
 
-    return a(a), emit
+    return types.UniTuple(a, 2)(a), emit
 
 
 @intrinsic
@@ -318,10 +367,32 @@ def square_root(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
-def rough_inverse_root(typing: Any, a: Any) -> Any:
-    """1 / sqrt(a) of float64, taken in float32, which is three times as fast."""
+def add_widened(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Add a vector's lanes to as many elements of a float64 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = emit_pointer(context, builder, array, args[0], args[1], value.lanes)
+        before = builder.load(pointer, align=1)
+        wide = args[2] if value.dtype == types.float64 else builder.fpext(args[2], before.type)
+        builder.store(builder.fadd(before, wide), pointer, align=1)
+
+    return types.void(array, types.int64, value), emit
+
+
+@intrinsic
+def _rough_inverse_root(typing: Any, a: Any) -> Any:
+    """1 / sqrt(a) of float64 to 14 bits at least, several times as fast as to all."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if VECTOR_BYTES == 64:
+            parts = [
+                emit_shuffle(builder, args[0], args[0], range(k, k + 8))
+                for k in range(0, a.lanes, 8)
+            ]
+            name, every = "llvm.x86.avx512.rsqrt14.pd.512", ir.IntType(8)(-1)
+            return emit_joined(
+                builder, [emit_call(builder, name, p.type, p, p, every) for p in parts]
+            )
         narrow = ir.VectorType(ir.FloatType(), a.lanes)
         root = emit_math(builder, "sqrt", builder.fptrunc(args[0], narrow))
         return builder.fpext(builder.fdiv(narrow([1.0] * a.lanes), root), args[0].type)
@@ -363,3 +434,15 @@ def lane_sum(typing: Any, a: Any) -> Any:
 def at_least(values: Any, least: Any) -> Any:
     """The larger in each lane. A NaN in `values` stays."""
     return if_less(values, least, least, values)
+
+
+@helper
+def refined_inverse_root(values: Any, rough: Any) -> Any:
+    """A Newton step, which doubles the digits of 1 / sqrt(values)."""
+    return rough * fnma(values * splat(values, 0.5), rough * rough, splat(values, 1.5))
+
+
+@helper
+def inverse_root(values: Any) -> Any:
+    """1 / sqrt(values) of float64, to 1e-8."""
+    return refined_inverse_root(values, _rough_inverse_root(values))

@@ -41,9 +41,9 @@ def threads_for(pixels: int) -> int:
     return max(1, min(torch.get_num_threads(), pixels // 8192))
 
 
-def run_workers(address: int, fields: bytes, threads: int) -> None:
+def run_workers(address: int, fields: "bytes | array[int]", threads: int) -> None:
     """Run the worker at `address` without the GIL, with a copy of the job for each thread."""
-    record = array("q", fields * threads)
+    record = array("q", fields) * threads
     worker, job = _worker_at(address), record.buffer_info()[0]
     if threads == 1:
         worker(0, 1, job)

@@ -1,12 +1,26 @@
-"""Which pixels a tile covers, and how they get into scratch memory."""
+"""The start and the end of a task: which pixels its tile covers, their centre, and their sums."""
 
 from typing import Any
 
 import numpy as np
 
-from mssim_torch.kernels.ssim.cpu.layout import REFLECT, ZEROS
-from mssim_torch.runtime.cpu.compiler import helper
+from mssim_torch.kernels.ssim.cpu.layout import (
+    ERROR,
+    IN_OUT,
+    IN_X,
+    IN_Y,
+    LOSS,
+    MASS,
+    STAGED,
+    SUMS,
+    TABLES,
+    Span,
+)
+from mssim_torch.kernels.ssim.cpu.places import scratch_of, staged_band, table_address
+from mssim_torch.runtime.cpu.compiler import helper, macro
 from mssim_torch.runtime.cpu.control import call
+from mssim_torch.runtime.cpu.jobs import record_of
+from mssim_torch.runtime.cpu.readers import plane_index
 from mssim_torch.runtime.cpu.simd import (
     absolute,
     array_at,
@@ -16,147 +30,114 @@ from mssim_torch.runtime.cpu.simd import (
     lanes_of,
     load,
     splat,
+    store,
 )
 
-
-@helper
-def output_index(job: Any, z: int, row: int, column: int) -> int:
-    """Where a position lies in the contiguous map or gradient."""
-    at = (job.image * job.channels + job.channel) * job.depth.outputs + z - job.depth.origin
-    at = at * job.rows.outputs + row - job.rows.origin
-    return at * job.columns.outputs + column - job.columns.origin
+_SPANS = np.dtype([(axis, record_of(Span)) for axis in ("depth", "rows", "columns")])
 
 
-@helper
-def row_index(job: Any, view: Any, z: int, row: int) -> int:
-    return job.image * view.image + job.channel * view.channel + z * view.slice + row * view.row
+@macro
+def totals_of(job: Any) -> Any:
+    return array_at(job.scratch + job.at.totals * job.real.itemsize, SUMS * job.at.line, np.float64)
 
 
 @helper
-def history_index(job: Any, z: int, row: int) -> int:
-    """Where a row of u is kept. Its d follows one `slice_size` later."""
-    at = job.at
-    slot = 2 * (z % job.depth_axis.taps) * at.slice_size
-    return at.history + slot + (row - job.rows.first) % at.history_rows * at.pitch
+def _centre(job: Any, scratch: Any, plane: int) -> tuple[float, float]:
+    """A plane's `level` and `gap`: the means of (x + y) / 2 and x - y over a few of its rows.
 
-
-@helper
-def read_block(job: Any, view: Any, at: int, rows: int, count: int, to: int) -> None:
-    call(view.reader, (view, at, rows, count, job.scratch, job.at.total, to, job.at.pitch))
-
-
-@helper
-def _source(axis: Any, padding: int, position: int) -> int:
-    """The pixel that a padded position shows, or -1 for a zero."""
-    pixel = position - axis.pad
-    if 0 <= pixel < axis.length:
-        return pixel
-    if padding == ZEROS:
-        return -1
-    if padding == REFLECT:
-        return -pixel if pixel < 0 else 2 * (axis.length - 1) - pixel
-    return 0 if pixel < 0 else axis.length - 1
-
-
-def read_rows(job: Any, view: Any, z: int, row: int, rows: int, to: int, blank: float) -> None:
-    """Copy the tile's part of some padded rows. Zero padding and spare lanes get `blank`."""
-    scratch = array_at(job.scratch, job.at.total, job.real.dtype)
-    span, axis, lanes = job.columns, job.column_axis, lanes_of(scratch)
-    width, pad = span.last + span.reach - span.first, axis.pad - span.first
-    left = min(max(pad, 0), width)  # the row's pixels go from `left` to `right`
-    right = max(min(pad + axis.length, width), left)
-    blanks = splat(scratch, blank)
-    z = _source(job.depth_axis, job.padding, z)
-    pitch, done = job.at.pitch, 0
-    while done < rows:
-        line, source_row = to + done * pitch, _source(job.row_axis, job.padding, row + done)
-        inside = source_row == row + done - job.row_axis.pad
-        run = (
-            min(rows - done, job.row_axis.length - source_row) if inside and source_row >= 0 else 1
-        )
-        absent = z < 0 or source_row < 0
-        for start in range(line, line + run * pitch, pitch):
-            fill(scratch, start, start + (width if absent else left), blanks)
-            fill(scratch, start + (right & -lanes), start + width, blanks)
-        done += run
-        if absent:
-            continue
-        at = row_index(job, view, z, source_row)
-        read_block(job, view, at + (left - pad) * view.column, run, right - left, line + left)
-        for k in range(left + width - right if job.padding > ZEROS else 0):
-            column = k if k < left else k - left + right
-            source = _source(axis, job.padding, span.first + column)
-            read_block(job, view, at + source * view.column, run, np.int64(1), line + column)
-
-
-@helper
-def _place(job: Any, span: Any, axis: Any, task: int) -> int:
-    """Set `span` to the task's tile along one axis. Returns the task's number on the outer axes."""
-    padded = axis.length + 2 * axis.pad
-    span.reach = axis.taps - 1
-    span.start = task % axis.tiles * axis.tile
-    span.last = min(span.start + axis.tile, padded - span.reach)
-    span.stop = span.last + span.reach * (span.last == padded - span.reach)
-    if job.want_x:
-        # Zeros have no gradient. That of mirrored and repeated pixels is folded back afterwards.
-        span.first = max(span.start - span.reach, 0)
-        span.origin = axis.pad * (job.padding == ZEROS)
-        span.outputs = padded - 2 * span.origin
-        span.written = max(span.start, span.origin)
-        span.unwritten = min(span.stop, padded - span.origin)
-    else:
-        span.first, span.outputs = span.start, padded - span.reach
-    return task // axis.tiles
-
-
-def start_tile(job: Any, task: int) -> None:
-    """Locate the tile, mark its columns and find its `level` and `gap`.
-
-    These are the means of (x + y) / 2 and x - y over a few rows. Second moments are taken about
-    them, or float32 would cancel on data far from zero. Masked and non-finite pixels are passed
-    over, and the search goes on until it meets another.
+    Second moments are taken about them, or float32 would cancel on data far from zero. Masked and
+    non-finite pixels are passed over, and the search goes on until it meets another.
     """
-    scratch = array_at(job.scratch, job.at.total, job.real.dtype)
-    at, span = job.at, job.columns
-    task = _place(job, job.rows, job.row_axis, _place(job, span, job.column_axis, task))
-    plane = _place(job, job.depth, job.depth_axis, task)
-    job.image, job.channel = plane // job.channels, plane % job.channels
-    if job.has_ranges:
-        job.data_range = array_at(job.ranges, job.image + 1, np.float64)[job.image]
-    job.level, job.gap, job.gain, job.total, job.mass = 0.0, 0.0, 1 / job.data_range, 0.0, 0.0
-
     zero, one, huge = splat(scratch, 0.0), splat(scratch, 1.0), splat(scratch, 1e30)
-    pad = job.column_axis.pad
-    fill(scratch, at.exists, at.extra, zero)
-    for c in range(span.stop - span.first):
-        position = span.first + c
-        exists, owned = position < span.last, position >= span.start
-        scratch[at.exists + c], scratch[at.owned + c] = exists, exists & owned
-        in_image = (position >= pad) & (position < pad + job.column_axis.length)
-        scratch[at.own_pixels + c] = owned & in_image
-
-    xs, ys, masks = at.history, at.history + at.slice_size, at.extra
+    xs, ys, masks = staged_band(job, 0), staged_band(job, 1), staged_band(job, 2)
+    width = job.columns.last + job.columns.reach - job.columns.first
     rows = job.rows.last + job.rows.reach - job.rows.first
     slices = job.depth.last + job.depth.reach - job.depth.first
-    samples = 1 + 2 * (rows >= 64)
+    samples, lanes = 1 + 2 * (rows >= 64), lanes_of(scratch)
     total, gap, count = zero, zero, zero
     for attempt in range(-samples, rows * slices):
         spread = slices // 2 * rows + rows * (-2 * attempt - 1) // (2 * samples)
         line = spread if attempt < 0 else attempt
         z, row = job.depth.first + line // rows, job.rows.first + line % rows
-        call(job.stages.read_rows, (job, job.x, z, row, 1, xs, np.nan))
-        call(job.stages.read_rows, (job, job.y, z, row, 1, ys, 0.0))
+        store(scratch, xs + (width - 1 & -lanes), splat(scratch, np.nan))
+        call(job.stages.read_rows, (job, job.x, plane, z, row, 1, xs, np.nan))
+        call(job.stages.read_rows, (job, job.y, plane, z, row, 1, ys, 0.0))
         if job.mask.present:
-            call(job.stages.read_rows, (job, job.mask, z, row, 1, masks, 0.0))
-        for c in range(0, span.last + span.reach - span.first, lanes_of(scratch)):
+            call(job.stages.read_rows, (job, job.mask, plane, z, row, 1, masks, 0.0))
+        for c in range(0, width, lanes):
             x, y = load(scratch, xs + c), load(scratch, ys + c)
             usable = if_less(absolute(x) + absolute(y), huge, one, zero)
             if job.mask.present:
-                usable *= load(scratch, masks + c)
+                usable = if_less(zero, load(scratch, masks + c), usable, zero)
             total += if_less(zero, usable, x + y, zero)
             gap += if_less(zero, usable, x - y, zero)
             count += usable
         found = lane_sum(count)
         if attempt >= -1 and found > 0:
-            job.level, job.gap = lane_sum(total) / found / 2, lane_sum(gap) / found
-            break
+            return lane_sum(total) / found / 2, lane_sum(gap) / found
+    return 0.0, 0.0
+
+
+def start_tile(job: Any, tile: int, plane: int) -> None:
+    """Locate the tile, mark its columns, and give each plane's lanes their centre and gain."""
+    scratch, at, span, packing = scratch_of(job), job.at, job.columns, job.packing
+    job.tile, job.plane, job.present_planes = tile, plane, min(packing.planes, job.planes - plane)
+    spans = array_at(job.spans, job.tiles, _SPANS)[tile]
+    job.depth, job.rows, job.columns = spans.depth, spans.rows, spans.columns
+    left, room, lanes = (
+        span.first - job.column_axis.pad,
+        packing.segments * packing.length,
+        lanes_of(scratch),
+    )
+    job.is_inside = (left >= 0) & (left + room <= job.column_axis.length)
+    tables = array_at(table_address(job, 0), TABLES * lanes, np.int64)
+    level, gap, peak = 0.0, 0.0, job.data_range
+    for k in range(packing.planes):
+        if k < job.present_planes:  # lanes that have no plane repeat the last
+            level, gap = _centre(job, scratch, plane + k)
+            image, channel = divmod(plane + k, job.channels)
+            peak = array_at(job.ranges, image + 1, np.float64)[image] if job.has_ranges else peak
+        for segment in range(packing.segments):
+            lane, column = k * packing.segments + segment, left + segment * packing.length
+            scratch[np.uint64(at.level + lane)], scratch[np.uint64(at.gap + lane)] = level, gap
+            scratch[np.uint64(at.gain + lane)] = 1 / peak
+            tables[np.uint64(STAGED * lanes + lane)] = lane * packing.length
+            for which, view in ((IN_X, job.x), (IN_Y, job.y), (IN_OUT, job.out_x)):
+                tables[np.uint64(which * lanes + lane)] = (
+                    plane_index(view, image, channel) + column * view.column
+                )
+
+    zero, one, gain = splat(scratch, 0.0), splat(scratch, 1.0), load(scratch, at.gain)
+    store(scratch, at.scaled_level, (one + one) * load(scratch, at.level) * gain)
+    store(scratch, at.scaled_gap, load(scratch, at.gap) * gain)
+    windows, pad = splat(scratch, span.last - span.first), job.column_axis.pad - span.first
+    low, high = splat(scratch, pad), splat(scratch, pad + job.column_axis.length)
+    for j in range(packing.length):
+        column = load(scratch, at.first_pixel) + splat(scratch, j)
+        store(scratch, at.exists + j * lanes, if_less(column, windows, one, zero))
+        store(
+            scratch,
+            at.is_pixel + j * lanes,
+            if_less(column, low, zero, if_less(column, high, one, zero)),
+        )
+    fill(scratch, at.sums, at.totals + 2 * SUMS * at.line, zero)
+
+
+def finish_tile(job: Any) -> None:
+    """Add up the tile's own columns from left to right, wherever the packing has put them."""
+    sums, totals = array_at(job.sums, 2 * job.planes * job.tiles, np.float64), totals_of(job)
+    span, length, lanes = job.columns, job.packing.length, lanes_of(scratch_of(job))
+    left, right = job.column_axis.pad, job.column_axis.pad + job.column_axis.length
+    for k in range(job.present_planes):
+        loss, mass, error, lane, j = 0.0, 0.0, 0.0, k * job.packing.segments, 0
+        for column in range(span.first, span.stop):
+            at = j * lanes + lane
+            if span.start <= column < span.last:
+                loss += totals[np.uint64(LOSS * job.at.line + at)]
+                mass += totals[np.uint64(MASS * job.at.line + at)]
+            if (job.l1_scale != 0) & (column >= span.start) & (left <= column) & (column < right):
+                error += totals[np.uint64(ERROR * job.at.line + at)]
+            lane, j = (lane + 1, 0) if j + 1 == length else (lane, j + 1)
+        at = (job.plane + k) * job.tiles + job.tile
+        sums[np.uint64(at)] = 2 * job.scale * loss + job.l1_scale * error
+        sums[np.uint64(job.planes * job.tiles + at)] = mass

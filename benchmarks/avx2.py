@@ -1,0 +1,33 @@
+"""The SSIM loss with AVX2, as on most x86 laptops.
+
+The method is that of the [loss benchmark](loss.md), in a process whose Numba compiles for Haswell
+and whose torch and oneDNN are limited to AVX2. frame-analytics chooses its own instructions.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import asdict
+
+from benchmarks.harness import Report, Table
+from benchmarks.loss import SHAPES, compare
+from mssim_torch import SSIMLoss
+
+LIMITS = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+sse2,+sse4.2,+avx,+avx2,+fma,+f16c,+bmi,+bmi2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+}
+
+
+def run() -> Report:
+    printed = subprocess.check_output(
+        [sys.executable, "-m", __name__], env={**os.environ, **LIMITS}
+    )
+    return Report([Table(**json.loads(printed.splitlines()[-1]))])
+
+
+if __name__ == "__main__":
+    print(json.dumps(asdict(compare(SSIMLoss, "ssim", SHAPES[0], "cpu"))))
