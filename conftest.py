@@ -1,10 +1,11 @@
 import os
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
+
+from tests.triton_version import HAS_TRITON
 
 settings.register_profile(
     "seeded",
@@ -21,7 +22,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     torch.set_num_threads(1)
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
-collect_ignore_glob = [] if find_spec("triton") else ["*/gpu/*", "*/gpu.py", "*/test_gpu*"]
+collect_ignore_glob = [] if HAS_TRITON else ["*/gpu/*", "*/gpu.py", "*/test_gpu*"]
 
 
 @pytest.fixture(autouse=True)

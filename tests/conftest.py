@@ -2,13 +2,14 @@ import platform
 import subprocess
 import sys
 from functools import partial
-from importlib.util import find_spec
 from os import environ
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 import torch
+
+from tests.triton_version import HAS_TRITON
 
 ROOT = Path(__file__).parent.parent
 HASWELL = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+sse2,+sse4.2,+avx,+avx2,+fma,+f16c"}
@@ -52,7 +53,7 @@ TRITON = [
         id="triton-interpreted",
         marks=[
             pytest.mark.slow,
-            pytest.mark.skipif(HAS_GPU or not find_spec("triton"), reason="not interpreting"),
+            pytest.mark.skipif(HAS_GPU or not HAS_TRITON, reason="not interpreting"),
         ],
     ),
     pytest.param(Backend("triton", torch.float32, "cuda"), id="triton-cuda", marks=ON_GPU),

@@ -62,7 +62,8 @@ class Problem(NamedTuple):
     def shrunk(self, factor: int) -> "Problem":
         """This problem on the means of blocks. For 2 it is the next scale of a pyramid."""
 
-        def shrink(x: Tensor, y: Tensor | None, dtype: torch.dtype) -> Any:
+        # Quoted, since torch 2.6 cannot trace the `|` when it meets this definition.
+        def shrink(x: Tensor, y: "Tensor | None", dtype: torch.dtype) -> Any:
             if factor == 2:
                 return halve(x, y, dtype, self.plan.backend)
             return [t if t is None else block_mean(t, factor, dtype) for t in (x, y)]

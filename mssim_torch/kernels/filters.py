@@ -42,7 +42,7 @@ def _can_convolve(maps: Sequence[Tensor]) -> bool:
     if first.device.type in _ROUNDING_DEVICES or not 0 < len(maps) * first.numel() < 2**30:
         return False
     if first.device.type not in ("cpu", "xpu"):
-        return True
+        return not first.is_meta  # for which torch 2.6 lacks this convolution
     onednn = torch.backends.mkldnn
     precision = getattr(getattr(onednn, "conv", None), "fp32_precision", "ieee")
     if precision not in ("none", "ieee") or first.dtype != torch.float32:

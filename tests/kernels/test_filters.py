@@ -30,6 +30,7 @@ def test_a_lowered_precision_of_convolutions_is_avoided(request):
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="this torch has no CUDA code")
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="an older torch may want a driver for it")
 def test_cuda_would_run_its_own_depthwise_kernel(monkeypatch):
     """Torch's own choice, for the arguments that are passed. The others may use TF32."""
     chosen = []
@@ -42,6 +43,7 @@ def test_cuda_would_run_its_own_depthwise_kernel(monkeypatch):
         return torch.conv2d(images, kernel, **options)
 
     monkeypatch.setattr(torch, "_convolution", choose)
+    monkeypatch.setattr(filters, "_can_convolve", lambda *_: True)
     filters.blur_each(
         list(torch.rand(4, 2, 3, 9, 9, 9, device="meta")), Window(((1 / 3,) * 3,) * 3, "valid")
     )

@@ -104,7 +104,8 @@ def test_the_gradient_has_the_layout_of_its_image(padding):
 @pytest.mark.slow
 def test_edges_again_with_bounds_checks(python):
     # A failed check inside a C function is an unraisable exception, which fails the inner run.
-    python("-m", "pytest", "-q", "tests", "-k", "test_edges_of and not gpu", NUMBA_BOUNDSCHECK="1")
+    folders = "tests/functional", "tests/kernels", "tests/restore"
+    python("-m", "pytest", "-q", *folders, "-k", "test_edges_of and not gpu", NUMBA_BOUNDSCHECK="1")
 
 
 @pytest.mark.slow

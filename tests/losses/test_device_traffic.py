@@ -1,7 +1,6 @@
 """What a step asks of a device: launches, waits and copies, counted on a stand-in."""
 
 from functools import partial
-from importlib.util import find_spec
 
 import pytest
 import torch
@@ -13,13 +12,14 @@ from tests import reference
 from tests.reference import noisy_pair
 from tests.stand_in.device import DEVICE, stand_in
 from tests.stand_in.steps import STEPS, counted_step
+from tests.triton_version import HAS_TRITON
 
 
 @pytest.mark.parametrize("name", STEPS)
 def test_launches_of_a_step(name):
     step = STEPS[name]
-    if step.triton and not find_spec("triton"):
-        pytest.skip("no Triton")
+    if step.triton and not HAS_TRITON:
+        pytest.skip("no supported Triton")
     counts = counted_step(step)
     assert 0 < len(counts.launches) <= step.most_launches, counts.launches
     assert (counts.waits, counts.copies) == (0, 0)

@@ -93,7 +93,8 @@ def _merged(moments: _Moments, axis: int, offsets: Sequence[int]) -> _Moments:
     """Those of equally large groups together: the groups' own, and the spread of their means."""
     length, share = moments.pivots.shape[axis] - offsets[-1], 1 / len(offsets)
 
-    def groups(values: Tensor | None) -> list[Tensor]:
+    # Quoted, since torch 2.6 cannot trace the `|` when it meets this definition.
+    def groups(values: "Tensor | None") -> "list[Tensor]":
         return [] if values is None else [values.narrow(axis, at, length) for at in offsets]
 
     pivots, shifts = groups(moments.pivots), groups(moments.shifts)
