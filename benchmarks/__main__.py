@@ -25,6 +25,8 @@ SUITES = [
     "perceptual",
     "total_variation",
     "sparse",
+    "white_noise",
+    "real_noise",
 ]
 GPU_SUITES = ["loss", "variants"]
 

@@ -9,6 +9,8 @@ import torch
 from triton.backends.compiler import GPUTarget
 
 import mssim_torch as m
+from mssim_torch import restore
+from mssim_torch.kernels.pursuit import Rule, pursue
 from mssim_torch.runtime.gpu import launch, verify
 
 TARGETS = {
@@ -32,6 +34,10 @@ def _step(
         value.backward()
 
 
+def _pursuit() -> None:
+    pursue(torch.ones(4, 256), torch.ones(4), torch.eye(256), Rule(0.1, 32, backend="triton"))
+
+
 _MASK = torch.ones(32, dtype=torch.bool)
 # Calls that between them launch every kernel. The first ones are the sweep's variants.
 SWEEPS: dict[str, partial[None]] = {
@@ -51,6 +57,8 @@ OTHERS: dict[str, Callable[[], None]] = {
     "scales": partial(_step, m.MSSSIMLoss, shape=(1, 1, 176, 176)),
     "pooled": partial(_step, m.SSIMRhoLoss),
     "weber": partial(_step, m.WeberLoss),
+    "tv": partial(restore.denoise_tv, torch.eye(32), noise_std=1, iterations=1, backend="triton"),
+    "pursuit": _pursuit,
 }
 
 

@@ -14,9 +14,9 @@ import torch
 import torch.nn.functional as F
 
 import mssim_torch as m
-from benchmarks.harness import Report, Table, interleaved, step
+from benchmarks.harness import Report, Table, interleaved, label, step
 from tests.stand_in.driver import Driver
-from tests.stand_in.steps import STEPS, counted_step
+from tests.stand_in.steps import RESTORERS, STEPS, counted_restoration, counted_step
 
 
 def host_times() -> dict[str, float]:
@@ -47,13 +47,31 @@ def run() -> Report:
                 "bytes a pixel": round(counts.traffic / torch.Size(case.shape).numel()),
             }
         )
+    restoring = []
+    for name, restorer in RESTORERS.items():
+        counts = counted_restoration(restorer)
+        restoring.append(
+            {
+                "call": name,
+                "shape": label(restorer.shape),
+                "launches": len(counts.launches),
+                "allowed": restorer.most_launches,
+                "waits": counts.waits,
+            }
+        )
     # The stand-in driver changes its process for good.
     times = json.loads(subprocess.check_output([sys.executable, "-W", "ignore", "-m", __name__]))
     host = [
         {"step": name, "µs": 1e3 * t, "÷ F.mse_loss": t / times["F.mse_loss"]}
         for name, t in times.items()
     ]
-    return Report([Table("Counted", counted), Table("Host time", host)])
+    return Report(
+        [
+            Table("Counted", counted),
+            Table("Host time", host),
+            Table("Restorers, σ given", restoring),
+        ]
+    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ antialiased bicubic shrinking rounded to 8 bits. Times are medians of interleave
 from functools import partial
 from typing import Any
 
-import bm3d
 import numpy as np
 import spams
 import torch
@@ -50,7 +49,6 @@ def denoising() -> Table:
                 '`criterion="mse"`': ours(criterion="mse"),
                 "`refine=False`": ours(refine=False),
                 "default": ours(),
-                "BM3D": bm3d.bm3d(noisy.numpy(), sigma / 255),
             }
             scores = {method: quality(image, clean) for method, image in results.items()}
             rows.append({"image": name, "σ": sigma, "paper's K-SVD": f"{psnr:.2f}", **scores})
@@ -90,17 +88,9 @@ def speed() -> Table:
     }
     used = calls["omp"]().count_nonzero(), calls["spams.omp"]().nnz
     assert abs(used[0] / used[1] - 1) < 0.05, f"the two use {used} atoms"
-    whole = {
-        "denoise_sparse": partial(denoise_sparse, noisy, noise_std=sigma),
-        "BM3D": partial(bm3d.bm3d, noisy.numpy(), sigma),
-    }
-    times = harness.interleaved(calls) | harness.interleaved(whole, rounds=3, patience=60)
-    return Table(
-        "Milliseconds for Lena, 512², at σ 25: its 255,025 patches, and all of it", [times]
-    )
+    title = "Milliseconds for the 255,025 patches of Lena at σ 25"
+    return Table(title, [harness.interleaved(calls)])
 
 
 def run() -> Report:
-    tables = [speed(), denoising(), *map(upscaling, (2, 3, 4))]
-    large = harness.whole_process("denoise_sparse(x)", (1, 3000, 4000))
-    return Report([*tables, Table("12 megapixels", [large])])
+    return Report([speed(), denoising(), *map(upscaling, (2, 3, 4))])

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import typer
 from torch import Tensor
@@ -20,13 +20,18 @@ from mssim_torch.io.picture import FileError
 from mssim_torch.io.read import MOST_PIXELS, read
 from mssim_torch.io.write import check_format, write
 from mssim_torch.restore.deblur import deblur_gaussian
+from mssim_torch.restore.noise.estimate import model_of
+from mssim_torch.restore.noise.model import NoiseModel, white_noise
 
 Input = Annotated[Path, typer.Argument(help="A file or a folder.")]
 Output = Annotated[Path, typer.Argument(help="A file, whose extension is its format, or a folder.")]
 Reference = Annotated[Path | None, typer.Option(help="A clean file or folder to score against.")]
 Noise = Annotated[
     float | None,
-    typer.Option(help="In the file's units, such as 25 for 8 bits. Estimated if absent."),
+    typer.Option(help="Of white noise, in the file's units. Estimated if absent."),
+]
+NoiseFrom = Annotated[
+    Path | None, typer.Option(help="Estimate the noise once, from this file, for all inputs.")
 ]
 Strength = Annotated[float, typer.Option(help="Above 1 smooths more.")]
 
@@ -34,6 +39,31 @@ Strength = Annotated[float, typer.Option(help="Above 1 smooths more.")]
 class Method(Enum):
     tv = "tv"
     sparse = "sparse"
+
+
+class _Source(NamedTuple):
+    path: Path
+    image: Tensor  # in 0-1
+    peak: float  # the file's value of white
+
+
+def _noise_finder(
+    noise_std: float | None, noise_from: Path | None, data_range: float | None, blur: float = 0
+) -> Callable[[_Source], NoiseModel]:
+    def estimate(source: _Source) -> NoiseModel:
+        model = model_of(source.image[None], blur)
+        text.say(f"{source.path}: {model.scaled(source.peak)}")
+        return model
+
+    if noise_std is not None:
+        if noise_from:
+            raise ValueError("pass --noise-std or --noise-from, not both")
+        return lambda source: white_noise([noise_std / source.peak] * len(source.image))
+    if noise_from is None:
+        return estimate
+    picture = read(noise_from, data_range)
+    model = estimate(_Source(noise_from, picture.tensor(), picture.peak))
+    return lambda _: model
 
 
 @dataclass(frozen=True)
@@ -60,8 +90,7 @@ class _Files:
             for path in images_in(self.input, self.output)
         ]
 
-    def process(self, title: str, method: Callable[[Tensor, float, Advance], Tensor]) -> None:
-        """`method` takes an image in 0-1 and its file's value of white."""
+    def process(self, title: str, method: Callable[[_Source, Advance], Tensor]) -> None:
         jobs, device = self.jobs(), choose_device(self.device)
         find_reference = (
             namesake(self.reference) if self.reference and self.reference.is_dir() else None
@@ -80,7 +109,7 @@ class _Files:
             clean = read(clean_path, self.data_range).tensor(device) if clean_path else None
             image = picture.tensor(device)
             try:
-                picture = picture.with_tensor(method(image, picture.peak, advance))
+                picture = picture.with_tensor(method(_Source(source, image, picture.peak), advance))
             except ValueError as error:
                 raise FileError(source, str(error)) from None
             scores = {}
@@ -108,23 +137,25 @@ def denoise(
     output: Output,
     method: Annotated[Method, typer.Option(help="sparse is better and slower.")] = Method.tv,
     noise_std: Noise = None,
+    noise_from: NoiseFrom = None,
     strength: Strength = 1.0,
     reference: Reference = None,
     data_range: shared.Range = None,
     device: shared.Device = "cpu",
     overwrite: shared.Overwrite = False,
 ) -> None:
-    """Remove Gaussian noise from a file or a folder."""
+    """Remove noise from a file or a folder."""
     shared.check_positive(noise_std=noise_std, strength=strength)
+    noise_of = _noise_finder(noise_std, noise_from, data_range)
 
-    def run(image: Tensor, peak: float, advance: Advance) -> Tensor:
-        level = restore.estimate_noise(image) if noise_std is None else noise_std / peak
+    def run(source: _Source, advance: Advance) -> Tensor:
+        model = noise_of(source)
         if method is Method.sparse:
             return restore.denoise_sparse(
-                image, noise_std=strength * level, data_range=1, progress=advance
+                source.image, noise_model=model.scaled(strength), data_range=1, progress=advance
             )
         return restore.denoise_tv(
-            image, noise_std=level, strength=strength, data_range=1, progress=advance
+            source.image, noise_model=model, strength=strength, data_range=1, progress=advance
         )
 
     _Files(input, output, reference, data_range, device, overwrite).process("denoising", run)
@@ -135,6 +166,7 @@ def deblur(
     output: Output,
     sigma: Annotated[float, typer.Option(max=50, help="The Gaussian blur's σ, in pixels.")] = 1.5,
     noise_std: Noise = None,
+    noise_from: NoiseFrom = None,
     strength: Strength = 1.0,
     reference: Reference = None,
     data_range: shared.Range = None,
@@ -143,10 +175,10 @@ def deblur(
 ) -> None:
     """Undo a Gaussian blur in a file or a folder."""
     shared.check_positive(sigma=sigma, noise_std=noise_std, strength=strength)
+    noise_of = _noise_finder(noise_std, noise_from, data_range, blur=sigma)
 
-    def run(image: Tensor, peak: float, advance: Advance) -> Tensor:
-        level = restore.estimate_noise(image).item() if noise_std is None else noise_std / peak
-        return deblur_gaussian(image, sigma, level, strength, advance)
+    def run(source: _Source, advance: Advance) -> Tensor:
+        return deblur_gaussian(source.image, sigma, noise_of(source), strength, advance)
 
     _Files(input, output, reference, data_range, device, overwrite).process("deblurring", run)
 
@@ -168,11 +200,11 @@ def upscale(
     factor = scale if scale is not None else model.scale if model else 2
     checks.one_of("--scale", factor, [model.scale] if model else (2, 3, 4))
 
-    def run(image: Tensor, _: float, advance: Advance) -> Tensor:
-        if (pixels := image[0].numel() * factor**2) > MOST_PIXELS:
+    def run(source: _Source, advance: Advance) -> Tensor:
+        if (pixels := source.image[0].numel() * factor**2) > MOST_PIXELS:
             raise ValueError(f"would grow to {pixels:,} pixels, and the limit is {MOST_PIXELS:,}")
         return restore.upscale_sparse(
-            image, factor, dictionaries=model, data_range=1, progress=advance
+            source.image, factor, dictionaries=model, data_range=1, progress=advance
         )
 
     _Files(input, output, reference, data_range, device, overwrite).process("upscaling", run)

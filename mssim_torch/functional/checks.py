@@ -108,8 +108,13 @@ def native(images: Tensor) -> Tensor:
     return images.to(torch.float32 if images.dtype.itemsize <= 2 else widest_float(images.device))
 
 
+def bounds(values: Tensor) -> list[float]:
+    """The least and the greatest, in one wait on the device."""
+    return torch.stack(values.aminmax()).tolist()
+
+
 def finite(name: str, values: Tensor) -> None:
-    if values.numel() and not torch.stack(values.aminmax()).isfinite().all():
+    if values.numel() and not all(map(math.isfinite, bounds(values))):
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
 
 

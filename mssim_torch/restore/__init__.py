@@ -1,7 +1,9 @@
 """Denoising, deblurring, inpainting and upscaling that optimise SSIM."""
 
 from mssim_torch.restore.denoise import TVDenoiser, denoise_tv
-from mssim_torch.restore.noise import estimate_noise
+from mssim_torch.restore.noise.estimate import estimate_noise_model
+from mssim_torch.restore.noise.model import NoiseModel
+from mssim_torch.restore.noise.white import estimate_noise
 from mssim_torch.restore.operators import Blur, Downsample
 from mssim_torch.restore.sparse.denoise import denoise_sparse
 from mssim_torch.restore.sparse.dictionary_file import Dictionaries
@@ -15,11 +17,13 @@ __all__ = [
     "Blur",
     "Dictionaries",
     "Downsample",
+    "NoiseModel",
     "Restoration",
     "TVDenoiser",
     "denoise_sparse",
     "denoise_tv",
     "estimate_noise",
+    "estimate_noise_model",
     "ksvd",
     "omp",
     "restore_tv",

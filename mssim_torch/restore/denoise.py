@@ -1,6 +1,7 @@
 """Noise-aware MSSIM-TV denoising. `docs/restoration.md` states the objective in full."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -9,9 +10,12 @@ from torch import Tensor, nn
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.ssim import ssim_value_and_grad
+from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.kernels.tv import TVSolver, differences
-from mssim_torch.restore.images import Progress, smooth
-from mssim_torch.restore.scaling import NoiseStd, denoise_each
+from mssim_torch.restore.images import Progress, as_batch, full_precision
+from mssim_torch.restore.noise.model import NoiseModel
+from mssim_torch.restore.noise.whitening import Whitening
+from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each, listed
 from mssim_torch.restore.tiling import in_tiles
 
 _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -19,73 +23,81 @@ _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _C1, _C2 = 4.5, 9.0
 _PILOT_WEIGHT, _PILOT_STEPS = 0.45, 15
 _WEIGHT, _EDGE, _HUBER = 1.65, 0.055, 0.003
+_COARSENESS = 0.4  # the scale at which noise is felt, in halvings; chosen on camera pairs
+_MOST_UNEVEN = 2.2  # where channels begin to do better alone
 _STEPS_PER_GRADIENT = 4
 _TILE, _MARGIN = 1024, 40
 
+Strength = float | Sequence[float] | Tensor
 
+
+@full_precision
 def denoise_tv(
     image: Tensor,
     *,
     noise_std: NoiseStd = None,
-    strength: float = 1.0,
+    noise_model: NoiseModel | None = None,
+    strength: Strength = 1.0,
     data_range: DataRange = None,
     iterations: int = 12,
     progress: Progress = None,
     backend: str = "auto",
 ) -> Tensor:
-    """Remove white Gaussian noise by minimising 1 - MSSIM plus an edge-aware total variation.
+    """Remove noise by minimising 1 - MSSIM plus an edge-aware total variation.
 
     Args:
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its shape and dtype, and no graph.
-        noise_std: in the image's units, a number or one per image. None estimates it.
-        strength: multiplies the total variation. 0 returns the image.
+        noise_std: of white noise, in the image's units: a number, or one per image or channel.
+        noise_model: from `estimate_noise_model`. With neither, each image's own is estimated.
+        strength: multiplies the total variation; a number or one per image. 0 returns the image.
         iterations: SSIM gradients, each followed by four primal-dual steps.
         progress: called with the steps done and their total.
-        backend: "auto", "eager" or "numba".
+        backend: "auto", "eager", "numba" or "triton".
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
         >>> bool(denoise_tv(noisy).std() < 0.02)
         True
     """
-    strength = checks.number("strength", strength, zero=True)
+    batch = as_batch("image", image)
+    strengths = listed("strength", strength, batch, zero=True)
     checks.integer("iterations", iterations)
     checks.backend(backend)
 
-    def denoise(z: Tensor, noise: float, advance: Progress) -> Tensor:
-        if strength == 0:
-            return z
-        solve = partial(_minimise, strength * (10 * noise) ** 0.1, iterations, backend)
-        return in_tiles(solve, z, _TILE, _MARGIN, advance)
+    def denoise(job: Job) -> Tensor:
+        if strengths[job.number] == 0:
+            return job.image
+        noise = Whitening(job.model, job.negligible, opponent=False, coarse=_COARSENESS)
+        weight = strengths[job.number] * (10 * job.share(noise.level)) ** 0.1
+        solve = partial(_minimise, weight, iterations, backend)
+        # With shared edges the cleanest channel would shield the others' noise.
+        planes = noise.planes(job.image).unsqueeze(1 if noise.unevenness > _MOST_UNEVEN else 0)
+        planes = in_tiles(solve, planes, _TILE, _MARGIN, job.progress)
+        return noise.image(planes.flatten(0, 1), job.image)
 
-    return denoise_each(image, noise_std, data_range, denoise, progress)
+    return denoise_each(batch, noise_std, noise_model, data_range, denoise, progress)
 
 
 def _minimise(
     strength: float, iterations: int, backend: str, z: Tensor, progress: Progress
 ) -> Tensor:
     """Proximal gradient steps, scaled at each pixel by the curvature of SSIM at a TV pilot."""
-    one = z.new_ones(())
-    solver_from = partial(TVSolver, offsets=_NEIGHBOURS, backend=backend)
-    weight = one * _PILOT_WEIGHT * z.shape[1] ** 0.5
-    pilot = solver_from(z, one, weight, rate=0.3).run(z, _PILOT_STEPS)
+    channels = z.shape[1]
+    weight = _PILOT_WEIGHT * channels**0.5
+    solver = TVSolver(z, 1.0, weight, offsets=_NEIGHBOURS, rate=0.3, backend=backend)
+    solver.target.copy_(z)
+    u = solver.run(_PILOT_STEPS)
     # About this background, SSIM's luminance term holds the local mean as firmly as the detail.
-    background = smooth(pilot, 3.0)
-    mean = smooth(pilot - background, 1.5).square_()
-    variance = smooth((pilot - background).square_().mean(1, True), 1.5) - mean.mean(1, True)
-    hold = smooth(1 / (2 * variance.clamp_min_(0) + 1 + _C2), 1.5)
-    compliance = 0.5 / torch.maximum(hold, 0.6 * smooth(1 / (2 * mean.amin(1, True) + _C1), 1.5))
+    background = smooth(u, 3.0, backend)
+    own_detail = u - background
+    hold, compliance = _curvature(own_detail, backend)
+    weights = _edge_weights(u, backend).mul_(hold.mul_(_WEIGHT * strength * channels**0.35))
+    solver.restart(compliance, weights, smoothing=_HUBER * channels, rate=0.125)
 
-    edges = smooth(differences(pilot, _NEIGHBOURS).square_().mean(1), 2.5).clamp_min_(0) / _EDGE
-    edges[:, 2:] *= 4
-    weights = (1 + edges).rsqrt_() * ((1 + edges.mean(1, True)) ** 0.25 * hold)
-    weights *= _WEIGHT * strength * z.shape[1] ** 0.35
-    solver = solver_from(pilot, compliance, weights, smoothing=_HUBER * z.shape[1], rate=0.125)
-
-    u, detail, step = pilot, z - background, compliance * z.numel()
+    detail = z - background
     for done in range(1, iterations + 1):
         _, ascent = ssim_value_and_grad(
-            u - background,
+            own_detail if done == 1 else torch.sub(u, background, out=own_detail),
             detail,
             data_range=1,
             k=(math.sqrt(_C1), math.sqrt(_C2)),
@@ -93,29 +105,57 @@ def _minimise(
             spatial_dims=2,
             backend=backend,
         )
-        u = solver.run(torch.addcmul(u, ascent, step), _STEPS_PER_GRADIENT)
+        torch.addcmul(u, ascent, compliance, value=z.numel(), out=solver.target)
+        solver.run(_STEPS_PER_GRADIENT)
         if progress:
             progress(done, iterations)
     return u
 
 
-class TVDenoiser(nn.Module):
-    """`denoise_tv` as a module, with its options. A `noise_std` in a call replaces the module's."""
+def _curvature(detail: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+    """That of SSIM's structure term at each pixel, and the step that both of its terms allow."""
+    power = _over_channels(detail.square())
+    moments = smooth(torch.cat([detail, power], 1), 1.5, backend)
+    mean = moments[:, :-1].square_()
+    variance = (moments[:, -1:] - _over_channels(mean)).clamp_min_(0)
+    terms = torch.cat([variance.add_((1 + _C2) / 2), (mean.amin(1, True) + _C1 / 2).div_(0.6)], 1)
+    holds = smooth(terms.reciprocal_(), 1.5, backend)
+    return holds[:, :1] / 2, holds.amax(1, True).reciprocal_()
 
-    backend = "auto"  # for modules that were saved without one
+
+def _edge_weights(pilot: Tensor, backend: str) -> Tensor:
+    """Lower across the pilot's edges than along them."""
+    slopes = _over_channels(differences(pilot, _NEIGHBOURS).square_())[:, 0]
+    slopes[:, 2:].mul_(4)
+    edges = smooth(slopes, 2.5, backend).clamp_min_(0).div_(_EDGE).add_(1)
+    overall = edges.mean(1, True).sqrt_()
+    return torch.div(overall, edges, out=edges).sqrt_()
+
+
+def _over_channels(values: Tensor) -> Tensor:
+    return values if values.shape[1] == 1 else values.mean(1, True)
+
+
+class TVDenoiser(nn.Module):
+    """`denoise_tv` as a module, with its options. A `noise_std` in a call replaces its noise."""
+
+    # For modules that were saved without them.
+    backend = "auto"
+    noise_model: NoiseModel | None = None
 
     def __init__(
         self,
         *,
         noise_std: NoiseStd = None,
-        strength: float = 1.0,
+        noise_model: NoiseModel | None = None,
+        strength: Strength = 1.0,
         data_range: DataRange = None,
         iterations: int = 12,
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        self.noise_std, self.data_range = noise_std, data_range
-        self.strength = checks.number("strength", strength, zero=True)
+        self.noise_std, self.noise_model, self.data_range = noise_std, noise_model, data_range
+        self.strength = checks.numbers_or_tensor("strength", strength, zero=True)
         self.iterations = checks.integer("iterations", iterations)
         self.backend = checks.backend(backend)
 
@@ -123,6 +163,7 @@ class TVDenoiser(nn.Module):
         return denoise_tv(
             image,
             noise_std=self.noise_std if noise_std is None else noise_std,
+            noise_model=self.noise_model if noise_std is None else None,
             strength=self.strength,
             data_range=self.data_range,
             iterations=self.iterations,

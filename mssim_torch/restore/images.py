@@ -11,10 +11,8 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.units import value_range
-from mssim_torch.kernels.filters import blur
 from mssim_torch.runtime.modes import ordinary
 from mssim_torch.runtime.tensors import working_dtype
-from mssim_torch.window import Window, gaussian_size, gaussian_taps, pad
 
 # Called with the steps done and the most there will be.
 Progress = Callable[[int, int], object] | None
@@ -54,8 +52,10 @@ class Batch(NamedTuple):
         return self._column(checks.per_image(name, value, self.pixels, zero=True))
 
     def _column(self, value: float | Tensor) -> Tensor:
-        column = torch.as_tensor(value, dtype=self.pixels.dtype, device=self.pixels.device)
-        column = ordinary(column)
+        if isinstance(value, Tensor):
+            column = ordinary(value).to(self.pixels)
+        else:
+            column = self.pixels.new_full((), value)
         return column.reshape(-1, 1, 1, 1).expand(len(self.pixels), 1, 1, 1)
 
     def like_original(self, result: Tensor) -> Tensor:
@@ -91,9 +91,3 @@ def as_batch(name: str, image: Tensor) -> Batch:
 def part_of(progress: Progress, index: int, count: int) -> Progress:
     """The callback for one of `count` equal parts of a job."""
     return progress and (lambda done, total: progress(index * total + done, count * total))
-
-
-def smooth(images: Tensor, sigma: float) -> Tensor:
-    """A Gaussian blur that repeats the border."""
-    window = Window((gaussian_taps(gaussian_size(sigma), sigma),) * 2, "replicate")
-    return blur(pad(images, window), window)

@@ -1,57 +1,108 @@
-"""How both denoisers bring each image to the units of its noise, and back."""
+"""What both denoisers first find out about each image: its noise and its range."""
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.units import FAR_ABOVE, FAR_BELOW, implied_range
 from mssim_torch.kernels.pyramid import block_mean
-from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
-from mssim_torch.restore.noise import noise_level
+from mssim_torch.restore.images import Batch, Progress, part_of
+from mssim_torch.restore.noise.estimate import model_of
+from mssim_torch.restore.noise.model import NoiseModel, white_noise
 
-NoiseStd = float | Sequence[float] | Tensor | None
-Denoiser = Callable[[Tensor, float, Progress], Tensor]
+NoiseStd = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
+
+
+class Job(NamedTuple):
+    """One image to denoise."""
+
+    number: int  # in the batch
+    image: Tensor  # (C, H, W)
+    model: NoiseModel
+    negligible: float  # a σ that is left alone
+    peak: float  # the image's range
+    progress: Progress
+
+    def share(self, level: float) -> float:
+        return max(level / self.peak, _NEGLIGIBLE)
+
 
 _NEGLIGIBLE = 1e-5  # of the range: less than a step of 16 bits
 
 
-@full_precision
 def denoise_each(
-    image: Tensor, noise_std: NoiseStd, data_range: DataRange, method: Denoiser, progress: Progress
+    batch: Batch,
+    noise_std: NoiseStd,
+    noise_model: NoiseModel | None,
+    data_range: DataRange,
+    method: Callable[[Job], Tensor],
+    progress: Progress,
 ) -> Tensor:
-    """Give `method` each image in units of its noise, and that noise as a share of the range."""
-    batch = as_batch("image", image)
-    result = batch.pixels.clone()
-    if data_range is None:
-        assumed = implied_range(image.dtype, image.dtype)
-        ranges = [_apparent_range(pixels, assumed) for pixels in result]
-    else:
-        ranges = batch.ranges(data_range).flatten().tolist()
-    given = None if noise_std is None else batch.per_image("noise_std", noise_std).flatten()
-    for i, (pixels, peak) in enumerate(zip(result, ranges, strict=True)):
-        level = noise_level(pixels) if given is None else float(given[i])
-        low, high = _bounds(pixels)
-        least = _NEGLIGIBLE if given is None else torch.finfo(pixels.dtype).eps
-        if level > least * (min(peak, high - low) or peak):
-            share, advance = max(level / peak, _NEGLIGIBLE), part_of(progress, i, len(result))
-            torch.mul(method(pixels.div_(level)[None], share, advance)[0], level, out=pixels)
-    return batch.like_original(result)
+    """Give `method` each image that has noise, with the model of it and its range."""
+    models, results = _given_models(batch.pixels, noise_std, noise_model), []
+    ranges = None if data_range is None else listed("data_range", data_range, batch, zero=False)
+    assumed = implied_range(batch.original.dtype, batch.original.dtype)
+    for i, (image, given) in enumerate(zip(batch.pixels, models, strict=True)):
+        low, high = checks.bounds(image)
+        peak = ranges[i] if ranges else _apparent_range(image, low, high, assumed)
+        least = torch.finfo(image.dtype).eps if given else _NEGLIGIBLE
+        negligible, model = least * (min(peak, high - low) or peak), given or model_of(image[None])
+        job = Job(i, image, model, negligible, peak, part_of(progress, i, len(models)))
+        results.append(method(job) if model.std.max() > negligible else image)
+    return batch.like_original(torch.stack(results) if results else batch.pixels.clone())
 
 
-def _bounds(values: Tensor) -> list[float]:
-    return torch.stack(values.aminmax()).tolist()
+def listed(name: str, value: object, batch: Batch, zero: bool) -> list[float]:
+    """A number for each image, on the host."""
+    values = checks.per_image(name, value, torch.empty(len(batch.pixels), device="cpu"), zero=zero)
+    numbers = values.tolist() if isinstance(values, Tensor) else [values] * len(batch.pixels)
+    return [checks.number(name, each, zero=zero) for each in numbers]
 
 
-def _apparent_range(image: Tensor, assumed: float) -> float:
+def _given_models(images: Tensor, noise_std: NoiseStd, model: NoiseModel | None) -> list[Any]:
+    count, channels = images.shape[:2]
+    if model is not None:
+        if not isinstance(model, NoiseModel):
+            raise TypeError(f"noise_model must be a NoiseModel or None, got {type(model).__name__}")
+        if noise_std is not None:
+            raise ValueError("pass noise_std or noise_model, not both")
+        if len(model.std) != channels:
+            raise ValueError(f"noise_model has {len(model.std)} channels, but image has {channels}")
+    if noise_std is None:
+        return [model] * count
+    return [white_noise(levels) for levels in _levels(noise_std, count, channels).tolist()]
+
+
+def _levels(noise_std: Any, count: int, channels: int) -> Tensor:
+    """As `(N, C)`. A flat list that could be either is one for each image."""
+    rows = noise_std.tolist() if hasattr(noise_std, "tolist") else noise_std
+    table = np.array(rows, dtype=object)
+    values = [checks.number("noise_std", each, zero=True) for each in table.flatten()]
+    levels, shape = torch.tensor(values, dtype=torch.float64, device="cpu"), table.shape
+    if table.size == 1 or shape[:1] == (table.size,) == (count,):
+        return levels[:, None].expand(count, channels)
+    if table.size == channels == max(shape):
+        return levels.expand(count, channels)
+    if shape[:2] == (count, channels) and table.size == count * channels:
+        return levels.view(count, channels)
+    raise ValueError(
+        f"noise_std must be a number, one per image ({count}), one per channel ({channels}) or "
+        f"of shape ({count}, {channels}), got shape {shape}"
+    )
+
+
+def _apparent_range(image: Tensor, low: float, high: float, assumed: float) -> float:
     """The range that the dtype implies, or for an image on quite another scale, its own."""
-    low, high = _bounds(image)
     is_ordinary = high - low <= FAR_ABOVE * assumed and max(-low, high) >= FAR_BELOW * assumed
     if is_ordinary or low == high:
         return assumed
-    low, high = _bounds(block_mean(image[None], 4, image.dtype))  # noise overshoots the range
+    low, high = checks.bounds(block_mean(image[None], 4, image.dtype))  # noise overshoots the range
     peak = max(high, 0) - min(low, 0) or assumed
     # The brightest spot of a picture falls somewhat short of a customary range.
     customary = (255.0, 4095.0, 65535.0, 10.0 ** round(math.log10(peak) + 0.2))

@@ -43,7 +43,8 @@ def proximal_gradient(
     yield x, energy, torch.full_like(energy, math.inf)
     while True:
         start, gradient = fidelity.value_and_gradient(ahead)
-        candidate = prox.run(torch.addcmul(ahead, gradient, _each(-size * steps)), _PROX_STEPS)
+        torch.addcmul(ahead, gradient, _each(-size * steps), out=prox.target)
+        candidate = prox.run(_PROX_STEPS)
         value, move = fidelity.value(candidate), candidate - ahead
         bound = (
             start + (gradient * move).sum((1, 2, 3)) + move.square_().mean((1, 2, 3)) / (2 * steps)

@@ -18,16 +18,20 @@ def in_tiles(
 ) -> Tensor:
     """`method` sees equal tiles of at most `side` plus a margin, and enlarges them by `scale`."""
     height, width = images.shape[-2:]
-    result = images.new_empty((*images.shape[:-2], height * scale, width * scale))
-    tiles = list(product(_spans(height, side), _spans(width, side)))
+    tiles, result = list(product(_spans(height, side), _spans(width, side))), None
     for index, ((top, bottom), (left, right)) in enumerate(tiles):
         above, before = min(top, margin), min(left, margin)
         tile = images[..., top - above : bottom + margin, left - before : right + margin]
         done = method(tile, part_of(progress, index, len(tiles)))
+        if len(tiles) == 1:
+            return done[..., : height * scale, : width * scale]
+        if result is None:
+            result = done.new_empty((*done.shape[:-2], height * scale, width * scale))
         own = result[..., top * scale : bottom * scale, left * scale : right * scale]
         own.copy_(
             done.narrow(-2, above * scale, own.shape[-2]).narrow(-1, before * scale, own.shape[-1])
         )
+    assert result is not None
     return result
 
 

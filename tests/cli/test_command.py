@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image, ImageFilter
+from scipy.ndimage import gaussian_filter
 from skimage import data as photos
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
@@ -103,8 +104,9 @@ def test_names_stay_text(mssim):
         ("denoise noisy.png clean.png", "--overwrite"),
         ("denoise noisy.png out.png --device tpu9", "--device tpu9"),
         ("denoise noisy.png out.png --noise-std -1", "--noise-std must be positive"),
-        ("denoise noisy.png out.png --reference small.png", "has size"),
-        ("denoise noisy.png clean.png/out.png", "clean.png"),
+        ("denoise noisy.png out.png --noise-std 9 --reference small.png", "has size"),
+        ("denoise noisy.png out.png --noise-std 1 --noise-from clean.png", "not both"),
+        ("denoise noisy.png clean.png/out.png --noise-std 9", "clean.png"),
         ("upscale noisy.png out.png --scale 5", "--scale"),
         ("upscale noisy.png out.png --dictionary clean.png", "not a dictionary file"),
     ],
@@ -140,6 +142,30 @@ def test_deblur(mssim):
     assert (
         scores(read(Path("out.png")).colour[..., 0]) > scores(blurred) + np.array([0.03, 1])
     ).all()
+
+
+def test_deblurring_does_not_sharpen_coarse_noise(mssim):
+    clean = photos.camera()[40:200, 140:300]
+    grain = gaussian_filter(np.random.default_rng(0).normal(0, 20, clean.shape), 0.7)
+    damaged = (gaussian_filter(clean / 1, 1.5) + grain).clip(0, 255).round().astype(np.uint8)
+    save("damaged.png", damaged)
+    assert "when coarse" in mssim("deblur", "damaged.png", "out.png").stderr
+    reached = scores(read(Path("out.png")).colour[..., 0], clean)
+    assert (reached > scores(damaged, clean) + np.array([0.1, 1])).all()
+
+
+def test_the_noise_is_reported_and_can_be_estimated_once(mssim):
+    flat = np.random.default_rng(1).normal(128, 20, (128, 128)).round().astype(np.uint8)
+    save("flat.png", flat)
+    save("in/a.png", NOISY)
+    save("in/b.png", NOISY[::-1])
+    assert len(mssim("denoise", "in", "each").stderr.splitlines()) == 2
+    (line,) = mssim("denoise", "in", "once", "--noise-from", "flat.png").stderr.splitlines()
+    assert line.startswith("flat.png: noise of σ")
+    assert float(line.split()[4].strip(",")) == pytest.approx(20, rel=0.05)
+    mssim("denoise", "in", "given", "--noise-std", "20")
+    once, given = (read(Path(folder, "a.png")).colour[..., 0] for folder in ("once", "given"))
+    assert scores(once, given)[1] > 45
 
 
 def test_train_and_upscale(mssim):

@@ -12,6 +12,8 @@ import torch
 
 import mssim_torch as m
 from mssim_torch import restore
+from mssim_torch.kernels import groups
+from mssim_torch.kernels.matching import match
 from mssim_torch.runtime.cpu import compiler, simd
 
 # A vector register that goes to the stack or comes from it, on x86 and on ARM.
@@ -26,6 +28,12 @@ def channels_last(function):
     return lambda *pair, **options: function(
         *(t.contiguous(memory_format=torch.channels_last) for t in pair), **options
     )
+
+
+def filtered(noisy, pilot, backend):
+    corners = match(pilot, side=5, stride=3, reach=6, count=16, backend=backend)
+    plan = groups.Plan(3, 6, 0.7, backend)
+    return groups.filter_groups(noisy, pilot, corners, 0.01 * torch.eye(50), plan)
 
 
 def cases():
@@ -57,6 +65,11 @@ def cases():
             ),
             (1, 2, 9, 41),
         ),
+        "denoise_tv": (
+            lambda x, _, **o: restore.denoise_tv(x, noise_std=0.1, iterations=1, **o),
+            (1, 2, 9, 41),
+        ),
+        "groups": (lambda x, y, **o: filtered(x[0].detach(), y[0].detach(), **o), (1, 2, 20, 41)),
         "pursuit": (lambda x, y, **o: restore.omp(x, y[0, 0], max_atoms=3, **o), (1, 1, 40, 16)),
     }
 

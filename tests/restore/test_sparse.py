@@ -19,8 +19,6 @@ from mssim_torch.restore import (
     train_dictionaries,
     upscale_sparse,
 )
-from mssim_torch.restore.sparse import denoise as denoise_module
-from mssim_torch.restore.sparse import upscale as upscale_module
 from tests import reference
 from tests.restore.test_tv import CLEAN, GREY, noisy, quality
 
@@ -122,9 +120,17 @@ def test_tiles_leave_no_seams(monkeypatch):
         partial(upscale_sparse, y, 2),
     )
     whole = [call() for call in calls]
-    monkeypatch.setattr(denoise_module, "_TILE", 40)
-    monkeypatch.setattr(upscale_module, "_TILE", 40)
+    for module in ("coder", "denoise", "upscale"):
+        monkeypatch.setattr(f"mssim_torch.restore.sparse.{module}._TILE", 40)
     torch.testing.assert_close([call() for call in calls], whole, rtol=0, atol=2e-3)
+
+
+def test_tiles_of_the_grouped_passes_cost_no_quality(monkeypatch):
+    clean = reference.photograph("camera")[..., 100:210, 180:260]
+    denoise = partial(denoise_sparse, noisy(clean), noise_std=0.1, iterations=1)
+    whole = quality(denoise(), clean)
+    monkeypatch.setattr("mssim_torch.restore.sparse.refine._TILE", 56)
+    assert (quality(denoise(), clean) > whole - torch.tensor([0.003, 0.1])).all()
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])

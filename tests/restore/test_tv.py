@@ -54,12 +54,26 @@ def test_edges_of_the_fused_step(height, width, channels, dtype):
         torch.rand(2, channels, height, width, dtype=dtype),
         torch.rand(2, 4, height, width, dtype=dtype),
     )
-    options = {"offsets": ((0, 1), (1, 0), (1, 1), (1, -1)), "smoothing": 0.01}
-    fused, eager = (
-        TVSolver(f, weights[:, :1] + 0.5, weights / 5, backend=name, **options).run(f, 5)
-        for name in ("numba", "eager")
-    )
-    torch.testing.assert_close(fused, eager)
+    torch.testing.assert_close(*(solved(f, weights, name) for name in ("numba", "eager")))
+
+
+def solved(f, weights, backend):
+    offsets, compliance = ((0, 1), (1, 0), (1, 1), (1, -1)), weights[:, :1] + 0.5
+    solver = TVSolver(f, compliance, weights, offsets=offsets, backend=backend)
+    solver.target.copy_(f)
+    solver.run(1)
+    solver.restart(compliance, weights / 5, smoothing=0.01, rate=0.2)
+    return solver.run(5)
+
+
+@pytest.mark.parametrize("images", [1, 2])
+def test_threads_that_share_an_image_change_no_bit(images, monkeypatch):
+    f, weights = torch.rand(images, 2, 150, 45), torch.rand(images, 4, 150, 45)
+    results = []
+    for threads in (1, 3, 4):
+        monkeypatch.setattr("mssim_torch.kernels.tv.cpu.threads_for", lambda _, n=threads: n)
+        results.append(solved(f, weights, "numba"))
+    assert all(torch.equal(each, results[0]) for each in results)
 
 
 def test_l2_fidelity_is_scikit_images_rof():
@@ -187,7 +201,7 @@ def test_a_drawing_has_no_noise():
 @pytest.mark.parametrize("denoise", [denoise_tv, partial(denoise_sparse, iterations=2)])
 class TestBothDenoisers:
     def test_clean_and_constant_images_stay(self, denoise):
-        photo = reference.photograph("chelsea")[..., 50:178, 100:228]
+        photo = reference.photograph("chelsea")[..., :200, 100:]  # fur, and some wall
         assert quality(denoise(photo), photo)[1] > 38
         for flat in (torch.zeros(20, 20), torch.full((3, 20, 20), 0.7)):
             torch.testing.assert_close(

@@ -4,6 +4,7 @@ import sys
 import warnings
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -81,8 +82,9 @@ def test_a_failure_to_compile_warns_once_and_falls_back(name, broken_compiler):
 
 
 def test_a_backend_without_a_kernel_says_so():
-    with pytest.raises(ValueError, match='"triton" has no kernel for the operation "tv"'):
-        CALLS["denoise_tv"](backend="triton")
+    operation = dispatch.Operation("kernels.gamma", lambda *_: None, kernels=("numba",))
+    with pytest.raises(ValueError, match='"triton" has no kernel for the operation "gamma"'):
+        operation((X,), SimpleNamespace(backend="triton"))
 
 
 @pytest.mark.slow

@@ -10,11 +10,14 @@ from functools import partial
 import torch
 
 import mssim_torch as m
+from mssim_torch import restore
+from mssim_torch.kernels.smoothing import smooth
 from tests.stand_in.driver import Driver
 
 KERNELS = {
     *("sweep", "spread_slices", "_add_up", "_finish", "_reduce", "_erode", "_halve"),
     *("_describe_blocks", "_correlate", "_sum_errors"),
+    *("_bound_steps", "_dual_pass", "_primal_pass", "_smooth_along", "_code_signals"),
 }
 
 
@@ -89,6 +92,17 @@ def cases():
         "ratio": (
             loss(m.WeberRatioLoss, data_range=[1, 30]),
             pair(2, 1, 5, 7, dtype=torch.float16),
+        ),
+        "tv": (
+            lambda x, _, **o: (
+                restore.restore_tv(x, alpha=0.1, fidelity="l2", max_iterations=1, **o).image
+            ),
+            pair(2, 2, 9, 31),
+        ),
+        "smoothing": (lambda x, _, backend: smooth(x.detach(), 1.5, backend), pair(1, 2, 7, 41)),
+        "pursuit": (
+            lambda x, y, **o: restore.omp(x[:6], y, criterion="ssim", noise_std=0.12, **o),
+            [image - 0.5 for image in pair(70, 16)],
         ),
     }
 

@@ -85,10 +85,11 @@ class _Device(TorchDispatchMode):
 
 
 @contextlib.contextmanager
-def stand_in(triton):
+def stand_in(triton, zeroed=False):
     """A device like CUDA's, on which Triton's launches are counted and not run; or like MPS.
 
-    It yields a function that gives the `Counts` of a call.
+    It yields a function that gives the `Counts` of a call. With `zeroed`, the kernels' outputs
+    hold zeros, so that torch can use them as indices.
     """
     device = _Device(has_float64=triton)
 
@@ -117,6 +118,14 @@ def stand_in(triton):
                 (launch, "stream_of", lambda _: 0),
                 (launch, "hardware_of", lambda _: launch.Hardware(lanes=32, multiprocessors=84)),
             ]
+            if zeroed:
+                changes += [
+                    (
+                        launch,
+                        "empty",
+                        lambda size, dtype, _: OnDevice(torch.zeros(size, dtype=dtype)),
+                    )
+                ]
         for change in changes:
             stack.enter_context(mock.patch.object(*change))
         stack.enter_context(device)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 
 import mssim_torch as m
+from mssim_torch import restore
 from tests.stand_in.device import DEVICE, stand_in
 
 
@@ -51,5 +52,29 @@ def counted_step(step):
         def run():
             loss(x.detach().requires_grad_(), y).backward()
 
+        run()
+        return count(run)
+
+
+class Restorer(NamedTuple):
+    call: Callable
+    shape: tuple[int, ...]
+    most_launches: int
+    most_waits: int
+
+
+RESTORERS = {
+    "denoise_tv": Restorer(partial(restore.denoise_tv, noise_std=0.1), (3, 256, 256), 250, 3),
+    "denoise_sparse": Restorer(
+        partial(restore.denoise_sparse, noise_std=0.1), (128, 128), 2000, 40
+    ),
+    "upscale_sparse": Restorer(partial(restore.upscale_sparse, scale=2), (128, 128), 500, 3),
+}
+
+
+def counted_restoration(restorer):
+    """The counts of a second call."""
+    with stand_in(triton=True, zeroed=True) as count:
+        run = partial(restorer.call, torch.rand(restorer.shape).to(DEVICE))
         run()
         return count(run)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_MOST_ATOMS_IN_REGISTERS = 8192
+
 
 class Operands(NamedTuple):
     products: Tensor  # (signals, atoms): each signal's with the unit atoms
@@ -29,6 +31,10 @@ class Codes(NamedTuple):
     coefficients: Tensor
 
     def decode(self, dictionary: Tensor) -> Tensor:
+        if not dictionary.is_cpu:  # leaving out the unused places would wait on the device
+            return torch.nn.functional.embedding_bag(
+                self.atoms, dictionary, mode="sum", per_sample_weights=self.coefficients
+            )
         used = self.coefficients != 0
         counts = used.sum(1)
         return torch.nn.functional.embedding_bag(
@@ -43,3 +49,9 @@ class Codes(NamedTuple):
 def rounding_error(dtype: torch.dtype) -> float:
     """An atom this close to the span of those chosen, or a gain this small, is not taken."""
     return 100 * torch.finfo(dtype).eps
+
+
+def obstacle(backend: str, operands: Operands, rule: Rule) -> str | None:
+    if backend == "triton" and len(operands.gram) > _MOST_ATOMS_IN_REGISTERS:
+        return f"takes at most {_MOST_ATOMS_IN_REGISTERS} atoms, got {len(operands.gram)}"
+    return None

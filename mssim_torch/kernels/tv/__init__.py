@@ -1,10 +1,12 @@
 """The solver of weighted total variation problems, which `spec.py` states."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from mssim_torch.kernels import conditioning
 from mssim_torch.kernels.tv import eager
 from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan
 from mssim_torch.runtime.dispatch import Operation
@@ -14,30 +16,16 @@ __all__ = ["AXES", "TVSolver", "differences"]
 Offsets = Sequence[tuple[int, int]]
 AXES: Offsets = ((0, 1), (1, 0))
 
-_operation = Operation(__name__, eager.run, ("numba",))
+_operation = Operation(__name__, eager.run, ("numba", "triton"))
 
 
 def differences(images: Tensor, offsets: Offsets) -> Tensor:
     """u(p + offset) - u(p) as `(N, C, K, H, W)`, and 0 where that leaves the image."""
     result = images.new_zeros((*images.shape[:2], len(offsets), *images.shape[2:]))
     for k, offset in enumerate(offsets):
-        here, there = _overlap(offset, images.shape[2:])
-        result[:, :, k][here] = images[there] - images[here]
+        here, there = conditioning.overlap(offset, images.shape[2:])
+        torch.sub(images[there], images[here], out=result[:, :, k][here])
     return result
-
-
-def _overlap(offset: tuple[int, int], size: Sequence[int]) -> list[tuple]:
-    """The pixels that have a neighbour at `offset`, and those neighbours."""
-    return [
-        (
-            ...,
-            *[
-                slice(max(-s * d, 0), max(n - max(s * d, 0), 0))
-                for d, n in zip(offset, size, strict=True)
-            ],
-        )
-        for s in (1, -1)
-    ]
 
 
 class TVSolver:
@@ -47,18 +35,16 @@ class TVSolver:
         start: `(N, C, H, W)`.
         compliance: c, broadcast to `(N, 1, H, W)`.
         weights: w, broadcast to `(N, K, H, W)` for K offsets.
-        smoothing: huber(t) is t² / (2·smoothing) below it, and rises with slope 1 above.
         rate: the primal step divided by c.
     """
 
     def __init__(
         self,
         start: Tensor,
-        compliance: Tensor,
-        weights: Tensor,
+        compliance: Tensor | float,
+        weights: Tensor | float,
         *,
         offsets: Offsets = AXES,
-        smoothing: float = 0.0,
         rate: float = 0.2,
         backend: str,
     ) -> None:
@@ -70,57 +56,57 @@ class TVSolver:
             for count in (max(map(abs, shifts)), height * width)
         )
 
-        def planes(*counts: int) -> Tensor:
-            return start.new_zeros((images, *counts, length + 2 * guard))
-
-        self._plan = Plan(shifts, guard, length, smoothing, rate, backend)
-        self._state = state = Operands(
-            u=planes(channels),
-            extrapolated=planes(channels),
-            dual=planes(channels, len(offsets)),
-            target=planes(channels),
-            weights=planes(len(offsets)),
-            compliance=planes(1),
-            dual_step=planes(1),
+        self._plan = Plan(shifts, guard, length, 0.0, rate, backend)
+        counts = (channels,), (channels,), (channels, len(offsets)), (channels,), (len(offsets),)
+        shapes = [(images, *each, length + 2 * guard) for each in (*counts, (1,), (1,))]
+        sizes = [math.prod(shape) for shape in shapes]
+        memory = start.new_zeros(sum(sizes)).split(sizes)
+        self._state = Operands(
+            *(part.view(shape) for part, shape in zip(memory, shapes, strict=True))
         )
+        self._offsets = tuple(offsets)
         self.image.copy_(start)
+        self._pose(compliance, weights, 0.0, rate)
+
+    def restart(self, compliance: Tensor, weights: Tensor, smoothing: float, rate: float) -> None:
+        """Turn to another problem, from the current image.
+
+        huber(t) is t² / (2·`smoothing`) below that, and rises with slope 1 above.
+        """
+        self._state.dual.zero_()
+        self._pose(compliance, weights, smoothing, rate)
+
+    def _pose(
+        self, compliance: Tensor | float, weights: Tensor | float, smoothing: float, rate: float
+    ) -> None:
+        state, self._plan = self._state, self._plan._replace(smoothing=smoothing, rate=rate)
         state.extrapolated.copy_(state.u)
-        self._shaped(state.compliance).copy_(compliance)
-        weights = weights.expand(images, len(offsets), height, width)
-        for k, offset in enumerate(offsets):
-            here = _overlap(offset, self._size)[0]
-            self._shaped(state.weights)[:, k][here] = weights[:, k][here]
-        self._choose_dual_steps()
+        operands = conditioning.Operands(
+            *map(self._shaped, (state.weights, state.dual_step, state.compliance))
+        )
+        for own, given in ((operands.compliance, compliance), (operands.weights, weights)):
+            own.copy_(given) if isinstance(given, Tensor) else own.fill_(given)
+        conditioning.condition(operands, conditioning.Plan(self._offsets, rate, self._plan.backend))
 
     def _shaped(self, planes: Tensor) -> Tensor:
         pixels = self._size[0] * self._size[1]
         return self._plan.at(planes)[..., :pixels].unflatten(-1, self._size)
-
-    def _choose_dual_steps(self) -> None:
-        """The largest steps that Gershgorin's bound on the operator's norm allows."""
-        state, at = self._state, self._plan.at
-        edges = list(zip(state.weights.split(1, 1), self._plan.shifts, strict=True))
-        load = torch.zeros_like(state.compliance)
-        for weight, shift in edges:
-            at(load).add_(at(weight) + at(weight, -shift))
-        load *= self._plan.rate * state.compliance
-        bound = at(state.dual_step)
-        for weight, shift in edges:
-            bound.clamp_min_(at(weight) * (at(load) + at(load, shift)))
-        bound.clamp_min_(1e-12).reciprocal_()
 
     @property
     def image(self) -> Tensor:
         """The current u: a view that later runs overwrite."""
         return self._shaped(self._state.u)
 
+    @property
+    def target(self) -> Tensor:
+        """f, for the caller to write to before a run."""
+        return self._shaped(self._state.target)
+
     def scale_compliance(self, factors: Tensor) -> None:
         """Multiply each image's c by its factor."""
         self._state.compliance.mul_(factors.view(-1, 1, 1))
         self._state.dual_step.div_(factors.view(-1, 1, 1))
 
-    def run(self, target: Tensor, steps: int) -> Tensor:
-        """Take some steps for f = `target`."""
-        self._shaped(self._state.target).copy_(target)
+    def run(self, steps: int) -> Tensor:
         _operation(self._state, self._plan, steps)
         return self.image

@@ -1,5 +1,11 @@
-"""The primal-dual step, fused into one pass over the dual and one over the primal variables."""
+"""Primal-dual steps, several in one sweep so that the planes are still in the cache.
 
+A step is two passes, and each pass follows a row behind the one before. Where threads share an
+image, each leaves a wedge undone at its ends, one row wider for every pass. A second round fills
+those in, so the result is the same for any number of threads.
+"""
+
+import math
 from array import array
 from functools import cache
 from typing import Any, NamedTuple
@@ -7,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan
+from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan, Result
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, swap_float_mode
 from mssim_torch.runtime.cpu.jobs import packed, record_of
@@ -25,13 +31,16 @@ from mssim_torch.runtime.cpu.simd import (
 )
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 
+_STEPS_PER_SWEEP, _LEAST_STRIDE = 4, 256
+
 
 class _Job(NamedTuple):
-    primal: bool
+    wedges: bool
+    passes: int
+    parts: int  # of an image
     threads: int
     images: int
     channels: int
-    neighbours: int
     guard: int
     length: int
     smoothing: float
@@ -47,8 +56,8 @@ class _Job(NamedTuple):
 
 
 @helper
-def _dual_pass(job: Any, real: Any, image: int, start: int, stop: int) -> None:
-    size, channels, count = job.length + 2 * job.guard, job.channels, job.neighbours
+def _dual_pass(job: Any, real: Any, count: int, image: int, start: int, stop: int) -> None:
+    size, channels = job.length + 2 * job.guard, job.channels
     shifts = array_at(job.shifts, count, np.int64)
     ahead = array_at(job.extrapolated, job.images * channels * size, real)
     dual = array_at(job.dual, job.images * channels * count * size, real)
@@ -74,8 +83,8 @@ def _dual_pass(job: Any, real: Any, image: int, start: int, stop: int) -> None:
 
 
 @helper
-def _primal_pass(job: Any, real: Any, image: int, start: int, stop: int) -> None:
-    size, channels, count = job.length + 2 * job.guard, job.channels, job.neighbours
+def _primal_pass(job: Any, real: Any, count: int, image: int, start: int, stop: int) -> None:
+    size, channels = job.length + 2 * job.guard, job.channels
     shifts = array_at(job.shifts, count, np.int64)
     total = job.images * channels * size
     u, ahead = array_at(job.u, total, real), array_at(job.extrapolated, total, real)
@@ -97,36 +106,51 @@ def _primal_pass(job: Any, real: Any, image: int, start: int, stop: int) -> None
             store(ahead, at, old + change + change)
 
 
+@helper
+def _border(job: Any, part: int) -> int:
+    return job.guard + job.length // WIDEST_VECTOR * part // job.parts * WIDEST_VECTOR
+
+
 @cache
-def _worker(dtype: torch.dtype) -> int:
+def _worker(dtype: torch.dtype, neighbours: int) -> int:
     real, record = STORAGE[dtype], record_of(_Job)
 
-    def tv_pass(first: int, last: int, address: int) -> None:
+    def tv_sweep(first: int, last: int, address: int) -> None:
         job = array_at(address, 1, record)[0]
-        mode = swap_float_mode(FLUSH_DENORMALS)
-        low, high = share_of(job.images * job.length // WIDEST_VECTOR, job.threads, first, last)
-        begin, end = low * WIDEST_VECTOR, high * WIDEST_VECTOR
-        for image in range(begin // job.length, -(-end // job.length)):
-            start = job.guard + max(begin - image * job.length, 0)
-            stop = job.guard + min(end - image * job.length, job.length)
-            if job.primal:
-                _primal_pass(job, real, image, start, stop)
-            else:
-                _dual_pass(job, real, image, start, stop)
+        mode, row = swap_float_mode(FLUSH_DENORMALS), job.guard
+        begin, end = share_of(job.images * job.parts, job.threads, first, last)
+        for task in range(begin, end):
+            image, part = task // job.parts, task % job.parts
+            # Pass i covers from low + i·low_shift up to high + i·high_shift.
+            low, low_shift = _border(job, part), row * (part > 0)
+            high, high_shift = _border(job, part + 1), -row * (part + 1 < job.parts)
+            if job.wedges:
+                low_shift, high, high_shift = -low_shift, low, low_shift
+            stride = max(row, _LEAST_STRIDE)
+            for front in range(low, high + job.passes * (row + high_shift), stride):
+                for i in range(job.passes):
+                    start = max(front - i * row, low + i * low_shift)
+                    stop = min(front - i * row + stride, high + i * high_shift)
+                    if i % 2:
+                        _primal_pass(job, real, neighbours, image, start, stop)
+                    else:
+                        _dual_pass(job, real, neighbours, image, start, stop)
         swap_float_mode(mode)
 
-    return c_function(tv_pass, dtype)
+    return c_function(tv_sweep, dtype, neighbours)
 
 
-def run(state: Operands, plan: Plan, steps: int) -> None:
-    worker, threads = _worker(state.u.dtype), threads_for(state.u.numel())
+def run(state: Operands, plan: Plan, steps: int) -> Result:
     shifts, (images, channels, neighbours, _) = array("q", plan.shifts), state.dual.shape
+    worker, threads = _worker(state.u.dtype, neighbours), threads_for(state.u.numel())
+    room = plan.length // (4 * _STEPS_PER_SWEEP * plan.guard)  # two wedges must not meet
     job = _Job(
-        primal=False,
+        wedges=False,
+        passes=0,
+        parts=max(min(threads // math.gcd(threads, images), room), 1),
         threads=threads,
         images=images,
         channels=channels,
-        neighbours=neighbours,
         guard=plan.guard,
         length=plan.length,
         smoothing=plan.smoothing,
@@ -134,5 +158,9 @@ def run(state: Operands, plan: Plan, steps: int) -> None:
         shifts=shifts.buffer_info()[0],
         **{name: planes.data_ptr() for name, planes in state._asdict().items()},
     )
-    for record in (packed(job), packed(job._replace(primal=True))) * steps:
-        run_workers(worker, record, threads)
+    for done in range(0, steps, _STEPS_PER_SWEEP):
+        job = job._replace(passes=2 * min(steps - done, _STEPS_PER_SWEEP))
+        run_workers(worker, packed(job), threads)
+        if job.parts > 1:
+            run_workers(worker, packed(job._replace(wedges=True)), threads)
+    return Result(state.u, state.extrapolated, state.dual)

@@ -2,10 +2,10 @@
 
 import torch
 
-from mssim_torch.kernels.tv.spec import Operands, Plan
+from mssim_torch.kernels.tv.spec import Operands, Plan, Result
 
 
-def run(state: Operands, plan: Plan, steps: int) -> None:
+def run(state: Operands, plan: Plan, steps: int) -> Result:
     at, ahead = plan.at, state.extrapolated
     step, dual = at(state.dual_step).unsqueeze(2), at(state.dual)
     for _ in range(steps):
@@ -18,3 +18,4 @@ def run(state: Operands, plan: Plan, steps: int) -> None:
         change = at(state.target) + at(state.compliance) * pull - at(state.u)
         change *= plan.rate / (1 + plan.rate)
         torch.add(at(state.u).add_(change), change, out=at(ahead))
+    return Result(state.u, ahead, state.dual)

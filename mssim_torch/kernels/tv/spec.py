@@ -26,6 +26,14 @@ class Operands(NamedTuple):
     dual_step: Tensor
 
 
+class Result(NamedTuple):
+    """The operands that were changed."""
+
+    u: Tensor
+    extrapolated: Tensor
+    dual: Tensor
+
+
 class Plan(NamedTuple):
     shifts: tuple[int, ...]  # from a pixel to each of its neighbours
     guard: int  # zeros on each side of a plane

@@ -1,32 +1,38 @@
 """Denoising with a dictionary learned from the noisy image (Algorithm 2)."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.kernels.pursuit import Rule
-from mssim_torch.restore.images import Progress, part_of
-from mssim_torch.restore.scaling import NoiseStd, denoise_each
-from mssim_torch.restore.sparse import groups
+from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
+from mssim_torch.restore.noise.model import NoiseModel
+from mssim_torch.restore.noise.whitening import Whitening
+from mssim_torch.restore.patches import extended, sample_patches
+from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each
+from mssim_torch.restore.sparse.coder import SIDE, Coder
 from mssim_torch.restore.sparse.ksvd import learn, overcomplete_dct
-from mssim_torch.restore.sparse.omp import encode, make_rule
-from mssim_torch.restore.sparse.patches import all_patches, dct_matrix, overlap_add, sample_patches
+from mssim_torch.restore.sparse.omp import NOISE_GAIN, make_rule
+from mssim_torch.restore.sparse.online import learn_online
 from mssim_torch.restore.sparse.reconstruct import compromise
+from mssim_torch.restore.sparse.refine import Refiner
 from mssim_torch.restore.tiling import in_tiles
-from mssim_torch.window import mirrored
 
-_SIDE, _ATOMS, _MOST_ATOMS, _TRAINING_PATCHES = 8, 256, 32, 60_000
-_TILE = 560
-# Chosen on scikit-image's photographs.
-_SSIM_GAIN, _PILOT_SHARE, _NOISY_WEIGHT = 1.1, 0.25, 0.08
+_ATOMS, _MOST_ATOMS = 256, 32
+_TRAINING_PATCHES, _BATCH, _MOST_BATCHES = 60_000, 4096, 16
+_TILE, _MARGIN = 1024, 24
+# Chosen on scikit-image's photographs and LIVE's references.
+_GAINS, _PILOT_GAIN = {"mse": NOISE_GAIN, "ssim": 1.1}, 1.07
+_NOISY_WEIGHT, _GROUPED_NOISY_WEIGHT = 0.08, 0.02
+_COARSENESS = 0.5  # the scale at which noise is felt, in halvings
 
 
+@full_precision
 def denoise_sparse(
     image: Tensor,
     *,
     noise_std: NoiseStd = None,
+    noise_model: NoiseModel | None = None,
     criterion: str = "ssim",
     data_range: DataRange = None,
     refine: bool = True,
@@ -35,16 +41,17 @@ def denoise_sparse(
     progress: Progress = None,
     backend: str = "auto",
 ) -> Tensor:
-    """Remove white Gaussian noise by coding every 8×8 patch sparsely.
+    """Remove noise by coding 8×8 patches sparsely, and filtering similar ones together.
 
     Args:
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its shape and dtype, and no graph.
-        noise_std: in the image's units, a number or one per image. None estimates it.
+        noise_std: of white noise, in the image's units: a number, or one per image or channel.
+        noise_model: from `estimate_noise_model`. With neither, each image's own is estimated.
         criterion: "ssim", or "mse" for the classic K-SVD denoiser of Elad and Aharon.
-        refine: with "ssim", add a pass that codes similar patches together. False is the paper's.
+        refine: with "ssim", add the passes over similar patches. False is the paper's.
         iterations: rounds of dictionary learning, on patches drawn by `seed`.
         progress: called with the steps done and their total.
-        backend: "auto", "eager" or "numba".
+        backend: "auto", "eager", "numba" or "triton".
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(48, 48)
@@ -57,77 +64,56 @@ def denoise_sparse(
     checks.integer("seed", seed, 0)
     checks.backend(backend)
 
-    def denoise(z: Tensor, noise: float, advance: Progress) -> Tensor:
-        height, width = z.shape[2:]
-        if min(height, width) < groups.SMALLEST_SIDE:
-            z = _mirrored_to(z, groups.SMALLEST_SIDE)
-        # Brightness and colour differences, in which white noise stays white.
-        mixing = dct_matrix(z.shape[1], z)
-        planes = torch.tensordot(mixing, z[0], 1)
-        dictionary = _learn_from(planes, iterations, seed, backend, part_of(advance, 0, 2))
-        tolerance = (_SIDE * _SSIM_GAIN) ** 2 if criterion == "ssim" else None
+    is_grouped = criterion == "ssim" and refine
+
+    def denoise(job: Job) -> Tensor:
+        noise = Whitening(job.model, job.negligible, opponent=True, coarse=_COARSENESS)
+        planes, share = noise.planes(job.image), job.share(noise.level)
+        learning, coding = (part_of(job.progress, i, 2) for i in range(2))
+        dictionary = _learned(planes, is_grouped, iterations, seed, backend, learning)
         rule = make_rule(
             dictionary.shape,
             max_atoms=_MOST_ATOMS,
-            tolerance=tolerance,
+            tolerance=(SIDE * (_PILOT_GAIN if is_grouped else _GAINS[criterion])) ** 2,
             criterion=criterion,
             noise_std=1.0,
-            data_range=1 / noise,
+            data_range=1 / share,
             backend=backend,
         )
+        if is_grouped:
+            pilot = Coder(dictionary, rule, stride=2, trust=0.0).denoise
+            planes = Refiner(pilot, noise.spectrum, backend).estimate(planes, coding)
+        else:  # Elad and Aharon's λ = 30 / σ, with σ in 0-255
+            trust = 30 / (255 * share) if criterion == "mse" else 0.0
+            planes = Coder(dictionary, rule, stride=1, trust=trust).denoise(planes, coding)
+        estimate = noise.image(planes, job.image)
+        if criterion == "mse":
+            return estimate
+        weight, unit = _GROUPED_NOISY_WEIGHT if is_grouped else _NOISY_WEIGHT, noise.level / share
 
-        def solve(noisy: Tensor, finished: Progress) -> Tensor:
-            estimate = torch.stack([_code_plane(plane, dictionary, rule, noise) for plane in noisy])
-            if criterion == "ssim" and refine:
-                estimate = groups.filter_groups(noisy, estimate).lerp_(estimate, _PILOT_SHARE)
-            estimate, noisy = (torch.tensordot(mixing.T, t, 1)[None] for t in (estimate, noisy))
-            if criterion == "ssim":
-                estimate = compromise(
-                    estimate * noise, noisy * noise, weight=_NOISY_WEIGHT, steps=3, backend=backend
-                ).div_(noise)
-            if finished:
-                finished(1, 1)
-            return estimate[0]
+        def global_step(pair: Tensor, _: Progress) -> Tensor:
+            near, observed = (pair / unit).split(1)
+            return compromise(near, observed, weight=weight, steps=3, backend=backend).mul_(unit)
 
-        result = in_tiles(solve, planes, _TILE, groups.REACH + _SIDE, part_of(advance, 1, 2))
-        return result[None, :, :height, :width]
+        return in_tiles(global_step, torch.stack([estimate, job.image]), _TILE, _MARGIN, None)[0]
 
-    return denoise_each(image, noise_std, data_range, denoise, progress)
+    batch = as_batch("image", image)
+    return denoise_each(batch, noise_std, noise_model, data_range, denoise, progress)
 
 
-def _learn_from(
-    planes: Tensor, iterations: int, seed: int, backend: str, progress: Progress
+def _learned(
+    planes: Tensor, online: bool, iterations: int, seed: int, backend: str, progress: Progress
 ) -> Tensor:
-    start, generator = (
-        overcomplete_dct(_SIDE**2, _ATOMS).to(planes),
-        torch.Generator().manual_seed(seed),
-    )
-    patches = sample_patches(planes, _SIDE, _TRAINING_PATCHES * min(len(planes), 2), generator)
+    start = overcomplete_dct(SIDE**2, _ATOMS).to(planes)
+    if iterations == 0:
+        return start
+    planes, generator = extended(planes, (SIDE, SIDE)), torch.Generator().manual_seed(seed)
+    count = _BATCH * min(iterations, _MOST_BATCHES) if online else _TRAINING_PATCHES
+    patches = sample_patches(planes, SIDE, count * min(len(planes), 2), generator)
+    patches -= patches.mean(1, True)
     rule = make_rule(start.shape, max_atoms=_MOST_ATOMS, noise_std=1.0, backend=backend)
-    return learn(patches - patches.mean(1, True), start, rule, iterations, generator, progress)
-
-
-def _mirrored_to(images: Tensor, side: int) -> Tensor:
-    for axis in (2, 3):
-        images = mirrored(
-            images, axis, torch.arange(max(images.shape[axis], side), device=images.device)
-        )
-    return images
-
-
-def _code_plane(plane: Tensor, dictionary: Tensor, rule: Rule, noise: float) -> Tensor:
-    """The average of all patches' sparse approximations."""
-    windows = all_patches(plane, _SIDE)
-    patches = windows.reshape(-1, _SIDE**2).clone()
-    means = patches.mean(1, True)
-    codes = encode(patches.sub_(means), dictionary, rule)
-    patches = codes.decode(dictionary).add_(means)
-    if rule.c2:  # a patch of fewer atoms holds less of the noise
-        weights, trust = 1 / (1 + codes.coefficients.count_nonzero(1).to(plane.dtype)), 0.0
-        patches *= weights[:, None]
-    else:  # Elad and Aharon's λ = 30 / σ, with σ in 0-255
-        weights, trust = torch.ones_like(means), 30 / (255 * noise)
-    cover = F.avg_pool2d(
-        F.pad(weights.view(1, *windows.shape[:2]), (_SIDE - 1,) * 4), _SIDE, 1, divisor_override=1
-    )[0]
-    return (overlap_add(patches.view(windows.shape)) + trust * plane) / (cover + trust)
+    if not online:
+        return learn(patches, start, rule, iterations, generator, progress)
+    batches = max(len(patches) // (_BATCH * min(len(planes), 2)), 1)
+    rounds = [patches[i % batches :: batches] for i in range(iterations)]
+    return learn_online(rounds, start, rule, progress)

@@ -11,7 +11,7 @@ from mssim_torch.runtime.modes import is_plain, ordinary
 from mssim_torch.runtime.tensors import working_dtype
 
 NOISE_GAIN = 1.15
-_PRODUCTS_AT_ONCE = 2**21
+_PRODUCTS_AT_ONCE, _PRODUCTS_AT_ONCE_ON_DEVICES = 2**21, 2**26
 
 
 @full_precision
@@ -37,7 +37,7 @@ def omp(
             of signals and atoms that have mean 0, and tests the scaled error.
         noise_std: also keeps the SSIM rule from restoring the noise's share of the contrast.
         data_range: sets SSIM's constant.
-        backend: "auto", "eager" or "numba".
+        backend: "auto", "eager", "numba" or "triton".
 
     Example:
         >>> omp(torch.tensor([3.0, 0.1, -2.0]), torch.eye(3), max_atoms=2)
@@ -63,9 +63,8 @@ def omp(
 
 
 def _zeros(rows: Tensor, columns: int) -> Tensor:
-    if rows.is_cpu and is_plain(
-        rows
-    ):  # NumPy's are on huge pages, which fault in several times as fast
+    # NumPy's are on huge pages, which fault in several times as fast.
+    if rows.is_cpu and is_plain(rows):
         return torch.from_numpy(np.zeros((len(rows), columns), rows.numpy().dtype))
     return rows.new_zeros(len(rows), columns)
 
@@ -122,11 +121,16 @@ def make_rule(
 def encode(signals: Tensor, unit_atoms: Tensor, rule: Rule) -> Codes:
     """Code the rows of `signals`, a cache-sized chunk at a time."""
     gram, energies = unit_atoms @ unit_atoms.T, torch.linalg.vector_norm(signals, dim=1).square_()
+    if not signals.is_cpu:  # picking out the signals that need an atom would wait on the device
+        size = max(_PRODUCTS_AT_ONCE_ON_DEVICES // len(gram), 1)
+        chunks = zip(signals.split(size), energies.split(size), strict=True)
+        found = [pursue(chunk @ unit_atoms.T, own, gram, rule) for chunk, own in chunks]
+        return found[0] if len(found) == 1 else Codes(*map(torch.cat, zip(*found, strict=True)))
     shape = len(signals), rule.most_atoms
     codes = Codes(signals.new_zeros(shape, dtype=torch.int32), signals.new_zeros(shape))
     needy = (energies > rule.tolerance).nonzero()[:, 0]
     for rows in needy.split(max(_PRODUCTS_AT_ONCE // len(gram), 1)):
-        found = pursue(signals.index_select(0, rows) @ unit_atoms.T, energies[rows], gram, rule)
-        for whole, part in zip(codes, found, strict=True):
+        some = pursue(signals.index_select(0, rows) @ unit_atoms.T, energies[rows], gram, rule)
+        for whole, part in zip(codes, some, strict=True):
             whole.index_copy_(0, rows, part)
     return codes

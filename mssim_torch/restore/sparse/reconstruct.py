@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional.options import Keywords
+from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.restore.fidelity import Fidelity, Operator
-from mssim_torch.restore.images import smooth
 
 _C2 = 0.03**2
 
@@ -24,9 +24,9 @@ def compromise(
     near, faithful = Fidelity(estimate, None, options), Fidelity(observed, operator, options)
     # Each pixel's step is the inverse of SSIM's curvature there: that of its structure term, or in
     # the dark of its luminance term.
-    mean = smooth(estimate, 1.5).square_()
-    variance = (smooth(estimate.square(), 1.5) - mean).clamp_min_(0)
-    curvature = smooth(1 / torch.minimum(2 * variance + _C2, 2 * mean + 0.01**2), 1.5)
+    mean = smooth(estimate, 1.5, backend).square_()
+    variance = (smooth(estimate.square(), 1.5, backend) - mean).clamp_min_(0)
+    curvature = smooth(1 / torch.minimum(2 * variance + _C2, 2 * mean + 0.01**2), 1.5, backend)
     step = estimate[0].numel() / (2 * (1 + weight) * curvature)
     x = estimate.clone()
     for _ in range(steps):

@@ -10,6 +10,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, as_batch, full_precision
+from mssim_torch.restore.patches import all_patches
 from mssim_torch.restore.sparse.coupling import (
     ATOMS_PER_PATCH,
     centred,
@@ -20,7 +21,6 @@ from mssim_torch.restore.sparse.coupling import (
 )
 from mssim_torch.restore.sparse.dictionary_file import CORE, SCALES, SIDE, Dictionaries
 from mssim_torch.restore.sparse.ksvd import learn
-from mssim_torch.restore.sparse.patches import all_patches
 
 _FLAT = 0.01  # the root mean square below which a patch has nothing to learn from
 

@@ -4,19 +4,20 @@ from functools import cache, partial
 from importlib import resources
 from os import PathLike
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.restore.images import Progress, as_batch, full_precision
+from mssim_torch.restore.patches import all_patches, overlap_add
 from mssim_torch.restore.sparse.coupling import centred, code, enlarge, shrink, turned, turned_back
 from mssim_torch.restore.sparse.dictionary_file import CORE, SCALES, SIDE, Dictionaries
-from mssim_torch.restore.sparse.patches import all_patches, overlap_add
 from mssim_torch.restore.sparse.reconstruct import compromise
 from mssim_torch.restore.tiling import in_tiles
 
-_TILE, _MARGIN = 192, 12
+_TILE, _MARGIN, _PLANES_AT_ONCE = 192, 12, 12
 
 
 @cache
@@ -42,7 +43,7 @@ def upscale_sparse(
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its dtype, and no graph.
         dictionaries: your own, or their file. None takes those that ship with the package.
         progress: called with the steps done and their total.
-        backend: "auto", "eager" or "numba".
+        backend: "auto", "eager", "numba" or "triton".
 
     Example:
         >>> upscale_sparse(torch.rand(3, 16, 20), 2).shape
@@ -61,28 +62,27 @@ def upscale_sparse(
     unit = batch.ranges(data_range)
 
     def solve(tile: Tensor, advance: Progress) -> Tensor:
-        planes, result = (
-            tile.flatten(0, 1),
-            tile.new_empty((*tile.shape[:2], *[n * scale for n in tile.shape[2:]])),
-        )
-        for done, (plane, out) in enumerate(zip(planes, result.flatten(0, 1), strict=True), 1):
-            out.copy_(_upscale_plane(plane, model, backend))
+        planes = tile.flatten(0, 1)
+        # A CPU is quickest on what fits its cache, and a GPU in few launches.
+        chunks, results = planes.split(1 if tile.is_cpu else _PLANES_AT_ONCE), []
+        for done, chunk in enumerate(chunks, 1):
+            results.append(_upscale_planes(chunk, model, backend))
             if advance:
-                advance(done, len(planes))
-        return result
+                advance(done, len(chunks))
+        return torch.cat(results).unflatten(0, tile.shape[:2])
 
     enlarged = in_tiles(solve, batch.pixels / unit, _TILE, _MARGIN, progress, scale)
     return batch.like_original(enlarged.mul_(unit))
 
 
-def _upscale_plane(plane: Tensor, model: Dictionaries, backend: str) -> Tensor:
-    scale, observed = model.scale, plane[None, None]
+def _upscale_planes(planes: Tensor, model: Dictionaries, backend: str) -> Tensor:
+    scale, observed = model.scale, planes[:, None]
     features, low, high, linear = (
-        m.to(plane) for m in (model.features, model.low, model.high, model.linear)
+        m.to(planes) for m in (model.features, model.low, model.high, model.linear)
     )
     # Every pixel lies in the core of CORE² patches.
     padded, edge = (
-        F.pad(observed, (SIDE // 2 + CORE // 2,) * 4, "replicate")[0, 0],
+        F.pad(observed, (SIDE // 2 + CORE // 2,) * 4, "replicate")[:, 0],
         (CORE - 1) * scale,
     )
     estimate = enlarge(observed, scale)
@@ -90,12 +90,13 @@ def _upscale_plane(plane: Tensor, model: Dictionaries, backend: str) -> Tensor:
         windows = all_patches(turned(padded, way), SIDE)
         patches = centred(windows)
         detail = code(patches, features, low, backend).decode(high).addmm_(patches, linear)
-        total = overlap_add(detail.view(*windows.shape[:2], CORE * scale, -1), scale)
-        estimate.add_(turned_back(total[edge:-edge, edge:-edge], way), alpha=1 / (8 * CORE**2))
+        total = overlap_add(detail.view(*windows.shape[:3], CORE * scale, CORE * scale), scale)
+        estimate.add_(
+            turned_back(total[:, None, edge:-edge, edge:-edge], way), alpha=1 / (8 * CORE**2)
+        )
     # The paper starts its global step from the least-squares solution.
     for _ in range(3):
         estimate += enlarge(observed - shrink(estimate, scale), scale)
     degrade = partial(shrink, scale=scale)
-    return compromise(estimate, observed, weight=1.0, operator=degrade, steps=2, backend=backend)[
-        0, 0
-    ]
+    best = compromise(estimate, observed, weight=1.0, operator=degrade, steps=2, backend=backend)
+    return best[:, 0]

@@ -1,0 +1,20 @@
+"""The steps in plain torch."""
+
+import torch
+
+from mssim_torch.kernels.conditioning.spec import LEAST_BOUND, Operands, Plan, Result, overlap
+
+
+def run(operands: Operands, plan: Plan) -> Result:
+    weights, steps, compliance = operands
+    pairs = [overlap(offset, weights.shape[2:]) for offset in plan.offsets]
+    planes, load, bound = weights.split(1, 1), torch.zeros_like(steps), steps.fill_(LEAST_BOUND)
+    for plane, (here, there) in zip(planes, pairs, strict=True):
+        rows, columns = here[1:]
+        plane[..., : rows.start, :], plane[..., rows.stop :, :] = 0, 0
+        plane[..., : columns.start], plane[..., columns.stop :] = 0, 0
+        load.add_(plane)[there].add_(plane[here])
+    load *= compliance
+    for plane, (here, there) in zip(planes, pairs, strict=True):
+        bound[here].clamp_min_((load[here] + load[there]).mul_(plane[here]))
+    return Result(weights, bound.mul_(plan.rate).reciprocal_())

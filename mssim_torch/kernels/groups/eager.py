@@ -1,0 +1,30 @@
+"""The filter in plain torch, for many groups at once."""
+
+import torch
+
+from mssim_torch.kernels.groups.spec import Operands, Plan, Result, stiffening
+
+_VALUES_AT_ONCE = 2**23
+
+
+def run(operands: Operands, plan: Plan) -> Result:
+    noisy, pilot, corners, noise, taper = operands
+    (channels, height, width), count, device = noisy.shape, corners.shape[2], noisy.device
+    steps = torch.arange(len(taper), device=device)
+    planes = torch.arange(channels, device=device)[:, None, None] * height
+    offsets = ((planes + steps[:, None]) * width + steps).flatten()
+    sums, weights = noisy.new_zeros(noisy.numel()), noisy.new_zeros(height * width)
+    for chunk in corners.flatten(0, 1).split(max(_VALUES_AT_ONCE // (count * len(noise)), 1)):
+        places = chunk[..., None] + offsets
+        y, x = noisy.flatten()[places], pilot.flatten()[places]
+        pilot_mean = x.mean(1, True)
+        x -= pilot_mean
+        signal = x.mT @ x / count
+        signal.diagonal(0, 1, 2).mul_(1 + stiffening(noisy.dtype))
+        removal = torch.linalg.solve_ex(signal + noise, noise.expand_as(signal)).result
+        estimates = y - (y - y.mean(1, True).lerp(pilot_mean, plan.pilot_share)) @ removal
+        weight = 1 / (1 + (1 - removal.diagonal(0, 1, 2)).sum(1, True).clamp_min_(0))
+        estimates *= weight[..., None] * taper.flatten().repeat(channels)
+        sums.index_add_(0, places.flatten(), estimates.flatten())
+        weights.index_add_(0, chunk.flatten(), weight.expand_as(chunk).flatten())
+    return Result(sums.view_as(noisy), weights.view(height, width))

@@ -1,0 +1,109 @@
+"""The pursuit in one launch. A program codes a signal at a time, its threads across the atoms."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+import triton
+import triton.language as tl
+
+from mssim_torch.kernels.pursuit.spec import Codes, Operands, Rule, rounding_error
+from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.gpu.verify import random_like
+
+_PROGRAMS_PER_MULTIPROCESSOR, _MOST_SCRATCH = 16, 2**24
+
+
+@triton.jit
+def _entry(values: tl.tensor, chosen: tl.tensor) -> tl.tensor:
+    return tl.sum(tl.where(chosen, values, 0))
+
+
+@triton.jit
+def _scaling(captured: tl.tensor, energy: tl.tensor, c2: tl.tensor, noise: tl.tensor) -> tl.tensor:
+    goal = tl.maximum(energy - noise, captured) + c2
+    return tl.where(c2 > 0, 2 * goal / (c2 + tl.sqrt(c2 * c2 + 4 * captured * goal)), 1.0)
+
+
+@triton.jit
+def _code_signals(
+    products: tl.tensor,
+    energies: tl.tensor,
+    gram: tl.tensor,
+    atoms: tl.tensor,
+    coefficients: tl.tensor,
+    scratch: tl.tensor,
+    signals: tl.tensor,
+    width: tl.tensor,
+    most: tl.tensor,
+    limits: tl.tuple,
+    WIDTH: tl.constexpr,
+    MOST: tl.constexpr,
+) -> None:
+    tolerance, c2, noise, tiny = limits
+    atom, slot = tl.arange(0, WIDTH), tl.arange(0, MOST)
+    basis = scratch + tl.cast(tl.program_id(0), tl.int64) * most * WIDTH  # a row for each choice
+    for number in range(tl.program_id(0), signals, tl.num_programs(0)):
+        signal = tl.cast(number, tl.int64)
+        left = tl.load(products + signal * width + atom, mask=atom < width, other=0)
+        energy = tl.load(energies + signal)
+        chosen, gains = tl.zeros((MOST,), tl.int32), tl.zeros((MOST,), tl.float32)
+        used, captured = tl.zeros((), tl.int32), tl.zeros((), tl.float32)
+        going = energy > tolerance
+        while going:
+            size = tl.abs(left)
+            best = tl.min(tl.where(size == tl.max(size), atom, width - 1))
+            row = tl.load(gram + best * width + atom, mask=atom < width, other=0)
+            remainder = tl.full((), 1, tl.float32)
+            for j in range(used):
+                link = tl.load(basis + j * WIDTH + best)
+                row -= link * tl.load(basis + j * WIDTH + atom)
+                remainder -= link * link
+            product = _entry(left, atom == best)
+            going = (remainder > tiny) & (product * product > tiny * tiny * energy)
+            if going:
+                inverse = 1 / tl.sqrt(remainder)
+                gain, row = product * inverse, row * inverse
+                tl.store(basis + used * WIDTH + atom, row)
+                tl.debug_barrier()  # other threads read these links
+                chosen = tl.where(slot == used, best, chosen)
+                gains = tl.where(slot == used, gain, gains)
+                left, captured, used = left - gain * row, captured + gain * gain, used + 1
+                excess = _scaling(captured, energy, c2, noise) - 1
+                going = (used < most) & (energy - captured + excess * excess * captured > tolerance)
+        for back in range(used):  # back-substitution
+            i = used - 1 - back
+            links = tl.load(basis + i * WIDTH + chosen, mask=(slot >= i) & (slot < used), other=0)
+            rest = _entry(links * gains, slot > i)
+            gains = tl.where(slot == i, (gains - rest) / links, gains)
+        gains *= _scaling(captured, energy, c2, noise)
+        tl.store(atoms + signal * most + slot, chosen, mask=slot < most)
+        tl.store(coefficients + signal * most + slot, gains, mask=slot < most)
+        tl.debug_barrier()  # before the next signal overwrites the basis
+
+
+def variant(operands: Operands, rule: Rule) -> Any:
+    return tuple(max(triton.next_power_of_2(n), 32) for n in (len(operands.gram), rule.most_atoms))
+
+
+def run(operands: Operands, rule: Rule) -> Codes:
+    products, energies, gram = (tensor.contiguous() for tensor in operands)
+    (signals, width), most, sizes = products.shape, rule.most_atoms, variant(operands, rule)
+    codes = Codes(*(launch.empty((signals, most), t, gram) for t in (torch.int32, gram.dtype)))
+    resident = _PROGRAMS_PER_MULTIPROCESSOR * launch.hardware_of(gram.device).multiprocessors
+    programs = min(signals, resident, max(_MOST_SCRATCH // (most * sizes[0]), 1))
+    scratch = gram.new_empty(programs * most * sizes[0])
+    limits = tuple(map(float, (rule.tolerance, rule.c2, rule.noise, rounding_error(gram.dtype))))
+    arguments = products, energies, gram, *codes, scratch, signals, width, most, limits
+    warps = min(max(sizes[0] // 512, 1), 16)
+    launch.start(_code_signals, programs, gram.device, arguments, sizes, warps)
+    return codes
+
+
+def sample(like: Operands, rule: Rule) -> tuple[Operands, Rule]:
+    """Signals of three atoms and a little noise, so that no choice is a near tie."""
+    atoms = F.normalize(random_like(like.gram, (len(like.gram), 64)) - 50)
+    signals = 9 * atoms[:3] + 3 * atoms[-1] + atoms[len(atoms) // 2]
+    signals += random_like(like.gram, signals.shape, seed=1) / 5000
+    operands = Operands(signals @ atoms.T, signals.square().sum(1), atoms @ atoms.T)
+    return operands, rule._replace(tolerance=0.1, c2=float(rule.c2 > 0), noise=0.0)

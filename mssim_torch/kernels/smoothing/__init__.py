@@ -1,0 +1,25 @@
+"""Gaussian blurs, for the local statistics that restorers steer by."""
+
+import torch
+from torch import Tensor
+
+from mssim_torch.kernels.smoothing import eager
+from mssim_torch.kernels.smoothing.spec import Operands, Plan
+from mssim_torch.runtime.dispatch import Operation
+from mssim_torch.window import gaussian_size, gaussian_taps, rounded_taps
+
+__all__ = ["smooth"]
+
+
+def _obstacle(backend: str, operands: Operands, plan: Plan) -> str | None:
+    is_double = operands.images.dtype == torch.float64
+    return "computes in float32" if backend == "triton" and is_double else None
+
+
+_operation = Operation(__name__, eager.run, ("numba", "triton"), _obstacle, auxiliary=True)
+
+
+def smooth(images: Tensor, sigma: float, backend: str) -> Tensor:
+    """A Gaussian blur of `(N, C, H, W)` that repeats the border."""
+    taps = rounded_taps(gaussian_taps(gaussian_size(sigma), sigma), images.dtype)
+    return _operation(Operands(images), Plan(tuple(taps), backend)).images

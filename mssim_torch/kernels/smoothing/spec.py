@@ -1,0 +1,18 @@
+"""A separable blur of each plane that repeats the border, and so keeps the size."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Operands(NamedTuple):
+    images: Tensor  # (N, C, H, W), float32 or float64
+
+
+class Plan(NamedTuple):
+    taps: tuple[float, ...]  # for both axes
+    backend: str
+
+
+class Result(NamedTuple):
+    images: Tensor

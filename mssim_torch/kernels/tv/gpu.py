@@ -1,0 +1,123 @@
+"""The primal-dual step in two launches: one for the dual variables, and one for the primal."""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+
+from mssim_torch.kernels.tv.spec import Operands, Plan, Result
+from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.gpu.verify import random_like
+
+_BLOCK = 256
+
+
+@triton.jit
+def _place(guard: tl.tensor, length: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
+    """This program's image, a plane's size, its pixels' places in one, and whether they exist."""
+    blocks = (length - 1) // BLOCK + 1
+    at = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
+    image = tl.cast(tl.program_id(0) // blocks, tl.int64)
+    return image, tl.cast(length + 2 * guard, tl.int64), guard + at, at < length
+
+
+@triton.jit
+def _raised(
+    ahead: tl.tensor, dual: tl.tensor, step: tl.tensor, shift: tl.tensor, inside: tl.tensor
+) -> tl.tensor:
+    slope = tl.load(ahead + shift, mask=inside, other=0) - tl.load(ahead, mask=inside, other=0)
+    return tl.load(dual, mask=inside, other=0) + step * slope
+
+
+@triton.jit
+def _dual_pass(
+    extrapolated: tl.tensor,
+    dual: tl.tensor,
+    weights: tl.tensor,
+    dual_step: tl.tensor,
+    shifts: tl.tuple,
+    channels: tl.tensor,
+    guard: tl.tensor,
+    length: tl.tensor,
+    smoothing: tl.tensor,
+    COUNT: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    image, size, at, inside = _place(guard, length, BLOCK)
+    step, steps = tl.load(dual_step + image * size + at, mask=inside, other=0), ()
+    for k in tl.static_range(COUNT):
+        steps += (step * tl.load(weights + (image * COUNT + k) * size + at, mask=inside, other=0),)
+    squares = tl.zeros(at.shape, tl.float32)
+    for channel in range(channels):
+        plane = image * channels + channel
+        for k in tl.static_range(COUNT):
+            place = dual + (plane * COUNT + k) * size + at
+            value = _raised(extrapolated + plane * size + at, place, steps[k], shifts[k], inside)
+            squares += value * value
+    shrink = 1 / tl.maximum(tl.sqrt(squares), 1 + smoothing * step)
+    for channel in range(channels):  # reading again hits the cache, and spares a store
+        plane = image * channels + channel
+        for k in tl.static_range(COUNT):
+            place = dual + (plane * COUNT + k) * size + at
+            value = _raised(extrapolated + plane * size + at, place, steps[k], shifts[k], inside)
+            tl.store(place, shrink * value, mask=inside)
+
+
+@triton.jit
+def _primal_pass(
+    u: tl.tensor,
+    extrapolated: tl.tensor,
+    dual: tl.tensor,
+    target: tl.tensor,
+    weights: tl.tensor,
+    compliance: tl.tensor,
+    shifts: tl.tuple,
+    channels: tl.tensor,
+    guard: tl.tensor,
+    length: tl.tensor,
+    share: tl.tensor,
+    COUNT: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    plane, size, at, inside = _place(guard, length, BLOCK)
+    image, pull = plane // channels, tl.zeros(at.shape, tl.float32)
+    for k in tl.static_range(COUNT):
+        w, p = weights + (image * COUNT + k) * size + at, dual + (plane * COUNT + k) * size + at
+        pull += tl.load(w, mask=inside, other=0) * tl.load(p, mask=inside, other=0)
+        w, p = w - shifts[k], p - shifts[k]
+        pull -= tl.load(w, mask=inside, other=0) * tl.load(p, mask=inside, other=0)
+    pull *= tl.load(compliance + image * size + at, mask=inside, other=0)
+    place = plane * size + at
+    old = tl.load(u + place, mask=inside, other=0)
+    change = (tl.load(target + place, mask=inside, other=0) + pull - old) * share
+    tl.store(u + place, old + change, mask=inside)
+    tl.store(extrapolated + place, old + change + change, mask=inside)
+
+
+def variant(state: Operands, plan: Plan, steps: int) -> Any:
+    return len(plan.shifts)
+
+
+def run(state: Operands, plan: Plan, steps: int) -> Result:
+    (images, channels, _), device = state.u.shape, state.u.device
+    programs, constants = images * -(-plan.length // _BLOCK), (len(plan.shifts), _BLOCK)
+    layout = plan.shifts, channels, plan.guard, plan.length
+    u, ahead, dual, target, weights, compliance, dual_step = state
+    for_dual = ahead, dual, weights, dual_step, *layout, float(plan.smoothing)
+    for_primal = u, ahead, dual, target, weights, compliance, *layout, plan.rate / (1 + plan.rate)
+    for _ in range(steps):
+        launch.start(_dual_pass, programs, device, for_dual, constants)
+        launch.start(_primal_pass, programs * channels, device, for_primal, constants)
+    return Result(u, ahead, dual)
+
+
+def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:
+    count = len(plan.shifts)
+    plan = plan._replace(shifts=tuple(range(1, count + 1)), guard=count, length=16)
+    counts = (2,), (2,), (2, count), (2,), (count,), (1,), (1,)
+    planes = [
+        random_like(model, (1, *leading, plan.length + 2 * plan.guard), seed)
+        for seed, (model, leading) in enumerate(zip(like, counts, strict=True))
+    ]
+    return Operands(*(torch.div(each, 200) for each in planes)), plan

@@ -1,0 +1,1 @@
+"""What the noise in an image is like, and how to make it plain."""

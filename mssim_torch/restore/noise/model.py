@@ -1,0 +1,88 @@
+"""A description of an image's noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mssim_torch.functional import checks
+from mssim_torch.restore.noise.spectrum import FREQUENCIES, pixel_covariance, white
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """Noise as `estimate_noise_model` finds it, in float64 on the CPU and in the image's units.
+
+    Attributes:
+        brightness: `(C, K)`, rising. The variance is linear between these levels and constant
+            beyond them.
+        std: `(C, K)`, the noise's standard deviation at each.
+        spectrum: `(bands, C, C)`, the covariance of the channels at each of `frequencies`, for
+            noise divided by `std`. White, independent noise has the identity in every band.
+    """
+
+    brightness: Tensor
+    std: Tensor
+    spectrum: Tensor
+
+    def __post_init__(self) -> None:
+        for name in ("brightness", "std", "spectrum"):
+            checks.real_tensor(name, value := getattr(self, name))
+            checks.finite(name, value)
+            object.__setattr__(self, name, value.detach().cpu().double())
+        shapes = [tuple(t.shape) for t in (self.brightness, self.std, self.spectrum)]
+        channels = shapes[0][:1]
+        if (
+            len(shapes[0]) != 2
+            or 0 in shapes[0]
+            or shapes[1:] != [shapes[0], (len(FREQUENCIES), *channels * 2)]
+        ):
+            raise ValueError(
+                f"brightness and std must be (C, K) and spectrum ({len(FREQUENCIES)}, C, C), "
+                f"got {', '.join(map(str, shapes))}"
+            )
+        if (self.std < 0).any() or (self.brightness.diff() < 0).any():
+            raise ValueError("std must not be negative and brightness must rise")
+        powers = torch.linalg.eigvalsh(self.spectrum)
+        if powers.min() < -1e-6 * powers.max() or not self.spectrum.allclose(
+            self.spectrum.mT, atol=1e-6
+        ):
+            raise ValueError("spectrum must hold covariances: symmetric, with no negative power")
+
+    @property
+    def frequencies(self) -> tuple[float, ...]:
+        """Those of the spectrum's bands, in cycles a pixel."""
+        return FREQUENCIES
+
+    @property
+    def correlation(self) -> Tensor:
+        """`(C, C)`, between the channels of one pixel."""
+        return pixel_covariance(self.spectrum)
+
+    def scaled(self, factor: float) -> "NoiseModel":
+        """The same noise, `factor` times as strong."""
+        factor = checks.number("factor", factor, zero=True)
+        return NoiseModel(self.brightness, factor * self.std, self.spectrum)
+
+    def __str__(self) -> str:
+        if not self.std.any():
+            return "no noise"
+        parts = [f"noise of σ {_span(self.std[:, 0], self.std[:, -1])}"]
+        if (channels := len(self.std)) > 1:
+            mean = (self.correlation.sum() - self.correlation.trace()) / (channels**2 - channels)
+            parts.append(f"channels correlated by {mean:.2f}")
+        power = self.spectrum.diagonal(0, 1, 2).sum(1)
+        ratio = float((power[0] / power[-1].clamp_min(1e-12)).sqrt())
+        parts.append("white" if 0.8 < ratio < 1.25 else f"{ratio:.1f} times as strong when coarse")
+        return ", ".join(parts)
+
+
+def _span(dark: Tensor, bright: Tensor) -> str:
+    low, high = (f"{float(each.square().mean().sqrt()):.3g}" for each in (dark, bright))
+    return low if low == high else f"{low} in the dark to {high} in the light"
+
+
+def white_noise(levels: Sequence[float]) -> NoiseModel:
+    std = torch.tensor(levels, dtype=torch.float64, device="cpu")[:, None]
+    return NoiseModel(torch.zeros_like(std), std, white(len(std)))

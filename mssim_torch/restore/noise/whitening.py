@@ -1,0 +1,122 @@
+"""Turn an image into planes whose noise is about 1 everywhere and independent, and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssim_torch.restore.noise.model import NoiseModel
+from mssim_torch.restore.noise.spectrum import felt_covariance
+from mssim_torch.restore.patches import dct_matrix
+
+_TABLE = 512
+_FEW_PHOTONS = 2.0  # Anscombe has 3/8; more keeps the darkest pixels from dominating
+_EVEN = 1.02  # a level that varies by less is taken as constant
+_EMPTY = 1e-4  # of the strongest axis's variance
+
+
+class _Curves(NamedTuple):
+    """For each channel, a function that is linear between evenly spaced points and beyond them."""
+
+    start: np.ndarray  # (C,)
+    spacing: np.ndarray
+    values: np.ndarray  # (C, points)
+
+    def __call__(self, planes: Tensor) -> Tensor:
+        result = torch.empty_like(planes)
+        for plane, out, start, spacing, values in zip(planes, result, *self, strict=True):
+            table, rises = (plane.new_tensor(each) for each in (values, np.diff(values)))
+            place = (plane - start).div_(spacing).flatten()
+            index = place.clamp(0, len(rises) - 1).int()
+            place.sub_(index).mul_(rises.index_select(0, index)).add_(table.index_select(0, index))
+            out.copy_(place.view_as(out))
+        return result
+
+
+def _curves(places: np.ndarray, values: np.ndarray) -> _Curves:
+    even = np.linspace(places[:, 0], places[:, -1], _TABLE, axis=1)
+    table = np.stack([np.interp(*each) for each in zip(even, places, values, strict=True)])
+    return _Curves(even[:, 0], even[:, 1] - even[:, 0], table)
+
+
+def _stabilisers(brightness: np.ndarray, std: np.ndarray) -> tuple[_Curves, _Curves]:
+    """f = ∫ dx / σ(x), and the inverse of x → E f(x + noise), which unlike f's has no bias."""
+    margin = 4 * std.max(1) + np.ptp(brightness, axis=1) / 100
+    x = np.linspace(brightness[:, 0] - margin, brightness[:, -1] + margin, _TABLE, axis=1)
+    variance = np.stack([np.interp(*each) for each in zip(x, brightness, std**2, strict=True)])
+    # Anscombe's term, for where a pixel counts only a few photons of this size.
+    photon = (std[:, -1] ** 2 - std[:, 0] ** 2).clip(0) / (x[:, -1] - x[:, 0])
+    sigma, felt = np.sqrt(variance), np.sqrt(variance + _FEW_PHOTONS * photon[:, None] ** 2)
+    steps = np.diff(x) * 2 / (felt[:, 1:] + felt[:, :-1])
+    f = np.pad(steps.cumsum(1), ((0, 0), (1, 0)))
+    draws, shares = np.polynomial.hermite_e.hermegauss(9)
+    forward, noisy = _curves(x, f), x[..., None] + sigma[..., None] * draws
+    expected = forward(torch.from_numpy(noisy)).numpy() @ (shares / shares.sum())
+    return forward, _curves(np.maximum.accumulate(expected, 1), x)
+
+
+class Whitening:
+    """For `(C, H, W)` images. What has no noise, such as the colour of a grey photograph, is kept.
+
+    Attributes:
+        spectrum: of the noise in the planes.
+        level: the σ of white noise that would be as harmful, in the image's units.
+        unevenness: the noisiest channel's level against that of the least noisy.
+    """
+
+    def __init__(self, model: NoiseModel, negligible: float, opponent: bool, coarse: float) -> None:
+        """With `opponent` the first plane is brightness, and the others colour differences."""
+        is_noisy = model.std.amax(1) > negligible
+        std = model.std.clamp_min(model.std.amax(1, True) / 100).where(is_noisy[:, None], 1)
+        typical = std.square().mean(1).sqrt()
+        self.unevenness = float(typical[is_noisy].max() / typical[is_noisy].min())
+        spectrum = model.spectrum * (is_noisy[:, None] & is_noisy)
+        felt = felt_covariance(spectrum, 0, coarse)
+        self.level = float((felt.diagonal() * typical**2).mean().sqrt())
+        powers, axes = torch.linalg.eigh(felt)
+        kept = powers > _EMPTY * powers[-1].clamp_min(1e-12)
+        roots, axes = powers[kept].sqrt(), axes[:, kept]
+        turn = axes if kept.all() else torch.eye(len(roots), dtype=axes.dtype, device="cpu")
+        mixing, unmixing = turn @ (axes / roots).T, (axes * roots) @ turn.T
+        if opponent and len(roots) > 1:
+            turn = _with_first_axis(mixing @ (1 / typical))
+            mixing, unmixing = turn @ mixing, unmixing @ turn.T
+        self.spectrum = mixing @ spectrum @ mixing.T
+        self._curves = None
+        if (std.amax(1) > _EVEN * std.amin(1)).any():
+            self._curves = _stabilisers(model.brightness.numpy(), std.numpy())
+        else:
+            mixing, unmixing = mixing / typical, typical[:, None] * unmixing
+        self._mixing, self._unmixing = mixing, unmixing
+
+    def planes(self, image: Tensor) -> Tensor:
+        return _mixed(self._mixing, self._curves[0](image) if self._curves else image)
+
+    def image(self, planes: Tensor, noisy: Tensor) -> Tensor:
+        """The image that denoised planes stand for."""
+        result = _mixed(self._unmixing, planes)
+        if len(planes) < len(noisy):
+            rest = torch.eye(len(noisy), device="cpu") - self._unmixing @ self._mixing
+            result += _mixed(rest, self._curves[0](noisy) if self._curves else noisy)
+        return self._curves[1](result) if self._curves else result
+
+
+def _with_first_axis(direction: Tensor) -> Tensor:
+    """An orthogonal matrix with that first row: the DCT, if the direction's entries are equal."""
+    waves = dct_matrix(len(direction), direction)
+    q, r = torch.linalg.qr(torch.cat([direction[None], waves[1:]]).T)
+    return (q * torch.where(r.diagonal() < 0, -1, 1)).T
+
+
+def _mixed(matrix: Tensor, planes: Tensor) -> Tensor:
+    if len(matrix) == len(planes):
+        scale = float(matrix[0, 0])
+        if (matrix - scale * torch.eye(len(matrix), device="cpu")).abs().max() <= 1e-9 * abs(scale):
+            return planes * scale
+    # A product of matrices could be rounded to TF32, which is coarser than faint noise.
+    columns = matrix.to(planes.dtype).to(planes.device)[..., None, None].unbind(1)
+    result = columns[0] * planes[0]
+    for column, plane in zip(columns[1:], planes[1:], strict=True):
+        result.addcmul_(column, plane)
+    return result

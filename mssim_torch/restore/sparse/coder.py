@@ -1,0 +1,46 @@
+"""Denoise planes by coding their patches sparsely, and averaging them back."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssim_torch.kernels.pursuit import Rule
+from mssim_torch.restore.images import Progress, part_of
+from mssim_torch.restore.patches import all_patches, extended, overlap_add
+from mssim_torch.restore.sparse.omp import encode
+from mssim_torch.restore.tiling import in_tiles
+
+SIDE, _TILE = 8, 560
+
+
+class Coder(NamedTuple):
+    dictionary: Tensor
+    rule: Rule
+    stride: int  # 1 or 2
+    trust: float  # the weight of the noisy pixel
+
+    def denoise(self, planes: Tensor, progress: Progress = None) -> Tensor:
+        """The average of the patches' sparse approximations."""
+        coded = [
+            in_tiles(self._code_tile, plane, _TILE, SIDE, part_of(progress, i, len(planes)))
+            for i, plane in enumerate(planes.split(1))
+        ]
+        return torch.cat(coded)
+
+    def _code_tile(self, plane: Tensor, progress: Progress) -> Tensor:
+        sizes = [max(length + length % self.stride, SIDE) for length in plane.shape[1:]]
+        plane = extended(plane, sizes)
+        windows = all_patches(plane, SIDE, self.stride)
+        patches = windows.clone(memory_format=torch.contiguous_format).view(-1, SIDE**2)
+        means = patches.mean(1, True)
+        codes = encode(patches.sub_(means), self.dictionary, self.rule)
+        patches, weights = codes.decode(self.dictionary).add_(means), torch.ones_like(means)
+        if self.rule.c2:  # a patch of fewer atoms holds less of the noise
+            weights /= 1 + codes.coefficients.count_nonzero(1)[:, None]
+            patches *= weights
+        cover = overlap_add(weights.view(*windows.shape[:3], 1, 1).expand_as(windows), self.stride)
+        total = overlap_add(patches.view(windows.shape), self.stride)
+        if progress:
+            progress(1, 1)
+        return total.add_(plane, alpha=self.trust).div_(cover.add_(self.trust))
