@@ -8,6 +8,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from dataclasses import asdict
 
 from benchmarks.harness import Report, Table
@@ -23,9 +24,10 @@ LIMITS = {
 
 
 def run() -> Report:
-    printed = subprocess.check_output(
-        [sys.executable, "-m", __name__], env={**os.environ, **LIMITS}
-    )
+    # With a cache that AVX-512 has filled, the compiled peer returns a wrong value.
+    with tempfile.TemporaryDirectory() as cache:
+        variables = {**os.environ, **LIMITS, "TORCHINDUCTOR_CACHE_DIR": cache}
+        printed = subprocess.check_output([sys.executable, "-m", __name__], env=variables)
     return Report([Table(**json.loads(printed.splitlines()[-1]))])
 
 
