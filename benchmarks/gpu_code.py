@@ -3,7 +3,7 @@
 Compiled ahead of time and read from the binaries; nothing here ran on a GPU. Instructions are those
 in the loop over rows, for each pixel that a strip owns: the halo of columns is included, that of
 rows is not, and a volume's inner loop over 11 slices counts once. The other
-kernels are those of an MS-SSIM, a pooled, a Weber and a masked step.
+kernels are those of an MS-SSIM, a pooled, a Weber and a masked step, and of the restorers.
 """
 
 import re

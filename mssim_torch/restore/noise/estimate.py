@@ -29,6 +29,7 @@ _SCENE_MARGIN = 2.2  # real scenes hold more fine detail than the cube law gives
 _LEVELLING = 0.6  # the most that a rise towards coarse scales may be of the one before
 _NEARLY_WHITE = 0.15  # a rise in log power that is put down to the scene
 _HIDDEN, _HIDDEN_COLOUR = 2.0, 3.0  # the power that compression hides, against what is seen
+_WHITE, _EVEN = 1.25, 1.4  # ratios of power, over the finer bands and over brightness
 _COLOUR_CAP = 1.5  # a colour axis's noise, against the main axis's
 
 
@@ -71,13 +72,20 @@ def _fitted(blocks: Blocks, low: float, high: float, law: np.ndarray) -> NoiseMo
     weighted = power * _CUBES
     fine, coarse = weighted[..., _MIDDLE:].mean(2), weighted[..., : _COARSE + 1].mean(2)
     trust = 1 / (1 + (coarse / (_BUSY * fine + 1e-30)) ** 2)
-    noise = np.maximum(fine - (_scene(power, law) * _CUBES)[..., _MIDDLE:].mean(2), fine / 4)
+    # White noise is read from the finest bands, which need no guess at the scene.
+    if is_white := _is_white(covariance):
+        noise = power[..., -2:].mean(2)
+    else:
+        noise = np.maximum(fine - (_scene(power, law) * _CUBES)[..., _MIDDLE:].mean(2), fine / 4)
     curves = [variance_curve(*each) for each in zip(brightness.T, noise, trust, strict=True)]
+    curves = [(x, _evened(v)) for x, v in curves] if is_white else curves
     levels, variances = (np.stack(each) for each in zip(*curves, strict=True))
 
     std = np.sqrt([np.interp(x, *curve) for x, curve in zip(brightness.T, curves, strict=True)]).T
     relative = covariance / (std[:, :, None] * std[:, None])[:, None, None]
-    spectrum = torch.from_numpy(_without_scene(_calmest(relative), law))
+    calm = _calmest(relative)
+    flat = np.repeat(calm[-2:].mean(0, keepdims=True), len(calm), 0)
+    spectrum = torch.from_numpy(flat if is_white else _without_scene(calm, law))
     # Let `std` be that of a pixel.
     total = pixel_covariance(spectrum).diagonal().sqrt()
     divisor = total.where(total > 0, 1)
@@ -86,6 +94,18 @@ def _fitted(blocks: Blocks, low: float, high: float, law: np.ndarray) -> NoiseMo
         std=torch.from_numpy(variances).sqrt() * total[:, None] * (high - low),
         spectrum=spectrum / (divisor[:, None] * divisor),
     )
+
+
+def _is_white(covariance: np.ndarray) -> bool:
+    power = np.einsum("bcc->cb", _calmest(covariance))
+    middle, finest = power[:, _MIDDLE : _MIDDLE + 2].mean(1), power[:, -2:].mean(1)
+    return bool(((middle <= _WHITE * finest) & (finest <= _WHITE * middle)).all())
+
+
+def _evened(variances: np.ndarray) -> np.ndarray:
+    """A curve that varies no more than texture makes it is constant. Its ends are extrapolated."""
+    is_even = variances[1:-1].max() < _EVEN * variances[1:-1].min()
+    return np.full_like(variances, variances.mean()) if is_even else variances
 
 
 def _calmest(covariance: np.ndarray) -> np.ndarray:
