@@ -14,6 +14,7 @@ from benchmarks.harness import Report, Table, interleaved, label, peak_bytes, ph
 from benchmarks.loss import SHAPES, compare
 from benchmarks.peers import installed
 from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss
+from mssim_torch.compat.kornia import MS_SSIMLoss
 from mssim_torch.compat.skimage import structural_similarity
 
 
@@ -52,6 +53,21 @@ def options(device: str) -> Table:
     return Table(f"Options at {label(x.shape)}, where an input is {x.nbytes / 1e6:.1f} MB", rows)
 
 
+def zhao(device: str) -> Table:
+    import kornia
+
+    x, y = photo_pair((2, 3, 128, 128), device)
+    steps = {
+        "mssim_torch.compat.kornia": step(MS_SSIMLoss(), x, y),
+        "kornia": step(kornia.losses.MS_SSIMLoss().to(device), x, y),
+    }
+    torch.testing.assert_close(*[call() for call in steps.values()], rtol=1e-3, atol=1e-6)
+    times = interleaved(steps, device, patience=10)
+    ours = next(iter(times.values()))
+    rows = [{"library": name, "step, ms": t, "÷ ours": t / ours} for name, t in times.items()]
+    return Table(f"`MS_SSIMLoss` at {label(x.shape)}", rows)
+
+
 def arrays() -> Table:
     x, y = ((255 * t[0]).byte().movedim(0, -1).contiguous().numpy() for t in photo_pair(SHAPES[1]))
     calls = {
@@ -76,4 +92,12 @@ def arrays() -> Table:
 def run(device: str) -> Report:
     multiscale = compare(MSSSIMLoss, "ms_ssim", SHAPES[0], device)
     volume = compare(SSIMLoss, "volume", (2, 1, 96, 96, 96), device)
-    return Report([multiscale, volume, options(device), *([arrays()] if device == "cpu" else [])])
+    return Report(
+        [
+            multiscale,
+            volume,
+            options(device),
+            zhao(device),
+            *([arrays()] if device == "cpu" else []),
+        ]
+    )

@@ -15,6 +15,7 @@ from mssim_torch.functional.options import Options, check_options
 from mssim_torch.functional.pooled import PoolingOptions, pooled
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.weber import weber_distance
+from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import has_float64
 
 with needs_extra("metrics"):
@@ -66,6 +67,7 @@ class _MeanOverImages(Remembering, Metric):
             self._defaults[name] = cast(Tensor, self._defaults[name]).to(home).to(dtype)
             setattr(self, name, getattr(self, name).to(home).to(dtype))
 
+    @unscripted
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """Accumulate a batch, and return its own mean with its gradient."""
         before = dict(vars(self))

@@ -12,7 +12,10 @@ PADDINGS = ("valid", "zeros", "reflect", "replicate")
 
 
 class Window(NamedTuple):
-    """A separable window over the trailing axes: odd, symmetric taps that sum to 1 on each."""
+    """A separable window over the trailing axes: symmetric taps that sum to 1 on each.
+
+    An even one is padded by half its size, and so has one place more than there are pixels.
+    """
 
     taps: tuple[tuple[float, ...], ...]
     padding: str
@@ -36,9 +39,12 @@ class Window(NamedTuple):
 
     def map_shape(self, shape: Sequence[int]) -> list[int]:
         """The shape of one value per window, for images of shape `(N, C, ...)`."""
-        if self.padding != "valid":
-            return list(shape)
-        return [shape[0], shape[1], *[shape[i + 2] - len(t) + 1 for i, t in enumerate(self.taps)]]
+        padded = self.padded_shape(shape)
+        return [shape[0], shape[1], *[padded[i + 2] - len(t) + 1 for i, t in enumerate(self.taps)]]
+
+    def spare(self) -> list[int]:
+        """1 for each axis whose first window belongs to no pixel."""
+        return [0 if self.padding == "valid" else 1 - len(taps) % 2 for taps in self.taps]
 
     def gradient_shape(self, shape: Sequence[int]) -> list[int]:
         """The shape in which a kernel writes the gradient, before `fold`."""
@@ -57,7 +63,9 @@ def gaussian_taps(size: int, sigma: float | None) -> tuple[float, ...]:
     """Samples of a Gaussian that sum to 1, or a box if `sigma` is None."""
     if sigma is None:
         return (1.0 / size,) * size
-    bell = [math.exp(-0.5 * ((i - size // 2) / sigma) ** 2) for i in range(size)]
+    # The squared distance from the middle, less the least, so that the largest tap is 1.
+    squares = [(i - size // 2) * (i - (size - 1) // 2) for i in range(size)]
+    bell = [math.exp(-0.5 * square / sigma / sigma) for square in squares]
     total = sum(bell)
     return tuple([value / total for value in bell])
 
@@ -71,7 +79,9 @@ def rounded_taps(taps: Sequence[float], dtype: torch.dtype) -> list[float]:
         return list(taps)
     grid = 2.0**24
     steps = [round(tap * grid) for tap in taps]
-    steps[len(steps) // 2] += int(grid) - sum(steps)
+    missing = int(grid) - sum(steps)
+    steps[len(steps) // 2] += missing - missing // 2
+    steps[(len(steps) - 1) // 2] += missing // 2
     return [step / grid for step in steps]
 
 
@@ -82,9 +92,22 @@ def pad(images: Tensor, window: Window) -> Tensor:
     amounts = [amount for amount in reversed(window.pads()) for _ in range(2)]
     if window.padding == "zeros":
         return F.pad(images, amounts)
+    if type(images).__name__ == "DTensor":  # which cannot shard torch's own two
+        return _padded_by_parts(images, window)
     flat = images.flatten(0, -len(window.taps) - 1).unsqueeze(1)
     padded = F.pad(flat, amounts, mode=window.padding)
     return padded.reshape(*images.shape[: -len(window.taps)], *padded.shape[2:])
+
+
+def _padded_by_parts(images: Tensor, window: Window) -> Tensor:
+    for axis, amount in enumerate(window.pads(), start=-len(window.taps)):
+        last, steps = images.shape[axis] - 1, range(1, amount + 1)
+        shown = list(steps) if window.padding == "reflect" else [0] * amount
+        before = [images.narrow(axis, i, 1) for i in reversed(shown)]
+        images = torch.cat(
+            [*before, images, *[images.narrow(axis, last - i, 1) for i in shown]], axis
+        )
+    return images
 
 
 def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
@@ -113,12 +136,19 @@ def fold(padded: Tensor, window: Window) -> Tensor:
     return padded
 
 
-def centres(values: Tensor, window: Window) -> Tensor:
-    """The value at each window's centre. Axes of length 1 are left to broadcast."""
-    if window.padding == "valid":
-        for axis, size in enumerate(window.sizes(), start=-len(window.taps)):
-            if values.shape[axis] > 1:
-                values = values.narrow(axis, size // 2, values.shape[axis] - size + 1)
+def centres(values: Tensor, window: Window, shape: Sequence[int]) -> Tensor:
+    """The value at each window's centre, or just before it, for images of `shape`.
+
+    A spare window gets 0. Other axes of length 1 are left to broadcast.
+    """
+    spare = window.spare()
+    for axis, size in enumerate(window.sizes(), start=-len(window.taps)):
+        if window.padding == "valid" and values.shape[axis] > 1:
+            values = values.narrow(axis, (size - 1) // 2, values.shape[axis] - size + 1)
+        elif spare[axis]:
+            sizes = list(values.shape)
+            sizes[axis] = shape[axis]
+            values = F.pad(values.expand(sizes), [0, 0] * (-axis - 1) + [1, 0])
     return values
 
 

@@ -31,7 +31,7 @@ def _kernel(dims, window_size, sigma):
     sigmas = sigma if isinstance(sigma, tuple) else (sigma,) * dims
     kernel = torch.ones((), dtype=torch.float64)
     for size, s in zip(sizes, sigmas, strict=True):
-        offsets = torch.arange(size, dtype=torch.float64) - size // 2
+        offsets = torch.arange(size, dtype=torch.float64) - (size - 1) / 2
         kernel = kernel[..., None] * torch.exp(-(offsets**2) / (2 * (s or np.inf) ** 2))
     return kernel / kernel.sum()
 
@@ -39,7 +39,7 @@ def _kernel(dims, window_size, sigma):
 def _filter(images, kernel, padding):
     planes = images.flatten(0, 1)[:, None]
     if padding != "valid":
-        amounts = [size // 2 for size in reversed(kernel.shape) for _ in range(2)]
+        amounts = [n for size in reversed(kernel.shape) for n in ((size - 1) // 2, size // 2)]
         planes = F.pad(planes, amounts, "constant" if padding == "zeros" else padding)
     return CONVOLVE[kernel.dim()](planes, kernel[None, None])[:, 0].unflatten(0, images.shape[:2])
 
@@ -49,7 +49,7 @@ def maps(x, y, data_range=1, window_size=11, sigma=1.5, padding="valid", mask=No
     x, y = x.double(), y.double()
     kernel = _kernel(x.dim() - 2, window_size, sigma)
     centre = torch.zeros_like(kernel)
-    centre[tuple(size // 2 for size in kernel.shape)] = 1
+    centre[tuple((size - 1) // 2 for size in kernel.shape)] = 1
     weight = torch.ones_like(x) if weight is None else weight.double().expand_as(x)
     weight = _filter(weight, centre, padding)
     if mask is not None:

@@ -7,10 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from mssim_torch.compat._leniency import constants, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.multiscale import checked_weights
 from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.problem import Problem, prepare
+from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import Window
 
@@ -79,6 +81,7 @@ class SSIM(nn.Module):
         self.data_range, self.size_average, self.K = data_range, size_average, K
         self.win_size, self.win_sigma, self.nonnegative_ssim = win_size, win_sigma, nonnegative_ssim
 
+    @unscripted
     def forward(self, X: Tensor, Y: Tensor) -> Tensor:
         shared = self.data_range, self.size_average, self.win_size, self.win_sigma
         return ssim(X, Y, *shared, K=self.K, nonnegative_ssim=self.nonnegative_ssim)
@@ -102,6 +105,7 @@ class MS_SSIM(nn.Module):
         self.data_range, self.size_average, self.K = data_range, size_average, K
         self.win_size, self.win_sigma, self.weights = win_size, win_sigma, weights
 
+    @unscripted
     def forward(self, X: Tensor, Y: Tensor) -> Tensor:
         shared = self.data_range, self.size_average, self.win_size, self.win_sigma
         return ms_ssim(X, Y, *shared, weights=self.weights, K=self.K)
@@ -120,17 +124,20 @@ def _problem(
     shape = (*x.shape[:2], *[n for n in x.shape[2:] if n != 1])
     if len(shape) not in (4, 5):
         raise ValueError(f"X and Y must be (N,C,H,W) or (N,C,D,H,W), got {tuple(x.shape)}")
-    problem = prepare(x.reshape(shape), y.reshape(shape), Options(peak, window_size=1, k=k))
+    x, y, peak = ranged(x.reshape(shape), y.reshape(shape), peak)
+    problem = prepare(x, y, Options(peak, window_size=1, k=constants(k)))
     taps = plan_for(Options(None, size, sigma), 1).window.taps[0] if win is None else _taps(win)
+    if len(taps) % 2 == 0:
+        raise ValueError(f"win_size must be odd, got {len(taps)}")
     return _fitted(problem, (taps,) * (len(shape) - 2))
 
 
 def _taps(win: Tensor) -> tuple[float, ...]:
     rows = win.detach().double().cpu().reshape(-1, win.shape[-1])
     taps = (rows[0] + rows[0].flip(0)) / 2
-    if len(taps) % 2 == 0 or (rows - taps).abs().max() > 1e-6 or abs(taps.sum() - 1) > 1e-3:
+    if (rows - taps).abs().max() > 1e-6 or abs(taps.sum() - 1) > 1e-3:
         raise ValueError(
-            "win must hold the same odd, symmetric taps that sum to 1 for each channel, "
+            "win must hold the same symmetric taps that sum to 1 for each channel, "
             f"got {rows[0].tolist()} for the first"
         )
     return tuple((taps / taps.sum()).tolist())

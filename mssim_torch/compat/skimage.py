@@ -1,12 +1,14 @@
 """`skimage.metrics.structural_similarity`, on NumPy arrays."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mssim_torch.compat._leniency import constants, from_array, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.options import Keywords
 from mssim_torch.functional.ssim import ssim, ssim_map
@@ -33,7 +35,7 @@ def structural_similarity(
     Unlike the peer's, the gradient is exactly that of the returned mean with respect to `im2`.
     """
     im1, im2 = np.asarray(im1), np.asarray(im2)
-    x, y = _tensor(im1), _tensor(im2)
+    x, y = from_array(im1), from_array(im2)
     checks.pair(x, y)
     x, y = (t[None] if channel_axis is None else t.movedim(channel_axis, 0) for t in (x, y))
     dims, sigma = x.dim() - 1, checks.number("sigma", kwargs.get("sigma", 1.5))
@@ -48,25 +50,24 @@ def structural_similarity(
         )
     # sigma alone sizes a Gaussian; win_size still sets the crop and the covariance's correction.
     taps = gaussian_size(sigma) if gaussian_weights else win_size
-    k1, k2 = (
-        checks.number(k, kwargs.get(k, v), zero=True) for k, v in (("K1", 0.01), ("K2", 0.03))
-    )
+    k1, k2 = constants([kwargs.get("K1", 0.01), kwargs.get("K2", 0.03)])
     if kwargs.get("use_sample_covariance", True):
         k2 *= math.sqrt(1 - 1 / win_size**dims)
     options = Keywords(
-        data_range=_dtype_range(im1, im2) if data_range is None else data_range,
         window_size=taps,
         sigma=sigma if gaussian_weights else None,
-        k=(max(k1, 1e-12), max(k2, 1e-12)),
+        k=constants([k1, k2]),
         spatial_dims=dims,
     )
 
     real = np.float32 if im1.dtype.kind == "f" and im1.dtype.itemsize <= 4 else np.float64
     margin = taps // 2 - win_size // 2
+    given = _dtype_range(im1, im2) if data_range is None else data_range
     with torch.inference_mode(False), torch.set_grad_enabled(bool(gradient)):
-        y = y.to(torch.float64, copy=True).requires_grad_() if gradient else y
+        leaf = y.to(torch.float64, copy=True).requires_grad_() if gradient else y
+        x, y, options["data_range"] = ranged(x, leaf, given)
         mean = ssim(_extend(x, margin), _extend(y, margin), **options)
-        images = [torch.autograd.grad(mean, y)[0]] if gradient else []
+        images = [torch.autograd.grad(mean, leaf)[0]] if gradient else []
     if full:
         images.append(ssim_map(_extend(x, taps // 2), _extend(y.detach(), taps // 2), **options))
     images = [t[0] if channel_axis is None else t.movedim(0, channel_axis) for t in images]
@@ -74,17 +75,18 @@ def structural_similarity(
     return (value, *[t.numpy().astype(real) for t in images]) if images else value
 
 
-def _tensor(array: np.ndarray) -> Tensor:
-    dtype = np.dtype(np.uint8) if array.dtype == bool else array.dtype.newbyteorder("=")
-    if dtype != array.dtype or not array.flags.writeable or min(array.strides, default=0) < 0:
-        array = array.astype(dtype, order="C")
-    return torch.from_numpy(array)
-
-
 def _dtype_range(im1: np.ndarray, im2: np.ndarray) -> int:
     if "f" in (im1.dtype.kind, im2.dtype.kind):
         raise ValueError(f"data_range is needed for images of dtype {im1.dtype} and {im2.dtype}")
-    return 1 if im1.dtype == bool else np.iinfo(im1.dtype).max - np.iinfo(im1.dtype).min
+    if im1.dtype != im2.dtype:
+        warnings.warn("Inputs have mismatched dtypes: data_range follows im1.", stacklevel=3)
+    if im1.dtype == bool:
+        return 1
+    span = np.iinfo(im1.dtype).max - np.iinfo(im1.dtype).min
+    if im1.dtype != np.uint8:
+        message = f"Setting data_range to {span}, the whole of {im1.dtype}. Pass the images' own."
+        warnings.warn(message, stacklevel=3)
+    return span
 
 
 def _extend(images: Tensor, margin: int) -> Tensor:

@@ -1,11 +1,14 @@
-"""The two SSIM functions of `torchmetrics.functional.image`, as of its version 1.9."""
+"""The SSIM functions and classes of torchmetrics 1.9. Only the classes need it installed."""
 
 from collections.abc import Sequence
+from importlib import import_module, util
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.multiscale import WANG_WEIGHTS, checked_weights
 from mssim_torch.functional.options import Options, per_axis
@@ -15,8 +18,16 @@ from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import gaussian_size
 
 __all__ = ["multiscale_structural_similarity_index_measure", "structural_similarity_index_measure"]
+_CLASSES = ["MultiScaleStructuralSimilarityIndexMeasure", "StructuralSimilarityIndexMeasure"]
+__all__ += _CLASSES if util.find_spec("torchmetrics") else []
 
 _Range = float | tuple[float, float] | None
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _CLASSES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("mssim_torch.compat._measures"), name)
 
 
 def structural_similarity_index_measure(
@@ -59,7 +70,7 @@ def multiscale_structural_similarity_index_measure(
     normalize: str | None = "relu",
 ) -> Tensor:
     """MS-SSIM that drops an odd last row or column and averages channels before the product."""
-    checks.one_of("normalize", normalize, ("relu", "simple", None))
+    checks.one_of("normalize", normalize or None, ("relu", "simple", None))
     options, pads = _window(preds, target, gaussian_kernel, sigma, kernel_size, (k1, k2))
     exponents, terms = checked_weights(betas), []
     for _ in exponents[1:]:
@@ -86,8 +97,7 @@ def _window(
 ) -> tuple[Options, list[int]]:
     """The options for valid windows, and how far each axis is reflected."""
     checks.pair(x, y)
-    if x.dim() not in (4, 5):
-        raise ValueError(f"preds must be (N,C,H,W) or (N,C,D,H,W), got {tuple(x.shape)}")
+    check_axes("preds", x, "N,C,H,W", "N,C,D,H,W")
     dims = x.dim() - 2
     sigmas = tuple([checks.number("sigma", s) for s in per_axis("sigma", sigma, dims)])
     boxes = [checks.integer("kernel_size", n) for n in per_axis("kernel_size", kernel_size, dims)]
@@ -96,15 +106,18 @@ def _window(
     sizes = [gaussian_size(s) for s in sigmas] if gaussian else boxes
     # The peer pads a volume's last axis by kernel_size, even if sigma sizes the window.
     pads = [size // 2 for size in sizes[:2] + boxes[2:]]
-    return Options(None, tuple(sizes), sigmas if gaussian else None, k, spatial_dims=dims), pads
+    widths = sigmas if gaussian else None
+    return Options(None, tuple(sizes), widths, constants(k), spatial_dims=dims), pads
 
 
 def _ranged(
     x: Tensor, y: Tensor, options: Options, given: _Range
 ) -> tuple[Tensor, Tensor, Options]:
     if isinstance(given, tuple):
-        return x.clamp(*given), y.clamp(*given), options.but(data_range=given[1] - given[0])
+        x, y = checks.native(x).clamp(*given), checks.native(y).clamp(*given)
+        given = given[1] - given[0]
     if given is not None:
+        x, y, given = ranged(x, y, given)
         return x, y, options.but(data_range=given)
     x, y = x.to(working_dtype(x, y)), y.to(working_dtype(x, y))
     spread = torch.maximum(x.max() - x.min(), y.max() - y.min())

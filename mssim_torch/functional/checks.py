@@ -44,6 +44,15 @@ def is_number(value: Any) -> bool:
     return isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool)
 
 
+def is_sequence(value: Any) -> bool:
+    """Whether it is a list of any kind, such as Hydra's or NumPy's."""
+    if isinstance(value, (list, tuple)):
+        return True
+    if value is None or isinstance(value, (float, int, str, bytes, Tensor)):
+        return False
+    return isinstance(value, Sequence) or getattr(value, "ndim", 0) == 1
+
+
 def number(name: str, value: Any, *, zero: bool = False) -> float:
     """A finite number above zero, or with `zero` not below it."""
     if not is_number(value):
@@ -71,6 +80,13 @@ def real_tensor(name: str, value: Any) -> None:
     dense(name, value)
 
 
+def image(name: str, value: Any) -> None:
+    if isinstance(value, Tensor) and value.dtype == torch.bool:
+        dense(name, value)
+    else:
+        real_tensor(name, value)
+
+
 def dense(name: str, value: Tensor) -> None:
     if value.layout != torch.strided or value.is_nested or value.is_quantized:
         kind = "nested" if value.is_nested else "quantised" if value.is_quantized else value.layout
@@ -85,8 +101,8 @@ def same_device(name: str, value: Tensor, input: Tensor) -> None:
 
 
 def pair(input: Tensor, target: Tensor) -> None:
-    real_tensor("input", input)
-    real_tensor("target", target)
+    image("input", input)
+    image("target", target)
     if input.shape != target.shape:
         raise ValueError(
             "input and target must have the same shape, "
@@ -95,8 +111,17 @@ def pair(input: Tensor, target: Tensor) -> None:
     same_device("target", target, input)
 
 
-def batched(tensor: Tensor, dims: int) -> Tensor:
-    """A view with the axes `(N, C, *spatial)`."""
+def batched(tensor: Tensor, dims: int, like: Tensor | None = None) -> Tensor:
+    """With the axes `(N, C, *spatial)`, where a video's frames count as channels.
+
+    `like` is the input, if `tensor` only broadcasts to it.
+    """
+    like = tensor if like is None else like
+    if like.dim() > dims + 2:
+        tensor = tensor[(None,) * (like.dim() - tensor.dim())]
+        if tensor.shape[1] * tensor.shape[2] > 1:
+            tensor = tensor.expand(-1, like.shape[1], like.shape[2], -1, -1)
+        return tensor.flatten(1, 2)
     missing = dims + 2 - tensor.dim()
     return tensor[(None,) * missing] if missing else tensor
 
@@ -125,11 +150,12 @@ def spatial_dims(value: int | None) -> None:
 
 def spatial_rank(name: str, images: Tensor, spatial_dims: int | None) -> int:
     dims = spatial_dims or (3 if images.dim() == 5 else 2)
-    if not dims <= images.dim() <= dims + 2:
+    most = 5 if dims == 2 else dims + 2
+    if not dims <= images.dim() <= most:
         needed = (
             "(H,W), (C,H,W), (N,C,H,W) or (N,C,D,H,W); signals need spatial_dims=1"
             if spatial_dims is None
-            else f"{dims} to {dims + 2} axes for spatial_dims={dims}"
+            else f"{dims} to {most} axes for spatial_dims={dims}"
         )
         raise ValueError(f"{name} has shape {tuple(images.shape)}, but needs {needed}")
     return dims
@@ -156,8 +182,7 @@ def pixel_mask(mask: Any, input: Tensor) -> None:
 
 
 def pixel_weight(weight: Any, input: Tensor) -> None:
-    if not (isinstance(weight, Tensor) and weight.dtype == torch.bool):
-        real_tensor("weight", weight)
+    image("weight", weight)
     broadcastable("weight", weight, input)
     if weight.dtype.is_signed and is_cheap_to_read(weight):
         low, high = (float(bound) for bound in weight.detach().aminmax())
@@ -191,7 +216,7 @@ def numbers_or_tensor(name: str, value: Any, *, zero: bool = False) -> float | T
                 number(name, each, zero=zero)
     else:
         listed = value.tolist() if hasattr(value, "tolist") else value
-        if not isinstance(listed, (list, tuple)):
+        if not is_sequence(listed):
             return number(name, listed, zero=zero)
         values = torch.tensor(
             [number(name, v, zero=zero) for v in listed], dtype=torch.float64, device="cpu"

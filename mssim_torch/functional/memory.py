@@ -39,14 +39,21 @@ class Remembering(nn.Module):
             self._memory.units.look_at(input, target, mask)
 
     def _for_call(
-        self, options: Options, input: Tensor, target: Tensor, mask: Any, weight: Any
+        self,
+        options: Options,
+        input: Tensor,
+        target: Tensor,
+        mask: Any,
+        weight: Any,
+        data_range: Any = None,
     ) -> Options:
-        """The options with one call's mask and weight, or with their own on the images' device."""
+        """The options with what one call gives, or with their own on the images' device."""
         if options.mask is not None and mask is None:
             mask = self._placed("mask", options.mask, input)
         if options.weight is not None and weight is None:
             weight = self._placed("weight", options.weight, input)
-        data_range = self._placed("data_range", options.data_range, input)
+        if data_range is None:
+            data_range = self._placed("data_range", options.data_range, input)
         if data_range is None:
             self._check_units(input, target, mask)
         if mask is None and weight is None and data_range is options.data_range:

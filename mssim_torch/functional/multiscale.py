@@ -1,6 +1,7 @@
 """Multi-scale SSIM (Wang, Simoncelli and Bovik 2003)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -48,8 +49,8 @@ def ms_ssim(
 def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:
     if scale_weights is None:
         return WANG_WEIGHTS
-    values = scale_weights.tolist() if hasattr(scale_weights, "tolist") else scale_weights
-    if not isinstance(values, (list, tuple)) or not values:
+    values: Any = scale_weights.tolist() if hasattr(scale_weights, "tolist") else scale_weights
+    if not checks.is_sequence(values) or len(values) == 0:
         raise ValueError(f"scale_weights must be a sequence of numbers, got {scale_weights!r}")
     weights = [checks.number("scale_weights", value, zero=True) for value in values]
     if not any(weights):

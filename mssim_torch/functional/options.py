@@ -70,14 +70,15 @@ def plan_for(options: Options, dims: int) -> Plan:
 def check_options(options: Options) -> None:
     """Find what is wrong with the options before any image is known."""
     checks.spatial_dims(options.spatial_dims)
-    lengths = [len(v) for v in (options.window_size, options.sigma) if isinstance(v, (list, tuple))]
+    by_axis: list[Any] = [options.window_size, options.sigma]
+    lengths = [len(v) for v in by_axis if checks.is_sequence(v)]
     plan_for(options, options.spatial_dims or min(max([*lengths, 1]) if lengths else 2, 3))
     if checks.is_number(options.data_range):
         checks.number("data_range", options.data_range)
 
 
 def per_axis(name: str, value: Any, dims: int) -> list[Any]:
-    if not isinstance(value, (list, tuple)):
+    if not checks.is_sequence(value):
         return [value] * dims
     if len(value) != dims:
         raise ValueError(f"{name} must be a number or one per spatial axis ({dims}), got {value!r}")
@@ -101,10 +102,8 @@ def _make_plan(
     if downsample and dims != 2:
         raise ValueError(f"downsample=True needs 2 spatial axes, got {dims}")
     sizes = [checks.integer("window_size", n) for n in per_axis("window_size", window_size, dims)]
-    if any(size % 2 == 0 for size in sizes):
-        raise ValueError(f"window_size must be odd, to have a centre, got {window_size!r}")
     sigmas = [s if s is None else checks.number("sigma", s) for s in per_axis("sigma", sigma, dims)]
-    if not isinstance(k, (list, tuple)) or len(k) != 2:
+    if not checks.is_sequence(k) or len(k) != 2:
         raise ValueError(f"k must be a pair of numbers (K1, K2), got {k!r}")
     c1, c2 = checks.number("k", k[0]) ** 2, checks.number("k", k[1]) ** 2
     if sample_covariance:

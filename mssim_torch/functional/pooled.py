@@ -92,7 +92,7 @@ def pooling_weights(
         >>> pooling_weights(torch.rand(3, 48, 48), "cos").shape
         torch.Size([3, 48, 48])
     """
-    checks.real_tensor("image", image)
+    checks.image("image", image)
     problem = prepare(image, image, Options(data_range, window_size=1, backend=backend))
     own = PoolingOptions("input", False, block_size, patch_size, sample_step)
     return _weights(problem, kind, own).reshape(image.shape)

@@ -32,7 +32,9 @@ class Problem(NamedTuple):
 
     def operands(self) -> Operands:
         """The kernels' view, with weight and mask merged into one weight per window."""
-        weight = None if self.weight is None else centres(self.weight, self.plan.window)
+        weight = self.weight
+        if weight is not None:
+            weight = centres(weight, self.plan.window, self.x.shape)
         if self.mask is not None:
             weight = window_weights(self.mask, weight, self.plan.window, self.plan.backend)
         return Operands(self.x, self.y, weight, self.mask, self.ranges)
@@ -57,7 +59,10 @@ class Problem(NamedTuple):
         """Each window's SSIM times its weight."""
         operands = self.operands()
         values = evaluate(operands.but(weight=None), self.plan.but(output="map"))[0]
-        return values if operands.weight is None else values * operands.weight.to(values.dtype)
+        values = values if operands.weight is None else values * operands.weight.to(values.dtype)
+        for axis, spare in enumerate(self.plan.window.spare(), start=2):
+            values = values.narrow(axis, 1, values.shape[axis] - 1) if spare else values
+        return values
 
     def shrunk(self, factor: int) -> "Problem":
         """This problem on the means of blocks. For 2 it is the next scale of a pyramid."""
@@ -85,20 +90,27 @@ def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
     mask, weight = options.mask, options.weight
     if mask is not None:
         checks.pixel_mask(mask, input)
-        mask = checks.batched(mask, dims)
+        mask = checks.batched(mask, dims, input)
     if weight is not None:
         checks.pixel_weight(weight, input)
-        weight = checks.native(checks.batched(weight, dims))
+        weight = checks.native(checks.batched(weight, dims, input))
+    elif any(plan.window.spare()):  # a weight of 0 is what leaves the spare windows out
+        weight = x.new_ones([1] * x.dim(), dtype=torch.float32)
     data_range, ranges = value_range(options.data_range, x, y, mask), None
     if isinstance(data_range, Tensor):
         ranges = data_range
     elif data_range != 1:
         plan = plan.but(data_range=data_range)
     problem = Problem(checks.native(x), checks.native(y), weight, mask, ranges, plan)
-    if options.downsample and (factor := (min(x.shape[2], x.shape[3]) + 128) // 256) > 1:
+    if options.downsample and (factor := downsampling_factor(x.shape[2], x.shape[3])) > 1:
         problem = problem.shrunk(factor)
         _check_size(problem.x.shape, plan.window, False, " after downsampling")
     return problem
+
+
+def downsampling_factor(height: int, width: int) -> int:
+    """That of Wang's `ssim.m`."""
+    return (min(height, width) + 128) // 256
 
 
 def least_size(taps: int, padding: str) -> int:

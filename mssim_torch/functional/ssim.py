@@ -49,9 +49,9 @@ def ssim(
 
     Args:
         input, target: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, `(N,C,D,H,W)`, or `(N,C,L)` with
-            `spatial_dims=1`.
-        data_range: a number or one per image. None is 1 for floats and the type's maximum for
-            uint8 and uint16.
+            `spatial_dims=1`. Five axes with `spatial_dims=2` are videos, scored frame by frame.
+        data_range: a number or one per image. None is 1 for floats and booleans, and the type's
+            maximum for uint8 and uint16.
         window_size, sigma: a number or one per axis. `sigma=None` is a box.
         k: Ci = (ki · data_range)².
         padding: "valid", "zeros", "reflect" or "replicate".
@@ -95,7 +95,8 @@ def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tens
         torch.Size([3, 22, 22])
     """
     values = prepare(input, target, Options(**options)).map()
-    return values.reshape(values.shape[values.dim() - input.dim() :])
+    dims = values.dim() - 2
+    return values.reshape(*input.shape[:-dims], *values.shape[2:])
 
 
 def ssim_value_and_grad(

@@ -29,7 +29,7 @@ def value_range(
 
 
 def implied_range(first: torch.dtype, second: torch.dtype) -> float:
-    if first.is_floating_point and second.is_floating_point:
+    if all([dtype.is_floating_point or dtype == torch.bool for dtype in (first, second)]):
         return 1.0
     if first == second and first in _INTEGER_RANGES:
         return _INTEGER_RANGES[first]

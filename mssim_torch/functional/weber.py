@@ -91,6 +91,7 @@ def intensities(
     checks.pair(input, target)
     checks.spatial_dims(spatial_dims)
     dims = checks.spatial_rank("input", input, 1 if input.dim() == 1 else spatial_dims)
+    dims = max(dims, input.dim() - 2)  # a video's channels stay apart, as a volume's do
     x, y = checks.batched(input, dims), checks.batched(target, dims)
     if mask is not None:
         checks.pixel_mask(mask, input)
@@ -109,7 +110,7 @@ def intensities(
 
 def numbers(name: str, value: Any) -> list[float]:
     values = value.tolist() if hasattr(value, "tolist") else value
-    listed = values if isinstance(values, (list, tuple)) else [values]
+    listed = values if checks.is_sequence(values) else [values]
     return [checks.number(name, each, zero=True) for each in listed]
 
 

@@ -37,6 +37,8 @@ def _can_convolve(maps: Sequence[Tensor]) -> bool:
     if modes.is_symbolic() or modes.is_transformed() or modes.is_forward_mode():
         return False
     first = maps[0]
+    if modes.is_wrapper(first):
+        return False
     if modes.needs_gradient(*maps) or any(map(torch._C._functorch.is_legacy_batchedtensor, maps)):
         return False
     if first.device.type in _ROUNDING_DEVICES or not 0 < len(maps) * first.numel() < 2**30:
@@ -62,8 +64,11 @@ def _separably(values: Tensor, window: Window, adjoint: bool, convolve: bool) ->
             continue
         if margin:
             values = F.pad(values, [0, 0] * (-axis - 1) + [margin] * 2)
-        method = correlate_by_fft if len(taps) >= FFT_FROM_TAPS else correlate_by_shifts
-        values = method(values, taps, axis)
+        # ONNX's runtimes and `DTensor` have no FFT to rely on.
+        by_fft = len(taps) >= FFT_FROM_TAPS and not (
+            modes.is_symbolic() or modes.is_sharded(values)
+        )
+        values = (correlate_by_fft if by_fft else correlate_by_shifts)(values, taps, axis)
     return values
 
 
@@ -112,7 +117,7 @@ def correlate_by_shifts(values: Tensor, taps: Sequence[float], axis: int) -> Ten
 def correlate_by_fft(values: Tensor, taps: Sequence[float], axis: int) -> Tensor:
     size = values.shape[axis]
     length = _smooth_length(size)
-    kernel = constant_tensor(tuple(taps), values.dtype, values.device)
+    kernel = constant_tensor(tuple(taps)[::-1], values.dtype, values.device)
     response = torch.fft.rfft(kernel, length).reshape([-1] + [1] * (-axis - 1))
     circular = torch.fft.irfft(torch.fft.rfft(values, length, axis) * response, length, axis)
     # Only the first len(taps) - 1 outputs wrap around.

@@ -12,6 +12,8 @@ class Loss(Remembering):
     """Keeps each constructor argument as an attribute of the same name."""
 
     reduction: str
+    # TorchScript would stop at their annotations.
+    __jit_ignored_attributes__ = ("a", "channel_weights", "data_range", "measure", "scale_weights")
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__()

@@ -24,6 +24,7 @@ from mssim_torch.functional.ssim import ssim_loss
 from mssim_torch.kernels import ssim
 from mssim_torch.losses.base import Loss
 from mssim_torch.runtime import modes
+from mssim_torch.runtime.modes import unscripted
 
 # All that a plan depends on, of a module and of an image.
 _SETTINGS = attrgetter(*Options._fields, "reduction")
@@ -53,15 +54,17 @@ class _WindowedLoss(Loss):
         check_options(options)
         super().__init__(**options._asdict(), reduction=reduction)
 
+    @unscripted
     def forward(
         self,
         input: Tensor,
         target: Tensor,
         mask: Tensor | None = None,
         weight: Tensor | None = None,
+        data_range: DataRange = None,
     ) -> Tensor:
-        """The loss. A `mask` or `weight` given here replaces the constructor's."""
-        options = self._for_call(self._options(), input, target, mask, weight)
+        """The loss. A `mask`, `weight` or `data_range` given here replaces the constructor's."""
+        options = self._for_call(self._options(), input, target, mask, weight, data_range)
         return self._loss(input, target, options)
 
     def _options(self) -> Options:
@@ -74,16 +77,19 @@ class _WindowedLoss(Loss):
 class _SingleScaleLoss(_WindowedLoss):
     """It remembers the plan of a call that needs only one, since small steps are all overhead."""
 
+    @unscripted
     def forward(
         self,
         input: Tensor,
         target: Tensor,
         mask: Tensor | None = None,
         weight: Tensor | None = None,
+        data_range: DataRange = None,
     ) -> Tensor:
-        """The loss. A `mask` or `weight` given here replaces the constructor's."""
-        if mask is not None or weight is not None or torch.compiler.is_compiling():
-            return super().forward(input, target, mask, weight)
+        """The loss. A `mask`, `weight` or `data_range` given here replaces the constructor's."""
+        is_bare = mask is None and weight is None and data_range is None
+        if not is_bare or torch.compiler.is_compiling():
+            return super().forward(input, target, mask, weight, data_range)
         try:
             key = _SETTINGS(self), self._l1(), _FACTS(input), _FACTS(target)
             known = self._memory.plans.get(key)
@@ -94,7 +100,7 @@ class _SingleScaleLoss(_WindowedLoss):
             self._remember(key, input, target)
             return value
         plan, dims = known
-        if input.dim() < dims + 2:
+        if input.dim() != dims + 2:
             input, target = checks.batched(input, dims), checks.batched(target, dims)
         return ssim.evaluate(ssim.Operands(input, target), plan)[0]
 

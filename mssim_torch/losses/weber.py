@@ -18,6 +18,7 @@ from mssim_torch.functional.weber import (
 )
 from mssim_torch.kernels import weber
 from mssim_torch.losses.base import Loss
+from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
 
 
@@ -27,13 +28,17 @@ class _IntensityLoss(Loss):
     spatial_dims: int | None
     backend: str = "auto"  # for modules that were saved without one
 
-    def _intensities(self, input: Tensor, target: Tensor, mask: Tensor | None) -> Intensities:
-        if self.data_range is None and self.floor is None:
+    def _intensities(
+        self, input: Tensor, target: Tensor, mask: Tensor | None, data_range: DataRange
+    ) -> Intensities:
+        if data_range is None:
+            data_range = self._placed("data_range", self.data_range, input)
+        if data_range is None and self.floor is None:
             self._check_units(input, target, mask)
         return intensities(
             input,
             target,
-            data_range=self._placed("data_range", self.data_range, input),
+            data_range=data_range,
             floor=self.floor,
             mask=mask,
             spatial_dims=self.spatial_dims,
@@ -91,8 +96,15 @@ class WeberLoss(_IntensityLoss):
         )
         self._keep(a=a, p=p, channel_weights=channel_weights, normalize=normalize, measure=measure)
 
-    def forward(self, input: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-        pair = self._intensities(input, target, mask)
+    @unscripted
+    def forward(
+        self,
+        input: Tensor,
+        target: Tensor,
+        mask: Tensor | None = None,
+        data_range: DataRange = None,
+    ) -> Tensor:
+        pair = self._intensities(input, target, mask, data_range)
         is_classic = (
             checks.is_number(self.a)
             and self.a == 0
@@ -128,5 +140,14 @@ class WeberRatioLoss(_IntensityLoss):
             backend=backend,
         )
 
-    def forward(self, input: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
-        return weber.loss(*self._intensities(input, target, mask).relative_errors(), self.reduction)
+    @unscripted
+    def forward(
+        self,
+        input: Tensor,
+        target: Tensor,
+        mask: Tensor | None = None,
+        data_range: DataRange = None,
+    ) -> Tensor:
+        return weber.loss(
+            *self._intensities(input, target, mask, data_range).relative_errors(), self.reduction
+        )

@@ -17,6 +17,7 @@ from mssim_torch.restore.noise.model import NoiseModel
 from mssim_torch.restore.noise.whitening import Whitening
 from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each, listed
 from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.runtime.modes import unscripted
 
 _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # In units of the noise. They were chosen on scikit-image's photographs.
@@ -142,6 +143,7 @@ class TVDenoiser(nn.Module):
     # For modules that were saved without them.
     backend = "auto"
     noise_model: NoiseModel | None = None
+    __jit_ignored_attributes__ = ("noise_model",)
 
     def __init__(
         self,
@@ -159,6 +161,7 @@ class TVDenoiser(nn.Module):
         self.iterations = checks.integer("iterations", iterations)
         self.backend = checks.backend(backend)
 
+    @unscripted
     def forward(self, image: Tensor, noise_std: NoiseStd = None) -> Tensor:
         return denoise_tv(
             image,

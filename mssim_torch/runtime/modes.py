@@ -22,6 +22,9 @@ _DENSE_KEYS = re.compile(
 )
 _is_dense: dict[int, bool] = {}
 
+# On a module's `forward`: TorchScript passes it over, and so can script a model that holds it.
+unscripted = torch.jit.unused
+
 
 def is_transformed() -> bool:
     """Whether the call is inside `torch.func.grad`, `vmap` or one of their kin."""
@@ -53,6 +56,13 @@ def is_watched() -> bool:
 def is_wrapper(tensor: Tensor) -> bool:
     """Whether its class handles operators itself, and so must be shown a kernel as one."""
     return type(tensor) not in _REAL and type(tensor).__torch_dispatch__ is not _NO_DISPATCH
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether it is a `DTensor`, which knows how to shard torch's own operators alone."""
+    return (
+        not torch.compiler.is_compiling() and is_wrapper(tensor) and hasattr(tensor, "placements")
+    )
 
 
 def has_memory(tensor: Tensor) -> bool:

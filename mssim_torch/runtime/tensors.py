@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime.modes import is_symbolic
+from mssim_torch.runtime.modes import is_sharded, is_symbolic
 
 _WITH_FLOAT64 = ("cpu", "cuda")
 
@@ -53,6 +53,13 @@ def constant_tensor(values: tuple[float, ...], dtype: torch.dtype, device: torch
     if is_symbolic():
         return torch.tensor(values, dtype=dtype, device=device)
     return _kept(values, dtype, device)
+
+
+def constant_like(values: tuple[float, ...], like: Tensor) -> Tensor:
+    """`constant_tensor` that can be combined with `like`."""
+    if is_sharded(like):
+        return torch.stack([like.new_full((), value) for value in values])
+    return constant_tensor(values, like.dtype, like.device)
 
 
 @cache  # unbounded, since a captured CUDA graph may hold the address

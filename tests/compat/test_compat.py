@@ -23,7 +23,16 @@ PEERS = {
     our_skimage: skimage.metrics,
     our_torchmetrics: torchmetrics.functional.image,
 }
-SINGLE, MULTI = sorted(our_torchmetrics.__all__, key=len)
+SINGLE = "structural_similarity_index_measure"
+MULTI = "multiscale_" + SINGLE
+
+
+def assert_same_signature(*callables):
+    ours, theirs = (
+        [(p.name, p.kind, p.default) for p in inspect.signature(each).parameters.values()]
+        for each in callables
+    )
+    assert ours == theirs
 
 
 def both(module, name, *images, **options):
@@ -33,14 +42,8 @@ def both(module, name, *images, **options):
 @pytest.mark.parametrize("module", PEERS)
 def test_signatures(module):
     for name in module.__all__:
-        ours, theirs = (
-            [
-                (p.name, p.kind, p.default)
-                for p in inspect.signature(getattr(m, name)).parameters.values()
-            ]
-            for m in (module, PEERS[module])
-        )
-        assert ours == theirs
+        peer = torchmetrics.image if name.endswith("Measure") else PEERS[module]
+        assert_same_signature(getattr(module, name), getattr(peer, name))
 
 
 @pytest.mark.filterwarnings("ignore:Skipping Gaussian", "ignore:an axis of")
@@ -152,3 +155,73 @@ def test_fused_ssim(theirs, ours):
             y,
         )
         assert not function(x.requires_grad_(), y, train=False).requires_grad
+
+
+def test_fused_ssim_map():
+    def expected(x, y):
+        return torch.stack(reference.maps(x, y, data_range=2, padding="zeros")).prod(0)
+
+    ours = partial(fused_ssim.FusedSSIMMap.apply, 0.02**2, 0.06**2)
+    assert_agrees(ours, expected, *noisy_pair(2, 3, 13, 17))
+    x, y = noisy_pair(1, 1, 13, 17)
+    valid = ours(x.requires_grad_(), y, "valid", False)
+    assert not valid.requires_grad
+    close(valid, expected(x, y)[..., 5:-5, 5:-5])
+
+
+RANGED = {
+    "pytorch-msssim": (our_msssim.ssim, pytorch_msssim.ssim),
+    "scales": [
+        partial(m.ms_ssim, weights=[0.4, 0.6], win_size=3) for m in (our_msssim, pytorch_msssim)
+    ],
+    "torchmetrics": [getattr(m, SINGLE) for m in (our_torchmetrics, PEERS[our_torchmetrics])],
+}
+
+
+@pytest.mark.parametrize("name", RANGED)
+def test_a_range_from_the_images_keeps_its_gradient(name):
+    ours, theirs = (lambda x, y, f=f: f(x, y, data_range=x.max()) for f in RANGED[name])
+    dim = reference.photograph().double()[..., 100:140, 200:240] / 10
+    assert_agrees(ours, theirs, dim + 0.002 * torch.randn_like(dim), dim, tolerance=1e-3)
+
+
+@pytest.mark.parametrize("name", RANGED)
+@pytest.mark.parametrize("shape", [(3, 1, 1), (3, 1, 1, 1), (3, 3, 1, 1)])
+def test_ranges_broadcast(name, shape):
+    pair, ranges = noisy_pair(3, 3, 34, 35), 1 + 20 * torch.rand(shape).double()
+    close(*[f(*pair, data_range=ranges) for f in RANGED[name]])
+    with pytest.raises(ValueError, match="data_range"):
+        RANGED[name][0](*pair, data_range=torch.ones(34, 1))
+
+
+@pytest.mark.parametrize("name", RANGED)
+def test_blank_and_boolean_targets(name):
+    x, y = noisy_pair(2, 1, 34, 35, dtype=torch.float32)
+    blank = torch.zeros_like(y)
+    for peak in (blank.max(), 0):
+        close(*[f(x, blank, data_range=peak) for f in RANGED[name]])
+    assert RANGED[name][0](blank, blank, data_range=0) == 1
+    ours, theirs = RANGED[name]
+    close(ours(x, y > 0.5, data_range=(y > 0.5).max()), theirs(x, (y > 0.5).float(), data_range=1))
+
+
+def test_constants_of_zero_and_normalize_false():
+    x, y = noisy_pair(1, 1, 48, 48)
+    close(*both(our_msssim, "ssim", x, y, data_range=1, K=(0, 0)))
+    close(*both(our_torchmetrics, SINGLE, x, y, k1=0))
+    close(*both(our_torchmetrics, SINGLE, x, y > 0.5, data_range=(0.0, 1.0)))
+    close(*both(our_torchmetrics, MULTI, x, y, betas=(0.5, 0.5), normalize=False))
+    assert our_msssim.ssim(0 * x.float(), 0 * y.float(), K=(0, 0)) == 1
+
+
+def test_skimage_ranges():
+    x, y = np.random.default_rng(0).integers(256, size=(2, 20, 20))
+    with pytest.warns(UserWarning, match="Setting data_range"):
+        our_skimage.structural_similarity(x, y)
+    with pytest.warns(UserWarning, match="mismatched dtypes"):
+        our_skimage.structural_similarity(x.astype(np.uint8), y)
+    for target in (0 * y, y > 99):
+        ours, theirs = both(
+            our_skimage, "structural_similarity", x / 255, target, data_range=1 * target.max()
+        )
+        assert ours == pytest.approx(theirs, abs=1e-5)

@@ -30,7 +30,7 @@ FUNCTIONS = [
         (X[..., :9], X[..., :9], r"\(16, 9\) are smaller than the window"),
         (X.movedim(1, -1), X.movedim(1, -1), "channels-last"),
         (X.cfloat(), X, "input must have a real.*complex64"),
-        (X, X.bool(), "target must have a real.*bool"),
+        (X.byte(), X.bool(), "data_range is needed"),
         (X, X.to("meta"), "same device, got cpu and meta"),
         (np.zeros((16, 16)), X, "input must be a torch.Tensor, got ndarray"),
         (X[0, 0, 0], X[0, 0, 0], "spatial_dims=1"),
@@ -48,7 +48,7 @@ def test_bad_images(function, x, y, message):
     ("name", "values"),
     {
         "data_range": [0, -1, float("nan"), float("inf"), "1", [1, 2, 3], torch.tensor([1.0, 0.0])],
-        "window_size": [0, 4, -3, 3.0, True, (3, 3, 3), None],
+        "window_size": [0, -3, 3.0, True, (3, 3, 3), None],
         "sigma": [0, -1.0, float("nan"), (1.0,)],
         "k": [0.01, (0.01,), (0.01, -1), (0, 0.03)],
         "padding": ["same", None],
@@ -69,7 +69,7 @@ def test_bad_options(function, name, values):
 def test_modules_refuse_bad_options_at_once():
     for make, name, value in [
         (SSIMLoss, "reduction", "average"),
-        (SSIMLoss, "window_size", 8),
+        (SSIMLoss, "window_size", 0),
         (SSIMLoss, "data_range", 0),
         (L1SSIMLoss, "ssim_weight", 1.5),
         (MSSSIMLoss, "scale_weights", ()),

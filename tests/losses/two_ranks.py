@@ -4,8 +4,10 @@ import copy
 
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.tensor import Shard, distribute_tensor
 
-from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMLoss, metrics
+from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMLoss, WeberLoss, metrics, ssim
 from tests import reference
 
 
@@ -33,5 +35,24 @@ for cut in (1, 0):  # uneven shards, then an empty one
     metric, shard = metrics.SSIM(), slice(cut, None) if rank else slice(cut)
     metric.update(x[shard], y[shard])
     torch.testing.assert_close(metric.compute(), reference.ssim(x, y).mean().float())
+
+mesh = init_device_mesh("cpu", (2,))
+x, y = reference.noisy_pair(4, 2, 23, 24)
+for loss in (
+    SSIMLoss(),
+    SSIMLoss(backend="eager", padding="reflect", window_size=17, reduction="none"),
+    L1SSIMLoss(backend="eager", padding="zeros", reduction="sum"),
+    MSSSIMLoss(backend="eager", scale_weights=(0.5, 0.5)),
+    WeberLoss(backend="eager", channel_weights=(1, 2)),
+    lambda x, y: ssim(x, y, backend="eager"),
+):
+    whole = x.clone().requires_grad_()
+    sharded, target = (distribute_tensor(t, mesh, [Shard(0)]) for t in (x, y))
+    without_graph = loss(sharded, target).full_tensor()
+    got, expected = loss(sharded.requires_grad_(), target).full_tensor(), loss(whole, y)
+    torch.autograd.backward([got.sum(), expected.sum()])
+    torch.testing.assert_close(
+        [without_graph, got, sharded.grad.full_tensor()], [expected, expected, whole.grad]
+    )
 print("matched")
 dist.destroy_process_group()

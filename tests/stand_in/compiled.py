@@ -69,6 +69,10 @@ def cases():
             pair(1, 1, 20, 70),
         ),
         "map of uint16": (partial(m.ssim_map, **three), pair(1, 1, 9, 70, dtype=torch.uint16)),
+        "even window": (
+            loss(m.L1SSIMLoss, window_size=(4, 6), padding="reflect", mask=holes(12, 70)),
+            pair(1, 1, 12, 70),
+        ),
         "signals": (loss(m.SSIMLoss, spatial_dims=1), pair(2, 1, 140)),
         "volume": (
             loss(m.MSSSIMLoss, scale_weights=(0.4, 0.6), padding="reflect", **three),

@@ -81,12 +81,9 @@ def variant(operands: Operands, plan: Plan) -> Any:
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    (mask, weight), shape = operands, list(operands.mask.shape)
-    if plan.window.padding == "valid":
-        shape[2:] = [
-            n if n == 1 else n - size + 1
-            for n, size in zip(shape[2:], plan.window.sizes(), strict=True)
-        ]
+    mask, weight = operands
+    windows = plan.window.map_shape(mask.shape)
+    shape = [1 if n == 1 else count for n, count in zip(mask.shape, windows, strict=True)]
     if weight is not None:
         shape = list(map(max, shape, weight.shape))
     out = launch.empty(shape, torch.bool if weight is None else torch.float32, mask)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.reduction.spec import SMALLEST_SIMILARITY, Plan, Result
-from mssim_torch.runtime.tensors import constant_tensor
+from mssim_torch.runtime.tensors import constant_like
 
 Sums = tuple[Tensor, Tensor | None]
 
@@ -76,7 +76,7 @@ def _product(
     if masses:
         divisors = _divisor(torch.stack(masses))
         means = means / divisors
-    exponents = constant_tensor(weights, means.dtype, means.device)[:, None, None]
+    exponents = constant_like(weights, means)[:, None, None]
     similarities = 1 - means
     bounded = similarities.clamp_min(SMALLEST_SIMILARITY)
     logarithm = (exponents * bounded.log()).sum(0)

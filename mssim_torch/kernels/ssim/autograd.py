@@ -9,7 +9,13 @@ from mssim_torch.kernels.ssim import eager, passes
 from mssim_torch.kernels.ssim.operator import Outputs, flatten, ssim_pass, unflatten
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
 from mssim_torch.runtime import handover
-from mssim_torch.runtime.modes import is_forward_mode, is_plain, is_transformed, needs_gradient
+from mssim_torch.runtime.modes import (
+    is_forward_mode,
+    is_plain,
+    is_sharded,
+    is_transformed,
+    needs_gradient,
+)
 from mssim_torch.runtime.tensors import spread, working_dtype
 
 
@@ -20,9 +26,20 @@ def evaluate(operands: Operands, plan: Plan) -> handover.Outputs:
 
 def value_and_gradient(operands: Operands, plan: Plan) -> Result:
     """The plan's value with its gradient for x, outside autograd."""
-    return (passes.run_and_fold if is_plain(*operands) else _composable)(
-        operands, plan, True, False
-    )
+    if is_plain(*operands):
+        return passes.run_and_fold(operands, plan, True, False)
+    compute = eager.run_and_fold if _avoids_operator(operands, plan) else _composable
+    return compute(operands, plan, True, False)
+
+
+def in_plain_torch(operands: Operands, plan: Plan) -> handover.Outputs:
+    """`evaluate` with autograd's own gradient, for which the taps need not be symmetric."""
+    result = eager.run(operands, plan, False, False)
+    return result.value, result.mass
+
+
+def _avoids_operator(operands: Operands, plan: Plan) -> bool:
+    return plan.backend == "eager" or (plan.backend == "auto" and is_sharded(operands.x))
 
 
 def _direct_sums(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Any:
@@ -48,12 +65,12 @@ def _direct_map(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> A
 
 def _composed(operands: Operands, plan: Plan) -> handover.Outputs:
     # Neither forward mode nor a compiled `torch.func` can take a custom Function.
-    if is_forward_mode() or (torch.compiler.is_compiling() and is_transformed()):
-        result = eager.run(operands, plan, False, False)
-    elif plan.output == "map":
+    is_nested = torch.compiler.is_compiling() and is_transformed()
+    if _avoids_operator(operands, plan) or is_forward_mode() or is_nested:
+        return in_plain_torch(operands, plan)
+    if plan.output == "map":
         return _call(operands, plan, False, False)[0], None
-    else:
-        result = _composable(operands, plan, needs_gradient(operands.x), needs_gradient(operands.y))
+    result = _composable(operands, plan, needs_gradient(operands.x), needs_gradient(operands.y))
     return result.value, result.mass
 
 

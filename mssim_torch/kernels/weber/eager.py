@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mssim_torch.kernels.reduction import as_parts
 from mssim_torch.kernels.weber.spec import NEAR_LOG, RELATIVE, Operands, Plan, Result
-from mssim_torch.runtime.tensors import constant_tensor, spread, working_dtype
+from mssim_torch.runtime.tensors import constant_like, spread, working_dtype
 
 
 def transform(values: Tensor, a: float, floor: float | Tensor) -> Tensor:
@@ -48,7 +48,7 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     sums = (powers if weight is None else powers * weight).sum(axes)
     factors: Tensor | float = plan.scale * plan.factors[0]
     if len(plan.factors) > 1:
-        factors = plan.scale * constant_tensor(plan.factors, dtype, x.device)
+        factors = plan.scale * constant_like(plan.factors, x)
     term = as_parts(sums * factors, None if weight is None else weight.expand(x.shape).sum(axes))
     if not (want_x or want_y):
         return Result(term, None, None)

@@ -48,7 +48,7 @@ class _Emitter:
         self.builder, self.lanes = builder, Vector(kind.dtype).lanes
         self._pointer = lambda at: emit_pointer(context, builder, kind, scratch, at, self.lanes)
         half = [self.load(taps_at, k) for k in range(taps // 2 + 1)]
-        self.taps = half + half[-2::-1]
+        self.taps = [half[min(k, taps - 1 - k)] for k in range(taps)]
 
     def index(self, start: Any, count: Any, step: Any = None) -> Any:
         count = I64(count) if isinstance(count, int) else count

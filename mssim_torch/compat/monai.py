@@ -1,0 +1,49 @@
+"""`monai.losses.SSIMLoss`."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.nn.modules.loss import _Loss
+
+from mssim_torch.compat._leniency import check_axes, constants, ranged
+from mssim_torch.functional import checks
+from mssim_torch.functional.options import Options
+from mssim_torch.functional.ssim import ssim_loss
+from mssim_torch.runtime.modes import unscripted
+
+__all__ = ["SSIMLoss"]
+
+_AXES = {1: "N,C,L", 2: "N,C,H,W", 3: "N,C,H,W,D"}
+
+
+class SSIMLoss(_Loss):
+    """1 - SSIM over valid windows. `reduction="none"` gives `(N, 1)`."""
+
+    def __init__(
+        self,
+        spatial_dims: int,
+        data_range: float = 1.0,
+        kernel_type: str = "gaussian",
+        win_size: int | Sequence[int] = 11,
+        kernel_sigma: float | Sequence[float] = 1.5,
+        k1: float = 0.01,
+        k2: float = 0.03,
+        reduction: str = "mean",
+    ) -> None:
+        checks.one_of("spatial_dims", spatial_dims, list(_AXES))
+        checks.one_of("kernel_type", kernel_type, ("gaussian", "uniform"))
+        checks.one_of("reduction", reduction, checks.REDUCTIONS)
+        super().__init__(reduction=getattr(reduction, "value", reduction))  # MONAI has an enum
+        self.spatial_dims, self.data_range, self.kernel_type = spatial_dims, data_range, kernel_type
+        self.kernel_size, self.kernel_sigma, self.k1, self.k2 = win_size, kernel_sigma, k1, k2
+
+    @unscripted
+    def forward(self, input: Tensor, target: Tensor) -> Tensor:
+        checks.pair(input, target)
+        check_axes("input", input, _AXES[self.spatial_dims])
+        x, y, data_range = ranged(input, target, self.data_range)
+        sigma = self.kernel_sigma if self.kernel_type == "gaussian" else None
+        k = constants([self.k1, self.k2])
+        options = Options(data_range, self.kernel_size, sigma, k, spatial_dims=self.spatial_dims)
+        loss = ssim_loss(x, y, options, self.reduction, l1=0.0)
+        return loss[:, None] if self.reduction == "none" else loss

@@ -1,0 +1,54 @@
+"""The recipes in `docs/migrating.md`, as they stand there, against their libraries."""
+
+import re
+
+import pytest
+import torch
+from skimage.metrics import structural_similarity
+
+from tests import reference
+from tests.compat.test_compat import close
+from tests.conftest import ROOT
+from tests.reference import noisy_pair
+
+
+@pytest.fixture(scope="module")
+def recipes():
+    page, names = (ROOT / "docs/migrating.md").read_text(encoding="utf-8"), {}
+    exec(re.search(r"## Recipes.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
+    return names
+
+
+def test_fastmri(recipes):
+    """fastMRI scores with scikit-image's defaults, which its loss reproduces."""
+    (x, y), peaks = noisy_pair(2, 1, 20, 22), torch.tensor([1.0, 4.0])
+    scores = [
+        structural_similarity(a[0].numpy(), b[0].numpy(), data_range=float(peak))
+        for a, b, peak in zip(x, y, peaks, strict=True)
+    ]
+    assert recipes["fastmri_loss"](x, y, data_range=peaks) == pytest.approx(1 - sum(scores) / 2)
+
+
+def test_tensorflow(recipes):
+    """`tf.image.ssim` documents Wang's formula on channels-last images."""
+    x, y = noisy_pair(2, 3, 20, 22)
+    got = recipes["tensorflow_ssim"](x.movedim(1, -1), y.movedim(1, -1), 2)
+    close(got, reference.ssim(x, y, data_range=2))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")  # what the peers raise on import
+def test_piq_piqa_and_ignite(recipes):
+    import ignite.metrics
+    import piq
+    import piqa
+
+    for size in [(30, 40), (640, 701), (771, 800)]:
+        x, y = (t.clamp(0, 1) for t in noisy_pair(1, 1, *size, dtype=torch.float32))
+        close(recipes["piq_ssim"](x, y), piq.ssim(x, y))
+    x, y = (t.clamp(0, 1) for t in noisy_pair(2, 3, 177, 190, dtype=torch.float32))
+    close(recipes["piqa_ssim"](x, y), piqa.SSIM()(x, y))
+    close(recipes["piqa_ms_ssim"](x, y), piqa.MS_SSIM()(x, y))
+    metric = ignite.metrics.SSIM(data_range=1)
+    metric.update((x, y))
+    assert recipes["ignite_ssim"](x, y, data_range=1) == pytest.approx(metric.compute(), abs=1e-5)
