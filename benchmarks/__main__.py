@@ -22,6 +22,7 @@ SUITES = [
     "scaling",
     "gpu_code",
     "gpu_steps",
+    "command",
     "perceptual",
     "total_variation",
     "sparse",

@@ -1,12 +1,16 @@
 """Fast, accurate SSIM losses for PyTorch, with closed-form gradients on fused kernels."""
 
-from mssim_torch.functional.approximation import weber_approximation
-from mssim_torch.functional.multiscale import ms_ssim
-from mssim_torch.functional.pooled import pooling_weights, ssim_cos, ssim_rho
-from mssim_torch.functional.ssim import ssim, ssim_map, ssim_value_and_grad
-from mssim_torch.functional.weber import weber_distance
-from mssim_torch.losses.ssim import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss, SSIMRhoLoss
-from mssim_torch.losses.weber import WeberLoss, WeberRatioLoss
+from mssim_torch._start import only_shows_help as _only_shows_help
+
+# Not on first use: `import mssim_torch` must register the operator of exported programs.
+if not _only_shows_help():
+    from mssim_torch.functional.approximation import weber_approximation
+    from mssim_torch.functional.multiscale import ms_ssim
+    from mssim_torch.functional.pooled import pooling_weights, ssim_cos, ssim_rho
+    from mssim_torch.functional.ssim import ssim, ssim_map, ssim_value_and_grad
+    from mssim_torch.functional.weber import weber_distance
+    from mssim_torch.losses.ssim import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss, SSIMRhoLoss
+    from mssim_torch.losses.weber import WeberLoss, WeberRatioLoss
 
 __version__ = "0.1.0"
 

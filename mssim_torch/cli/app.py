@@ -4,11 +4,12 @@ import logging
 import sys
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
-from mssim_torch.cli import compare, evaluate, info, restore, text, train
+from mssim_torch import __version__
+from mssim_torch.cli import commands, text
 
 app = typer.Typer(
     help="Compare and restore images with SSIM.",
@@ -18,6 +19,22 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"mssim_torch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Those that come before a command."""
 
 
 def _guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -31,20 +48,12 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
             command(**arguments)
         except BrokenPipeError:
             raise  # Typer ends quietly
-        except text.USER_ERRORS as error:
+        except Exception as error:
             text.report(error)
             raise typer.Exit(1) from None
 
     return run
 
 
-for _command in (
-    compare.compare,
-    restore.denoise,
-    restore.deblur,
-    restore.upscale,
-    train.train_dictionary,
-    evaluate.evaluate,
-    info.info,
-):
+for _command in commands.ALL:
     app.command()(_guarded(_command))

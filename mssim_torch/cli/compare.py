@@ -1,80 +1,99 @@
 """`mssim compare`."""
 
+import math
+from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
-from typing import Annotated
+from statistics import fmean
+from typing import NamedTuple
 
+import numpy as np
 import typer
-from torch import Tensor
 
-from mssim_torch._scores import SCORES, comparable, fitting_options, size_of
-from mssim_torch.cli import arguments as shared
-from mssim_torch.cli import text
+from mssim_torch._scores import named
+from mssim_torch._scores.pairs import View, check_alike, pairs_of, size_of
+from mssim_torch.cli import paths, text
+from mssim_torch.cli.heat_map import HeatMap
 from mssim_torch.cli.jobs import choose_device, run_jobs
-from mssim_torch.functional.ssim import ssim_map
+from mssim_torch.cli.limits import check_numbers
+from mssim_torch.functional.colour import studio_luma
 from mssim_torch.io.folders import pair_folders
 from mssim_torch.io.picture import FileError, Picture
-from mssim_torch.io.read import read
-from mssim_torch.io.write import write
+
+_BELOW = 3  # the exit status; 1 is an error and 2 a wrong argument
 
 
-def compare(
-    reference: Annotated[Path, typer.Argument(help="A file or a folder.")],
-    distorted: Annotated[Path, typer.Argument(help="A file, or a folder with the same names.")],
-    metric: shared.Metrics = None,
-    as_json: shared.Json = False,
-    as_csv: shared.Csv = False,
-    map_file: Annotated[
-        Path | None,
-        typer.Option("--map", help="Write a heat map of SSIM, or its values to a .npy."),
-    ] = None,
-    downsample: Annotated[
-        bool, typer.Option("--downsample", help="As Wang's ssim.m does.")
-    ] = False,
-    data_range: shared.Range = None,
-    device: shared.Device = "cpu",
-    overwrite: shared.Overwrite = False,
-) -> None:
-    """Score two files, or the files of two folders. The default metric is ssim."""
-    names, form = shared.metric_names(metric, "ssim"), text.output_format(as_json, as_csv)
-    shared.check_positive(data_range=data_range)
-    shared.check_exists(reference, distorted)
-    if reference.is_dir() != distorted.is_dir():
-        raise ValueError(f"{reference} and {distorted} must be two files or two folders")
-    if map_file and reference.is_dir():
-        raise ValueError("--map needs two files, got two folders")
-    if map_file:
-        shared.check_free(map_file, overwrite)
-    chosen = choose_device(device)
+def view_for(device: str, luma: bool, crop: int, volume: bool) -> View:
+    return View(choose_device(device), studio_luma if luma else None, crop, volume)
 
-    def work(pair: tuple[Path, Path], _: object) -> text.Row:
-        y, x = (read(path, data_range).tensor(chosen) for path in pair)
-        x, y = comparable(x, y, pair[1], pair[0])
-        if min(x.shape[1:]) < 11 and any("ssim" in name for name in names):
-            text.say(f"note: {pair[1]} is only {size_of(x)}, so the 11×11 window is cut to fit")
+
+class Comparison(NamedTuple):
+    names: list[str]
+    view: View
+    downsample: bool
+    data_range: float | None
+    heat_map: HeatMap | None
+
+    def run(self, reference: Path, distorted: Path, form: str, least: float | None) -> None:
+        self._check(reference, distorted, least)
+        # One reference is read once. Of many, none is kept while the next is read.
+        reading = lru_cache(0 if reference.is_dir() else 1)(paths.opened)
+        low: list[text.Row] = []
+
+        def work(pair: tuple[Path, Path], _: object) -> text.Row:
+            y, x = reading(pair[0], self.data_range), paths.opened(pair[1], self.data_range)
+            scores = self._scores(x, y, pair[1], pair[0])
+            return {"reference": str(pair[0]), "distorted": str(pair[1]), **scores}
+
+        def show(rows: list[text.Row]) -> None:
+            low.extend(row for row in rows if least is not None and not row[self.names[0]] >= least)
+            if form == "table" and len(rows) > 1:
+                means = {name: fmean(row[name] for row in rows) for name in self.names}
+                rows = [*rows, {"reference": f"mean of {len(rows)}", "distorted": "", **means}]
+            text.print_rows(rows, ["reference", "distorted", *self.names], form)
+            for row in low:
+                text.say(f"{row['distorted']}: {self.names[0]} is below {least:g}")
+
+        run_jobs("comparing", _pairs(reference, distorted), work, show)
+        if low:
+            raise typer.Exit(_BELOW)
+
+    def _check(self, reference: Path, distorted: Path, least: float | None) -> None:
+        check_numbers(data_range=self.data_range)
+        paths.check_exists(reference, distorted)
+        if reference.is_dir() and not distorted.is_dir():
+            raise ValueError(f"{distorted} must be a folder, since {reference} is one")
+        if least is not None and math.isnan(least):
+            raise ValueError("--fail-below must be a number, got nan")
+        if least is not None and self.names[0] == "weber":
+            raise ValueError("--fail-below needs a first metric that rises with quality, got weber")
+        if self.view.volume and (self.downsample or set(self.names) - {"ssim", "psnr", "weber"}):
+            raise ValueError("--volume takes ssim, psnr and weber, without --downsample")
+        if self.heat_map:
+            if distorted.is_dir():
+                raise ValueError("--map needs two files, got a folder")
+            paths.check_free(self.heat_map.path, self.heat_map.overwrite)
+
+    def _scores(self, x: Picture, y: Picture, x_path: Path, y_path: Path) -> dict[str, float]:
+        check_alike(x, y, x_path, y_path)
+        paths.note_profiles(x, y, x_path, y_path)
         try:
-            scores = {name: SCORES[name](x, y, downsample).item() for name in names}
+            pairs = pairs_of(x, y, self.view)
+            scores = {name: named.score(name, pairs, self.downsample) for name in self.names}
         except ValueError as error:
-            raise FileError(pair[1], str(error)) from None
-        if map_file:
-            values = ssim_map(x, y, **fitting_options(x, downsample)).mean(0)
-            write(map_file, _heat_map(values, map_file), overwrite)
-        return {"reference": str(pair[0]), "distorted": str(pair[1]), **scores}
-
-    def show(rows: list[text.Row]) -> None:
-        if form == "table" and len(rows) > 1:
-            means = {name: sum(row[name] for row in rows) / len(rows) for name in names}
-            rows = [*rows, {"reference": f"mean of {len(rows)}", "distorted": "", **means}]
-        text.print_rows(rows, ["reference", "distorted", *names], form)
-
-    pairs = pair_folders(reference, distorted) if reference.is_dir() else [(reference, distorted)]
-    run_jobs("comparing", pairs, work, show)
+            raise FileError(x_path, str(error)) from None
+        if min(pairs[0].size) < named.WINDOW and any("ssim" in name for name in self.names):
+            text.note(x_path, f"is only {size_of(pairs[0].size)}, so the window is cut to fit")
+        if self.heat_map:
+            maps = [named.local_ssim(pair, self.downsample).numpy() for pair in pairs]
+            self.heat_map.write(maps[0] if self.view.volume else np.stack(maps))
+        return scores
 
 
-def _heat_map(values: Tensor, path: Path) -> Picture:
-    """One pixel for each window, from dark purple at 0 and below to yellow at 1."""
-    from matplotlib import colormaps
-
-    array = values.cpu().numpy()
-    if path.suffix.lower() == ".npy":
-        return Picture(array[..., None])
-    return Picture(colormaps["viridis"](array, bytes=True)[..., :3])
+def _pairs(reference: Path, distorted: Path) -> Sequence[tuple[Path, Path] | FileError]:
+    if reference.is_dir():
+        return pair_folders(paths.listed(reference, distorted), paths.listed(distorted, reference))
+    if not distorted.is_dir():
+        return [(reference, distorted)]
+    listing = paths.listed(distorted)
+    return [*((reference, path) for path in listing.images), *listing.unreadable]

@@ -1,80 +1,68 @@
 """`mssim evaluate`."""
 
 import io
+from itertools import product
 from pathlib import Path
-from typing import Annotated
-
-import typer
+from typing import Any
 
 from mssim_torch._files import write_atomically
-from mssim_torch.cli import arguments as shared
-from mssim_torch.cli import text
+from mssim_torch.cli import paths, text
 from mssim_torch.cli.jobs import choose_device, progress_bar
+from mssim_torch.cli.limits import check_numbers
+from mssim_torch.evaluate.agreement import COEFFICIENTS, Agreement
+from mssim_torch.evaluate.study import evaluate
 from mssim_torch.io.picture import FileError
+from mssim_torch.restore.images import part_of
+
+_MOST_NOTES = 5
 
 
-def evaluate(
-    database: Annotated[
-        Path,
-        typer.Argument(
-            help="A TID2008 or TID2013 folder, or a CSV of reference, distorted, score."
-        ),
-    ],
-    metric: shared.Metrics = None,
-    downsample: Annotated[bool, typer.Option(help="As Wang's ssim.m does.")] = True,
-    plot: Annotated[
-        Path | None, typer.Option(help="Write a scatter plot: .png, .pdf or .svg.")
-    ] = None,
-    resamples: Annotated[int, typer.Option(min=0, help="For the 95% bootstrap intervals.")] = 1000,
-    encoding: Annotated[
-        str | None, typer.Option(help="If not UTF-8 or UTF-16, such as cp1252.")
-    ] = None,
-    as_json: shared.Json = False,
-    as_csv: shared.Csv = False,
-    data_range: shared.Range = None,
-    device: shared.Device = "cpu",
-    overwrite: shared.Overwrite = False,
+def report(
+    database: Path,
+    form: str,
+    resamples: int,
+    plot: Path | None,
+    overwrite: bool,
+    device: str,
+    **options: Any,
 ) -> None:
-    """Correlate metrics with opinion scores. The defaults are ssim, ssim-rho and ssim-cos."""
-    from mssim_torch.evaluate import study  # SciPy would slow every other command's start
-    from mssim_torch.evaluate.agreement import COEFFICIENTS
-
-    names, form = (
-        shared.metric_names(metric, *study.DEFAULT_METRICS),
-        text.output_format(as_json, as_csv),
-    )
-    shared.check_positive(data_range=data_range)
-    shared.check_exists(database)
+    """`options` are those of `evaluate`."""
+    check_numbers(data_range=options["data_range"])
+    paths.check_exists(database)
     if plot:
-        shared.check_free(plot, overwrite)
+        paths.check_free(plot, overwrite)
         if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise FileError(plot, "needs one of the extensions .png, .pdf, .svg")
     with progress_bar("scoring") as update:
-        result = study.evaluate(
-            database,
-            metrics=names,
-            downsample=downsample,
-            data_range=data_range,
-            encoding=encoding,
-            device=choose_device(device),
-            progress=update,
-        )
-    rows = []
-    for kind in [None, *sorted(set(result.distortions.tolist()) - {""})]:
-        for name in names:
-            found = result.agreement(name, kind, resamples=resamples)
-            row: text.Row = {"metric": name, "distortion": kind or "all", "pairs": found.pairs}
-            for key in COEFFICIENTS:
-                value, (low, high) = getattr(found, key), found.intervals[key]
-                if form == "table":
-                    row[key] = (
-                        f"{value:.3f} ({low:.3f} to {high:.3f})" if resamples else f"{value:.3f}"
-                    )
-                else:
-                    row |= {key: value, f"{key}_low": low, f"{key}_high": high}
+        result = evaluate(database, device=choose_device(device), progress=update, **options)
+    for note in result.notes[:_MOST_NOTES]:
+        text.say(f"note: {note}")
+    if len(result.notes) > _MOST_NOTES:
+        text.say(f"note: and {len(result.notes) - _MOST_NOTES} more")
+    kinds = [None, *sorted(set(result.distortions.tolist()) - {""})]
+    groups, rows = list(product(kinds, result.scores)), []
+    with progress_bar("resampling") as update:
+        for i, (kind, metric) in enumerate(groups):
+            advance = part_of(update, i, len(groups))
+            found = result.agreement(metric, kind, resamples=resamples, progress=advance)
+            row: text.Row = {"metric": metric, "distortion": kind or "all", "pairs": found.pairs}
+            row |= _cells(found, form, resamples > 0)
+            if result.distortion_names:
+                row["distortion_name"] = result.distortion_names.get(kind or "", "")
             rows.append(row)
     text.print_rows(rows, list(rows[0]), form)
     if plot:
         file = io.BytesIO()
         result.plot().savefig(file, format=plot.suffix[1:].lower())
         write_atomically(plot, file.getvalue(), overwrite)
+
+
+def _cells(found: Agreement, form: str, with_intervals: bool) -> text.Row:
+    cells: text.Row = {}
+    for key in COEFFICIENTS:
+        value, (low, high) = getattr(found, key), found.intervals[key]
+        if form == "table":
+            cells[key] = f"{value:.3f}" + f" ({low:.3f} to {high:.3f})" * with_intervals
+        else:
+            cells |= {key: value, f"{key}_low": low, f"{key}_high": high}
+    return cells

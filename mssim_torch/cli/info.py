@@ -6,11 +6,11 @@ from importlib import metadata
 import torch
 
 import mssim_torch
+from mssim_torch.functional.ssim import ssim
 from mssim_torch.runtime.gpu import remedies
 
 
-def info() -> None:
-    """Show versions, backends and threads."""
+def show() -> None:
     gpus = [f"cuda:{i}" for i in range(torch.cuda.device_count())]
     devices = ["cpu", *gpus, *(["mps"] if torch.backends.mps.is_available() else [])]
     facts = {
@@ -37,7 +37,7 @@ def _version(package: str) -> str:
 def _trial(backend: str, device: str) -> str:
     image = torch.ones(16, 16, device=device)
     try:
-        mssim_torch.ssim(image, image, backend=backend)
+        ssim(image, image, backend=backend)
     except RuntimeError as error:
         return str(error)
     return f"works on {device}"

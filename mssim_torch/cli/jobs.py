@@ -53,22 +53,25 @@ def run_jobs(
     jobs: Sequence[Any],
     work: Callable[[Any, Advance], Row],
     show: Callable[[list[Row]], None],
+    is_done: Callable[[Any], bool] = lambda _: False,
 ) -> None:
-    """`show` gets all rows, in order, on the first rank. A job may be an error already."""
+    """`show` gets all rows, in order, on the first rank. A job is paths, or an error already."""
     rank, ranks = _rank()
     if ranks > 1:
         dist.init_process_group("gloo", timeout=timedelta(days=7))
     mine, results = jobs[rank::ranks], list[Row | None]()
     with progress_bar(title) as update:
+
+        def advance(done: int, most: int) -> None:
+            update(len(results) + done / most, len(mine))
+
         for job in mine:
             try:
                 if isinstance(job, Exception):
                     raise job
-                results.append(
-                    work(job, lambda done, most: update(len(results) + done / most, len(mine)))
-                )
-            except text.USER_ERRORS as error:
-                text.report(error)
+                results.append({} if is_done(job) else work(job, advance))
+            except Exception as error:
+                text.report(error, job[0] if isinstance(job, tuple) else None)
                 results.append(None)
             update(len(results), len(mine))
     shares: list[Any] = [results] * ranks
@@ -78,6 +81,6 @@ def run_jobs(
     # Only the first rank fails, or torchrun would stop it before it has printed.
     if rank == 0:
         results = [shares[i % ranks][i // ranks] for i in range(len(jobs))]
-        show([row for row in results if row is not None])
+        show([row for row in results if row])
         if None in results:
             raise typer.Exit(1)

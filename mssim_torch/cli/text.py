@@ -3,13 +3,12 @@
 import csv
 import json
 import math
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-
-USER_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
+_ALLOCATOR_WORDS = "out of memory|can't allocate memory|not enough memory"
 Row = dict[str, Any]
 
 
@@ -22,11 +21,21 @@ def say(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def report(error: BaseException) -> None:
-    if isinstance(error, OSError) and error.filename:
+def note(path: object, message: str) -> None:
+    say(f"note: {path}: {message}")
+
+
+def report(error: Exception, path: object = None) -> None:
+    """Print an error that is the user's to mend, and raise any other. `path` was the job's."""
+    is_torchs = isinstance(error, RuntimeError) and re.search(_ALLOCATOR_WORDS, str(error))
+    if isinstance(error, MemoryError) or is_torchs:
+        say(f"error: {f'{path}: ' if path else ''}there is not enough memory for this")
+    elif isinstance(error, OSError) and error.filename:
         say(f"error: {error.filename}: {error.strerror}")
+    elif isinstance(error, (ValueError, OSError)):
+        say(f"error: {error}")
     else:
-        say(f"error: {str(error) or 'not enough memory'}")
+        raise error
 
 
 def output_format(as_json: bool, as_csv: bool) -> str:

@@ -1,19 +1,17 @@
 """`mssim train-dictionary`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
 import typer
 from torch import Tensor
 
 from mssim_torch import restore
 from mssim_torch._extras import needs_extra
-from mssim_torch.cli import arguments as shared
-from mssim_torch.cli import text
+from mssim_torch.cli import paths, text
 from mssim_torch.cli.jobs import progress_bar
-from mssim_torch.io.folders import images_in
-from mssim_torch.io.picture import Picture
-from mssim_torch.io.read import read
+from mssim_torch.cli.limits import check_numbers
+from mssim_torch.io.picture import FileError, Picture
 
 # Those that scikit-image bundles and marks as public domain or CC0.
 _FREE_PHOTOGRAPHS = (
@@ -28,47 +26,30 @@ _FREE_PHOTOGRAPHS = (
 )
 
 
-def train_dictionary(
-    output: Annotated[Path, typer.Argument(help="The file to write, such as x2.npz.")],
-    images: Annotated[
-        list[Path] | None,
-        typer.Argument(help="Files or folders; by default scikit-image's photographs."),
-    ] = None,
-    scale: Annotated[int, typer.Option(min=2, max=4)] = 2,
-    atoms: Annotated[int, typer.Option(min=1)] = 1024,
-    patches: Annotated[int, typer.Option(min=1)] = 400_000,
-    iterations: Annotated[int, typer.Option(min=1)] = 20,
-    seed: Annotated[int, typer.Option(min=0)] = 0,
-    data_range: shared.Range = None,
-    overwrite: shared.Overwrite = False,
+def train(
+    output: Path, sources: list[Path], data_range: float | None, overwrite: bool, **learning: Any
 ) -> None:
-    """Learn dictionaries for `upscale` from sharp images."""
-    shared.check_positive(data_range=data_range)
-    shared.check_exists(*images or [])
-    shared.check_free(output, overwrite)
-    paths = [
-        file for path in images or [] for file in (images_in(path) if path.is_dir() else [path])
-    ]
-    planes = [] if paths else _bundled()
-    for path in paths:
-        try:
-            planes.append(read(path, data_range).tensor().mean(0))
-        except text.USER_ERRORS as error:
-            text.report(error)
+    check_numbers(data_range=data_range)
+    paths.check_exists(*sources)
+    paths.check_free(output, overwrite)
+    planes, errors = [] if sources else _bundled(), list[Exception]()
+    for source in sources:
+        listing = paths.listed(source) if source.is_dir() else None
+        errors += listing.unreadable if listing else []
+        for path in listing.images if listing else [source]:
+            try:
+                planes += [
+                    each.tensor().mean(0) for each in paths.opened(path, data_range).frames()
+                ]
+            except FileError as error:
+                errors.append(error)
+    for each in errors:
+        text.report(each)
     with progress_bar("learning") as update:
-        model = restore.train_dictionaries(
-            planes,
-            scale,
-            atoms=atoms,
-            patches=patches,
-            iterations=iterations,
-            data_range=1,
-            seed=seed,
-            progress=update,
-        )
+        model = restore.train_dictionaries(planes, data_range=1, progress=update, **learning)
     model.save(output, overwrite=overwrite)
     print(text.printable(f"wrote {output}"))
-    if len(planes) < len(paths):
+    if errors:
         raise typer.Exit(1)
 
 

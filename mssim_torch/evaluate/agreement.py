@@ -31,12 +31,17 @@ class Agreement:
 
 
 def agreement(
-    scores: ArrayLike, opinions: ArrayLike, *, resamples: int = 1000, seed: int = 0
+    scores: ArrayLike,
+    opinions: ArrayLike,
+    *,
+    resamples: int = 1000,
+    seed: int = 0,
+    progress: Callable[[int, int], object] | None = None,
 ) -> Agreement:
     """Pearson's, Spearman's and Kendall's (τ-b) correlation, with percentile bootstrap intervals.
 
     The logistic is fitted once, and not again for each resample. What constant or fewer than three
-    values leave undefined is NaN.
+    values leave undefined is NaN. `progress` is called with the resamples done and their total.
 
     Example:
         >>> round(agreement([1, 2, 3, 4], [80, 60, 30, 40]).spearman, 2)
@@ -63,7 +68,11 @@ def agreement(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a resample may be constant
         overall, random = np.array(coefficients(slice(None))), np.random.default_rng(seed)
-        drawn = [coefficients(random.integers(len(x), size=len(x))) for _ in range(resamples)]
+        drawn = []
+        for done in range(1, resamples + 1):
+            drawn.append(coefficients(random.integers(len(x), size=len(x))))
+            if progress:
+                progress(done, resamples)
         signed = np.reshape(drawn, (-1, 3)) * np.where(overall < 0, -1, 1)
         bounds = [np.nanpercentile(c, [2.5, 97.5]) if resamples else [np.nan] * 2 for c in signed.T]
     intervals = {

@@ -1,20 +1,24 @@
-"""Rated pairs of images, from a CSV file or a TID2008 or TID2013 folder."""
+"""Rated pairs of images, from a CSV file or a TID2008, TID2013 or KADID-10k folder."""
 
 import re
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
-from mssim_torch.evaluate.table import decode, read_numbers, read_table
+from mssim_torch.evaluate.distortions import numbered
+from mssim_torch.evaluate.table import Names, decode, read_numbers, read_table
+from mssim_torch.functional import checks
 from mssim_torch.io.folders import folded
 from mssim_torch.io.picture import FileError
 
-_COLUMNS = {
-    "reference": ("reference", "reference image", "ref", "ref img"),
-    "distorted": ("distorted", "distorted image", "dist", "dist img"),
-    "score": ("score", "mos", "dmos"),
-    "distortion": ("distortion", "distortion type"),
+_COLUMNS: dict[str, Names] = {
+    "reference": [("reference", "reference image", "ref", "ref img"), ("ref name",)],
+    "distorted": [("distorted", "distorted image", "dist", "dist img"), ("dist name",)],
+    "score": [("score", "mos", "dmos")],
+    "distortion": [("distortion", "distortion type")],
 }
+_LISTINGS = ("mos_with_names.txt", "mos.txt", "scores.csv", "dmos.csv")
 
 
 class RatedPair(NamedTuple):
@@ -24,29 +28,38 @@ class RatedPair(NamedTuple):
     distortion: str  # empty if the database does not say
 
 
-def read_database(path: Path, encoding: str | None) -> list[RatedPair]:
+def read_database(
+    path: Path, encoding: str | None, columns: Mapping[str, str], folders: Mapping[str, Path]
+) -> tuple[list[RatedPair], dict[str, str]]:
+    """The pairs, and the names of numbered distortions. The mappings have the keys of _COLUMNS."""
     finder = _Finder()
-    if path.is_dir():
-        listing = finder.find(path, "mos_with_names.txt") or finder.find(path, "mos.txt")
-        listing = listing or finder.find(path, "scores.csv")
-        if listing is None:
-            raise FileError(path, "holds none of mos_with_names.txt, mos.txt and scores.csv")
+    for column in columns:
+        checks.one_of("a key of columns", column, list(_COLUMNS))
+    for folder in folders.values():
+        if not folder.is_dir():
+            raise FileError(folder, "no such folder")
+    listings = (finder.find(path, name) for name in _LISTINGS) if path.is_dir() else [path]
+    listing = next(filter(None, listings), None)
+    if listing is None:
+        raise FileError(path, f"holds none of {', '.join(_LISTINGS)}")
+    if folded(listing.name) in _LISTINGS[:2]:
+        records = _tid_records(listing, finder, encoding, folders.get("distorted"))
     else:
-        listing = path
-    if folded(listing.name) in ("mos_with_names.txt", "mos.txt"):
-        records = _tid_records(listing, finder, encoding)
-    else:
-        records = read_table(listing, _COLUMNS, ["reference", "distorted", "score"], encoding)
+        named = {c: [(columns[c],)] if c in columns else names for c, names in _COLUMNS.items()}
+        needed = [column for column in _COLUMNS if column != "distortion" or column in columns]
+        records = read_table(listing, named, needed, encoding)
     if not records:
         raise FileError(listing, "lists no images")
 
     def image(line: int, cells: dict[str, str], column: str) -> Path:
-        found = finder.find(listing.parent, cells[column])
-        if found is None or not found.is_file():
-            raise FileError(
-                listing, f"row {line}: the {column} image {cells[column]!r} does not exist"
-            )
-        return found
+        name = cells[column]
+        usual = [name, f"images/{name}", f"{column}_images/{name}"]
+        is_tid = folded(listing.name) in _LISTINGS[:2]
+        for each in [name] if column in folders else usual[2:] if is_tid else usual:
+            found = finder.find(folders.get(column, listing.parent), each)
+            if found is not None and found.is_file():
+                return found
+        raise FileError(listing, f"row {line}: the {column} image {name!r} does not exist")
 
     opinions = read_numbers(listing, [(line, cells["score"]) for line, cells in records])
     spellings: dict[str, str] = {}  # "JPEG" and "jpeg" are one distortion
@@ -60,11 +73,16 @@ def read_database(path: Path, encoding: str | None) -> list[RatedPair]:
                 image(line, cells, "reference"), image(line, cells, "distorted"), opinion, kind
             )
         )
-    return pairs
+    codes, names = numbered([pair.distorted.name for pair in pairs]) or ([], {})
+    if codes and not any(pair.distortion for pair in pairs):
+        pairs = [pair._replace(distortion=code) for pair, code in zip(pairs, codes, strict=True)]
+    return pairs, {
+        pair.distortion: names[pair.distortion] for pair in pairs if pair.distortion in names
+    }
 
 
 def _tid_records(
-    listing: Path, finder: "_Finder", encoding: str | None
+    listing: Path, finder: "_Finder", encoding: str | None, folder: Path | None
 ) -> list[tuple[int, dict[str, str]]]:
     """Lines of a score and a name like i01_08_3.bmp: reference 1, distortion 8, level 3."""
     lines = [
@@ -73,7 +91,7 @@ def _tid_records(
         if line.strip()
     ]
     if folded(listing.name) == "mos.txt":  # scores alone, in the order of the names
-        folder = finder.find(listing.parent, "distorted_images")
+        folder = folder or finder.find(listing.parent, "distorted_images")
         names = sorted(
             name for name in (finder.names(folder) if folder else ()) if name.endswith(".bmp")
         )
@@ -87,7 +105,7 @@ def _tid_records(
             raise FileError(
                 listing, f"row {line} must be like '5.51 i01_01_1.bmp', got {' '.join(words)!r}"
             )
-        images = f"reference_images/{match[1]}.bmp", f"distorted_images/{words[1]}"
+        images = f"{match[1]}.bmp", words[1]
         records.append((line, dict(zip(_COLUMNS, (*images, words[0], match[2]), strict=True))))
     return records
 

@@ -1,10 +1,11 @@
 """Score a whole database."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from dataclasses import dataclass, field
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,18 +13,19 @@ import torch
 from torch import Tensor
 
 from mssim_torch._extras import needs_extra
-from mssim_torch._scores import SCORES, comparable
+from mssim_torch._scores import named
+from mssim_torch._scores.pairs import Pair, View, check_alike, pairs_of
 from mssim_torch.evaluate.agreement import Agreement, agreement, bounded, fit_logistic
 from mssim_torch.evaluate.databases import read_database
 from mssim_torch.functional import checks
-from mssim_torch.io.picture import FileError
+from mssim_torch.functional.colour import luma
+from mssim_torch.io.picture import FileError, Picture
 from mssim_torch.io.read import read
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DEFAULT_METRICS = ("ssim", "ssim-rho", "ssim-cos")
-_LUMA = (0.299, 0.587, 0.114)
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,30 @@ class Evaluation:
     scores: dict[str, np.ndarray]  # by metric
     opinions: np.ndarray
     distortions: np.ndarray
+    distortion_names: dict[str, str] = field(default_factory=dict)  # for those that are numbers
+    notes: tuple[str, ...] = ()  # on how files were read
 
     def agreement(
-        self, metric: str, distortion: str | None = None, *, resamples: int = 1000, seed: int = 0
+        self,
+        metric: str,
+        distortion: str | None = None,
+        *,
+        resamples: int = 1000,
+        seed: int = 0,
+        progress: Callable[[int, int], object] | None = None,
     ) -> Agreement:
-        """Over all pairs, or those with one distortion."""
+        """Over all pairs, or those with one distortion, by its number or its name."""
+        numbers = {name: number for number, name in self.distortion_names.items()}
+        distortion = numbers.get(distortion or "", distortion)
         checks.one_of("metric", metric, list(self.scores))
         checks.one_of("distortion", distortion, [None, *sorted(set(self.distortions.tolist()))])
         rows = slice(None) if distortion is None else self.distortions == distortion
         return agreement(
-            self.scores[metric][rows], self.opinions[rows], resamples=resamples, seed=seed
+            self.scores[metric][rows],
+            self.opinions[rows],
+            resamples=resamples,
+            seed=seed,
+            progress=progress,
         )
 
     def plot(self) -> "Figure":
@@ -66,7 +82,10 @@ class Evaluation:
         panels[0].set_ylabel("opinion score")
         if any(kinds):
             legend = figure.legend(
-                dots, kinds, loc="outside right center", ncols=1 + len(kinds) // 13
+                dots,
+                [self.distortion_names.get(kind, kind) for kind in kinds],
+                loc="outside right center",
+                ncols=1 + len(kinds) // 13,
             )
             for label in legend.get_texts():
                 label.set_parse_math(False)
@@ -81,10 +100,13 @@ def evaluate(
     downsample: bool = True,
     data_range: float | None = None,
     encoding: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    reference_folder: str | PathLike[str] | None = None,
+    distorted_folder: str | PathLike[str] | None = None,
     device: str | torch.device = "cpu",
     progress: Callable[[int, int], object] | None = None,
 ) -> Evaluation:
-    """Score the luma of every pair in a TID2008 or TID2013 folder, or in a CSV file.
+    """Score the luma of every pair in a TID2008, TID2013 or KADID-10k folder, or in a CSV file.
 
     Args:
         database: a CSV needs the columns reference, distorted and score, and may have distortion.
@@ -93,31 +115,43 @@ def evaluate(
         downsample: as Wang's `ssim.m` and the published tables do, for the single-scale SSIMs.
         data_range: the value of white in files whose type does not say.
         encoding: of a CSV that is neither UTF-8 nor UTF-16.
+        columns: other names in the CSV, such as `{"score": "quality"}`.
+        reference_folder, distorted_folder: where the images are, if not beside the list.
     """
-    if not isinstance(metrics, Mapping):
-        names = [metrics] if isinstance(metrics, str) else metrics
-        for name in names:
-            checks.one_of("metrics", name, list(SCORES))
-        metrics = {name: partial(SCORES[name], downsample=downsample) for name in names}
-    pairs = read_database(Path(database), encoding)
+    names = [metrics] if isinstance(metrics, str) else list(metrics)
+    for name in [] if isinstance(metrics, Mapping) else names:
+        checks.one_of("metrics", name, named.NAMES)
+    given = {"reference": reference_folder, "distorted": distorted_folder}
+    folders = {column: Path(folder) for column, folder in given.items() if folder is not None}
+    rated, distortion_names = read_database(Path(database), encoding, columns or {}, folders)
+    notes: dict[str, None] = {}
 
     @lru_cache(maxsize=4)
-    def luma(path: Path) -> Tensor:
-        image = read(path, data_range).tensor(device)
-        return image if len(image) == 1 else torch.tensordot(image.new_tensor([_LUMA]), image, 1)
+    def picture(path: Path) -> Picture:
+        found = read(path, data_range)
+        notes.update((f"{path}: {note}", None) for note in found.notes)
+        return found
 
-    scores = {name: np.empty(len(pairs)) for name in metrics}
-    for i, pair in enumerate(pairs):
-        x, y = comparable(
-            luma(pair.distorted), luma(pair.reference), pair.distorted, pair.reference
-        )
-        for name, metric in metrics.items():
-            try:
-                scores[name][i] = float(metric(x[None], y[None]))
-            except ValueError as error:
-                raise FileError(pair.distorted, str(error)) from error
+    def score(name: str, pairs: list[Pair]) -> float:
+        if not isinstance(metrics, Mapping):
+            return named.score(name, pairs, downsample)
+        images = (zip(*pair.rows(0, pair.size[0]), strict=True) for pair in pairs)
+        return fmean(float(metrics[name](x[None], y[None])) for each in images for x, y in each)
+
+    scores = {name: np.empty(len(rated)) for name in names}
+    for i, (reference, distorted, *_) in enumerate(rated):
+        x, y = picture(distorted), picture(reference)
+        check_alike(x, y, distorted, reference)
+        try:
+            pairs = pairs_of(x, y, View(device, luma))
+            for name in names:
+                scores[name][i] = score(name, pairs)
+        except ValueError as error:
+            raise FileError(distorted, str(error)) from error
         if progress:
-            progress(i + 1, len(pairs))
-    return Evaluation(
-        scores, np.array([p.opinion for p in pairs]), np.array([p.distortion for p in pairs])
+            progress(i + 1, len(rated))
+    opinions, distortions = (
+        np.array([p.opinion for p in rated]),
+        np.array([p.distortion for p in rated]),
     )
+    return Evaluation(scores, opinions, distortions, distortion_names, tuple(notes))

@@ -10,6 +10,8 @@ from mssim_torch.io.picture import FileError
 
 # A line number, and its cells by column.
 Record = tuple[int, dict[str, str]]
+# What a column may be called. A later group counts only if none of an earlier one is there.
+Names = list[tuple[str, ...]]
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,9 +42,9 @@ def decode(path: Path, encoding: str | None) -> str:
 
 
 def read_table(
-    path: Path, columns: dict[str, tuple[str, ...]], needed: list[str], encoding: str | None
+    path: Path, columns: dict[str, Names], needed: list[str], encoding: str | None
 ) -> list[Record]:
-    """The rows below the first that names the needed columns. `columns` lists each one's names."""
+    """The rows below the first that names the needed columns."""
     text = decode(path, encoding)
     for delimiter in ",;\t|":
         reader = csv.reader(
@@ -53,17 +55,15 @@ def read_table(
         except csv.Error:
             continue
         for at, (line, header) in enumerate(rows):
-            names = [re.sub(r"[\W_]+", " ", cell).strip().casefold() for cell in header]
-            found = {
-                c: [i for i, n in enumerate(names) if n in aliases]
-                for c, aliases in columns.items()
-            }
+            found = {column: _places(header, names) for column, names in columns.items()}
             if all(found[column] for column in needed):
                 for column, places in found.items():
                     if len(places) > 1:
                         rivals = " and ".join(header[i] for i in places)
                         raise FileError(
-                            path, f"row {line}: {rivals} could each be the {column}: keep one"
+                            path,
+                            f"row {line}: {rivals} could each be the {column}: "
+                            f"keep one, or name it with --{column}-column",
                         )
                 chosen = {column: places[0] for column, places in found.items() if places}
                 return [
@@ -71,7 +71,19 @@ def read_table(
                     for row in rows[at + 1 :]
                     if any(row[1]) and row[1] != header
                 ]
-    raise FileError(path, f"has no header row with the columns {', '.join(needed)}")
+    wanted = ", ".join(columns[column][0][0] for column in needed)
+    raise FileError(
+        path, f"has no header row with the columns {wanted}: --score-column and its kin name others"
+    )
+
+
+def _places(header: list[str], names: Names) -> list[int]:
+    def plain(name: str) -> str:
+        return re.sub(r"[\W_]+", " ", name).strip().casefold()
+
+    cells = list(map(plain, header))
+    groups = ([i for i, cell in enumerate(cells) if cell in map(plain, each)] for each in names)
+    return next(filter(None, groups), [])
 
 
 def _record(

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-
-SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".npy")
 
 
 class FileError(ValueError):
@@ -19,30 +18,58 @@ class FileError(ValueError):
 
 @dataclass(frozen=True)
 class Picture:
-    colour: np.ndarray  # (H, W, 1) or (H, W, 3), upright, in the file's own dtype
-    alpha: np.ndarray | None = None  # (H, W, 1)
+    colour: np.ndarray  # (H, W, C) or (frames, H, W, C), upright, in the file's own dtype
+    alpha: np.ndarray | None = None  # the same with one channel
     peak: float = 1.0  # the value of white
     profile: bytes | None = None
     exif: bytes | None = None  # without its orientation
+    xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
-    png_chunks: dict[bytes, bytes] = field(default_factory=dict)  # gamma and its kin
     premultiplied: bool = False
-    array_layout: str | None = None  # "HWC" or "CHW" for an array with a channel axis
+    durations: tuple[float, ...] = ()  # of an animation's frames, in milliseconds
+    loop: int | None = None
+    axes: tuple[tuple[str, int], ...] = ()  # of an array or a TIFF, as it was stored
+    png_chunks: tuple[tuple[bytes, bytes], ...] = ()  # gamma, text and their kin
+    tiff_tags: tuple[tuple[Any, ...], ...] = ()  # as tifffile's `extratags`
+    tiff_options: dict[str, Any] = field(default_factory=dict)  # for tifffile's `imwrite`
+    unkept: tuple[str, ...] = ()  # what the file holds that no output will
+    notes: tuple[str, ...] = ()  # what a user should know about how it was read
+
+    @property
+    def is_stack(self) -> bool:
+        return self.colour.ndim == 4
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """Frames, height and width."""
+        return (1, *self.colour.shape[:-1])[-3:]
+
+    def frames(self) -> list["Picture"]:
+        if not self.is_stack:
+            return [self]
+        alphas = [None] * len(self.colour) if self.alpha is None else self.alpha
+        return [replace(self, colour=c, alpha=a) for c, a in zip(self.colour, alphas, strict=True)]
 
     def tensor(self, device: str | torch.device = "cpu") -> Tensor:
-        """The colour as `(C, H, W)` float32, where white is 1."""
-        planes = np.array(self.colour.transpose(2, 0, 1), np.float32, order="C")
-        return torch.from_numpy(planes).div_(self.peak).to(device)
+        """The colour as `(C, H, W)` or `(frames, C, H, W)` float32, where white is 1."""
+        return planes_of(self.colour, self.peak).to(device)
 
     def with_tensor(self, image: Tensor) -> "Picture":
-        """The same kind of picture showing `image`. Alpha follows a change of size."""
+        """The same kind of still picture showing `image`. Alpha follows a change of size."""
         alpha = self.alpha
         if alpha is not None and alpha.shape[:2] != image.shape[1:]:
-            plane = torch.from_numpy(alpha[None, None, :, :, 0].astype(np.float32))
+            plane = planes_of(alpha, 1)[None]
             alpha = self._stored(
                 torch.nn.functional.interpolate(plane, image.shape[1:], mode="bilinear")[0]
             )
         return replace(self, colour=self._stored(image * self.peak), alpha=alpha)
+
+    def with_frames(self, frames: list["Picture"]) -> "Picture":
+        if not self.is_stack:
+            return frames[0]
+        alphas = [frame.alpha for frame in frames if frame.alpha is not None]
+        colour = np.stack([frame.colour for frame in frames])
+        return replace(self, colour=colour, alpha=np.stack(alphas) if alphas else None)
 
     def _stored(self, planes: Tensor) -> np.ndarray:
         values, dtype = planes.cpu().numpy().transpose(1, 2, 0), self.colour.dtype
@@ -51,3 +78,8 @@ class Picture:
         # The largest float32 that a wide integer type still holds.
         high = min(np.iinfo(dtype).max, float(np.nextafter(np.float32(np.iinfo(dtype).max + 1), 0)))
         return values.round().clip(np.iinfo(dtype).min, high).astype(dtype)
+
+
+def planes_of(pixels: np.ndarray, peak: float) -> Tensor:
+    """`(..., H, W, C)` pixels as `(..., C, H, W)` float32, divided by `peak`."""
+    return torch.from_numpy(np.array(np.moveaxis(pixels, -1, -3), np.float32, order="C")).div_(peak)

@@ -1,34 +1,52 @@
-"""The PNG chunks that say how to show the pixels, which codecs neither return nor write."""
+"""The PNG chunks that codecs neither return nor write."""
 
 import struct
 import zlib
+from collections.abc import Iterator
+from typing import Any
 
 from mssim_torch.io.picture import Picture
 
-_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+COLOUR_CHUNKS, TEXT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP"), (b"tEXt", b"zTXt", b"iTXt")
+_XMP = b"XML:com.adobe.xmp\0\0\0\0\0"  # not compressed, in no language
 _AFTER_HEADER = 33
 
 
-def colour_chunks(file: bytes) -> dict[bytes, bytes]:
-    found, at = {}, _AFTER_HEADER
-    while at + 8 <= len(file) and (name := file[at + 4 : at + 8]) != b"IDAT":
+def _chunks(file: bytes) -> Iterator[tuple[bytes, bytes]]:
+    at = _AFTER_HEADER
+    while at + 8 <= len(file) and (name := file[at + 4 : at + 8]) != b"IEND":
         length = int.from_bytes(file[at : at + 4], "big")
-        if name in _COLOUR_CHUNKS:
-            found[name] = file[at + 8 : at + 8 + length]
+        if name != b"IDAT":
+            yield name, file[at + 8 : at + 8 + length]
         at += length + 12
+
+
+def metadata(file: bytes) -> dict[str, Any]:
+    """The fields of a `Picture`, from before and after the pixels."""
+    found: dict[str, Any] = {"png_chunks": ()}
+    for name, body in _chunks(file):
+        if name == b"eXIf":
+            found["exif"] = body
+        elif name == b"iTXt" and body.startswith(_XMP):
+            found["xmp"] = body.removeprefix(_XMP)
+        # ImageMagick's copy of the EXIF would hold the old orientation.
+        elif name in COLOUR_CHUNKS + TEXT_CHUNKS and not body.startswith(b"Raw profile type exif"):
+            found["png_chunks"] += ((name, body),)
     return found
 
 
 def with_metadata(file: bytes, picture: Picture) -> bytes:
-    chunks = dict(picture.png_chunks)
+    chunks = list(picture.png_chunks)
     if picture.profile:
-        chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.profile)
+        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
     if picture.exif:
-        chunks[b"eXIf"] = picture.exif.removeprefix(b"Exif\0\0")
+        chunks.append((b"eXIf", picture.exif.removeprefix(b"Exif\0\0")))
+    if picture.xmp:
+        chunks.append((b"iTXt", _XMP + picture.xmp))
     if picture.dpi:
-        chunks[b"pHYs"] = struct.pack(">IIB", *[round(d / 0.0254) for d in picture.dpi], 1)
+        chunks.append((b"pHYs", struct.pack(">IIB", *[round(d / 0.0254) for d in picture.dpi], 1)))
     encoded = [
         struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
-        for name, body in chunks.items()
+        for name, body in chunks
     ]
     return b"".join([file[:_AFTER_HEADER], *encoded, file[_AFTER_HEADER:]])

@@ -1,76 +1,155 @@
-"""Encode a picture in the format that a file's name asks for, losing neither depth nor alpha."""
+"""Encode a picture in the format that a file's name asks for, losing no pixel's depth or place."""
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mssim_torch._extras import needs_extra
 from mssim_torch._files import write_atomically
-from mssim_torch.io import png
-from mssim_torch.io.picture import SUFFIXES, FileError, Picture
+from mssim_torch.io import arrays, png, tiff
+from mssim_torch.io.picture import FileError, Picture
 
 with needs_extra("cli"):
     import imagecodecs
-    import tifffile
     from PIL import Image
 
 
-def check_format(path: Path, picture: Picture) -> None:
-    suffix, dtype = path.suffix.lower(), picture.colour.dtype
-    if suffix not in SUFFIXES:
-        raise FileError(path, f"needs one of the extensions {', '.join(SUFFIXES)}")
-    if suffix in (".tif", ".tiff", ".npy"):
-        return
-    if dtype != np.uint8 and not (suffix == ".png" and dtype == np.uint16):
+class _Format(NamedTuple):
+    name: str
+    bits: int = 8  # 0 for any dtype, and any number of bands and frames
+    alpha: bool = False
+    animated: bool = False
+    keeps: tuple[str, ...] = ()
+    longest_side: int = 2**31 - 1
+
+
+_PHOTO = ("colour profile", "EXIF", "XMP")
+_TIFF_KEEPS = ("colour profile", "XMP", "GeoTIFF tags", "TIFF tags", "ImageJ calibration")
+_FORMATS = {
+    suffix: each
+    for suffixes, each in {
+        ".png .apng": _Format("PNG", 16, True, True, (*_PHOTO, "gamma", "PNG text")),
+        ".jpg .jpeg .jpe .jfif": _Format("JPEG", keeps=_PHOTO, longest_side=65500),
+        ".tif .tiff": _Format("TIFF", 0, True, keeps=_TIFF_KEEPS),
+        ".webp": _Format("WEBP", 8, True, True, _PHOTO, 16383),
+        ".avif": _Format("AVIF", 8, True, True, _PHOTO, 32768),
+        ".gif": _Format("GIF", 8, True, True, longest_side=65535),
+        ".jp2": _Format("JPEG2000", 16, True),
+        ".jxl": _Format("JXL", 16, True),
+        ".bmp": _Format("BMP"),
+        ".tga": _Format("TGA", 8, True, longest_side=65535),
+        ".pgm .ppm .pnm": _Format("PPM"),
+        ".npy": _Format("NPY", 0, True),
+    }.items()
+    for suffix in suffixes.split()
+}
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "AVIF": {"quality": 95, "subsampling": "4:4:4"},
+    "WEBP": {"lossless": True, "exact": True},
+}
+_LONGEST_JPEG_XMP = 65504
+
+WRITABLE_SUFFIXES = tuple(_FORMATS)
+
+
+def obstacle(suffix: str, picture: Picture, scale: int = 1) -> str | None:
+    """Why that format cannot hold the picture, enlarged by `scale`."""
+    form, dtype, bands = (
+        _FORMATS.get(suffix.lower()),
+        picture.colour.dtype,
+        picture.colour.shape[-1],
+    )
+    if form is None:
+        return f"needs one of the extensions {', '.join(_FORMATS)}"
+    if not form.bits:
+        return None
+    if bands not in (1, 3):
+        return f"cannot hold {bands} bands: write .tif or .npy"
+    if picture.is_stack and not (form.animated and picture.durations):
+        return f"cannot hold {len(picture.colour)} frames: write .tif or .npy"
+    if dtype != np.uint8 and not (form.bits == 16 and dtype == np.uint16):
         better = ".png or .tif" if dtype == np.uint16 else ".tif or .npy"
-        raise FileError(path, f"cannot hold {dtype} pixels: write {better}")
-    if picture.alpha is not None and suffix not in (".png", ".webp"):
-        raise FileError(path, "cannot hold the alpha channel: write .png, .webp or .tif")
+        return f"cannot hold {dtype} pixels: write {better}"
+    if picture.alpha is not None and not form.alpha:
+        return "cannot hold the alpha channel: write .png, .webp or .tif"
+    if scale * max(picture.size[1:]) > form.longest_side:
+        return f"cannot hold more than {form.longest_side} pixels a side: write .png or .tif"
+    return None
 
 
-def write(path: Path, picture: Picture, overwrite: bool) -> None:
+def check_format(path: Path, picture: Picture, scale: int = 1) -> None:
+    if problem := obstacle(path.suffix, picture, scale):
+        raise FileError(path, problem)
+
+
+def write(path: Path, picture: Picture, overwrite: bool) -> list[str]:
+    """Returns the names of what the source held and this file does not."""
     check_format(path, picture)
-    write_atomically(path, _encode(path.suffix.lower(), picture), overwrite)
+    form = _FORMATS[path.suffix.lower()]
+    keeps = set(form.keeps) | ({"timing"} if form.animated else set())
+    if form.name == "JPEG" and len(picture.xmp or "") > _LONGEST_JPEG_XMP:
+        keeps.remove("XMP")
+    write_atomically(path, _encode(form.name, picture, keeps), overwrite)
+    lost = [name for name in _carried(picture) if name not in keeps]
+    lost += ["colours beyond 256"] * (form.name == "GIF" and picture.colour.shape[-1] > 1)
+    lost += ["mark that the last band is alpha"] * (
+        form.name == "NPY" and picture.alpha is not None
+    )
+    return [*lost, *picture.unkept]
 
 
-def _encode(suffix: str, picture: Picture) -> bytes:
-    parts = [part for part in (picture.colour, picture.alpha) if part is not None]
-    planes, file = np.ascontiguousarray(np.concatenate(parts, 2)), io.BytesIO()
-    pixels = planes[..., 0] if planes.shape[2] == 1 else planes
-    if suffix == ".png":
+def _carried(picture: Picture) -> list[str]:
+    chunks, tags = {name for name, _ in picture.png_chunks}, {tag[0] for tag in picture.tiff_tags}
+    present = {
+        "colour profile": picture.profile,
+        "EXIF": picture.exif,
+        "XMP": picture.xmp,
+        "timing": picture.durations,
+        "gamma": chunks & set(png.COLOUR_CHUNKS) and b"sRGB" not in chunks,
+        "PNG text": chunks & set(png.TEXT_CHUNKS),
+        "GeoTIFF tags": tags & set(tiff.GEO_TAGS),
+        "TIFF tags": tags - set(tiff.GEO_TAGS) or "description" in picture.tiff_options,
+        "ImageJ calibration": "imagej" in picture.tiff_options,
+    }
+    return [name for name, value in present.items() if value]
+
+
+def _encode(name: str, picture: Picture, keeps: set[str]) -> bytes:
+    colour, alpha = picture.colour, picture.alpha
+    if alpha is not None and picture.premultiplied and name not in ("TIFF", "NPY"):
+        straight = colour * (np.iinfo(colour.dtype).max / np.maximum(alpha, 1))
+        colour = straight.round().clip(0, np.iinfo(colour.dtype).max).astype(colour.dtype)
+    planes = np.ascontiguousarray(colour if alpha is None else np.concatenate([colour, alpha], -1))
+    if name in ("TIFF", "NPY"):
+        return (tiff if name == "TIFF" else arrays).encode(planes, picture)
+    pixels = planes[..., 0] if planes.shape[-1] == 1 else planes
+    if name == "JPEG2000":
+        return bytes(imagecodecs.jpeg2k_encode(pixels, codecformat="jp2", reversible=True))
+    if name == "JXL":
+        return bytes(imagecodecs.jpegxl_encode(pixels, lossless=True))
+    if name == "PNG" and not picture.is_stack:
         return png.with_metadata(bytes(imagecodecs.png_encode(pixels)), picture)
-    if suffix == ".npy":
-        np.save(
-            file,
-            {"CHW": planes.transpose(2, 0, 1), "HWC": planes}.get(
-                picture.array_layout or "", pixels
-            ),
+    first, *rest = map(Image.fromarray, pixels if picture.is_stack else [pixels])
+    settings, file = dict(_SETTINGS.get(name, {})), io.BytesIO()
+    if rest:
+        # A GIF that does not say plays once. The others' 0 means for ever.
+        loop = (
+            {"loop": picture.loop}
+            if picture.loop is not None
+            else {}
+            if name == "GIF"
+            else {"loop": 1}
         )
-    elif suffix in (".tif", ".tiff"):
-        alpha = "assocalpha" if picture.premultiplied else "unassalpha"
-        tifffile.imwrite(
-            file,
-            pixels,
-            photometric="rgb" if picture.colour.shape[2] == 3 else "minisblack",
-            planarconfig="contig" if pixels.ndim == 3 else None,
-            extrasamples=None if picture.alpha is None else [alpha],
-            iccprofile=picture.profile,
-            resolution=picture.dpi,
-            compression="zlib",
-            metadata=None,
-        )
-    else:
-        formats: dict[str, dict[str, Any]] = {
-            ".bmp": {"format": "BMP"},
-            ".webp": {"format": "WEBP", "lossless": True, "exact": True},
-        }
-        settings = formats.get(suffix, {"format": "JPEG", "quality": 95, "subsampling": 0})
-        kept: dict[str, Any] = {
-            "icc_profile": picture.profile,
-            "exif": picture.exif,
-            "dpi": picture.dpi,
-        }
-        Image.fromarray(pixels).save(file, **settings, **{k: v for k, v in kept.items() if v})
+        durations = [round(each) for each in picture.durations]
+        settings |= {"save_all": True, "append_images": rest, "duration": durations, **loop}
+        settings |= {"disposal": 2} if name == "GIF" and alpha is not None else {}
+    if name == "PNG":
+        first.save(file, name, **settings)
+        return png.with_metadata(file.getvalue(), picture)
+    kept = {"icc_profile": picture.profile, "exif": picture.exif, "dpi": picture.dpi}
+    kept["xmp"] = picture.xmp if "XMP" in keeps else None
+    first.save(file, name, **settings, **{key: value for key, value in kept.items() if value})
     return file.getvalue()

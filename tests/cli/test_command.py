@@ -78,6 +78,7 @@ def test_folders_with_strays_and_bad_files(mssim):
     rows = list(csv.DictReader(result.stdout.splitlines()))
     assert [float(row["ssim"]) for row in rows] == pytest.approx([scores(NOISY)[0]] * 2, abs=1e-5)
     assert [line.split()[1] for line in result.stderr.splitlines()] == [
+        "b:",
         "b/bad.png:",
         "a/alone.png:",
     ]
@@ -97,16 +98,25 @@ def test_names_stay_text(mssim):
     [
         ("compare clean.png missing.png", "missing.png: no such file"),
         ("compare clean.png small.png", "has size 30×64, but clean.png has size 64×64"),
-        ("compare clean.png .", "two files or two folders"),
+        ("compare . clean.png", "must be a folder"),
+        ("compare clean.png noisy.png --crop 32", "leaves nothing"),
+        ("compare clean.png noisy.png --volume", "needs a stack"),
+        ("compare clean.png noisy.png -m weber --fail-below 1", "rises with quality"),
+        ("compare clean.png noisy.png --data-range 1e300", "--data-range must be from"),
+        ("deblur noisy.png out.png --noise-std 1e30", "at most 10 times"),
+        ("denoise noisy.png out.png --strength 1e300", "--strength must be from"),
+        ("denoise noisy.png out.png --format tif", "for folders"),
+        ("denoise . out --format pdf", "--format must be one of"),
+        ("upscale noisy.png out.png --reference clean.png", "will have size 128×128"),
         ("compare clean.png noisy.png --json --csv", "not both"),
         ("compare clean.png noisy.png -m ms-ssim", "161 pixels"),
         ("compare clean.png noisy.png --map noisy.png", "--overwrite"),
         ("denoise noisy.png clean.png", "--overwrite"),
         ("denoise noisy.png out.png --device tpu9", "--device tpu9"),
         ("denoise noisy.png out.png --noise-std -1", "--noise-std must be positive"),
-        ("denoise noisy.png out.png --noise-std 9 --reference small.png", "has size"),
+        ("denoise noisy.png out.png --reference small.png", "has size"),
         ("denoise noisy.png out.png --noise-std 1 --noise-from clean.png", "not both"),
-        ("denoise noisy.png clean.png/out.png --noise-std 9", "clean.png"),
+        ("denoise noisy.png clean.png/out.png", "clean.png"),
         ("upscale noisy.png out.png --scale 5", "--scale"),
         ("upscale noisy.png out.png --dictionary clean.png", "not a dictionary file"),
     ],
@@ -132,16 +142,18 @@ def test_denoise_keeps_depth_and_alpha(mssim, method):
     assert np.array_equal(result.alpha, 65535 - deep)
     reached = scores((result.colour[..., 0] / 257).round().astype(np.uint8))
     assert (reached > scores(NOISY) + np.array([0.1, 4])).all()
-    assert float(printed.split()[-1]) == pytest.approx(reached[1], abs=0.02)
+    assert (
+        printed.split()[-1] == mssim("compare", "truth", "in/out", "-m", "psnr").stdout.split()[-1]
+    )
 
 
 def test_deblur(mssim):
     blurred = np.asarray(Image.fromarray(CLEAN).filter(ImageFilter.GaussianBlur(1.5)))
     save("blurred.png", blurred)
-    mssim("deblur", "blurred.png", "out.png", "--sigma", "1.5")
-    assert (
-        scores(read(Path("out.png")).colour[..., 0]) > scores(blurred) + np.array([0.03, 1])
-    ).all()
+    printed = mssim("deblur", "blurred.png", "out.png", "--reference", "clean.png").stdout
+    reached = scores(read(Path("out.png")).colour[..., 0])
+    assert (reached > scores(blurred) + np.array([0.03, 1])).all()
+    assert float(printed.split()[-1]) == pytest.approx(reached[1], abs=1e-4)
 
 
 def test_deblurring_does_not_sharpen_coarse_noise(mssim):

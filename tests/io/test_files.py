@@ -1,6 +1,9 @@
 """Image files as people have them."""
 
+import signal
 import struct
+import subprocess
+import sys
 import zlib
 
 import numpy as np
@@ -63,13 +66,21 @@ def test_palettes_bilevel_inverted_cmyk_and_progressive(tmp_path):
 
 @pytest.mark.parametrize("orientation", range(1, 9))
 @pytest.mark.parametrize(
-    ("suffix", "mode"), [(".jpg", "RGB"), (".png", "RGB"), (".tif", "RGB"), (".tif", "P")]
+    ("suffix", "mode"),
+    [
+        (".jpg", "RGB"),
+        (".png", "RGB"),
+        (".avif", "RGB"),
+        (".tif", "RGB"),
+        (".tif", "P"),
+        (".tif", "CMYK"),
+    ],
 )
 def test_orientation(tmp_path, suffix, mode, orientation):
     exif, path, copy = Image.Exif(), tmp_path / f"a{suffix}", tmp_path / "copy.png"
     exif[274] = orientation
     Image.fromarray(RGB).convert(mode).save(path, exif=exif)
-    with Image.open(path) as image:
+    with path.open("rb") as file, Image.open(file) as image:
         upright = np.asarray(ImageOps.exif_transpose(image).convert("RGB"))
     assert np.array_equal(read(path).colour, upright)
     write(copy, read(path), False)
@@ -99,18 +110,19 @@ def test_all_of_pngsuite(data, tmp_path):
         (".tif", "u2", 4),
         (".tif", "f4", 2),
         (".webp", "u1", 4),
-        (".npy", "f8", 4),
+        (".jp2", "u2", 4),
+        (".jxl", "u2", 2),
+        (".tga", "u1", 4),
     ],
 )
 def test_writing_keeps_depth_alpha_and_profile(tmp_path, suffix, dtype, channels):
     pixels = np.random.default_rng(0).random((9, 8, channels))
     pixels = (pixels if "f" in dtype else pixels * np.iinfo(dtype).max).astype(dtype)
-    write(
-        tmp_path / f"a{suffix}", Picture(pixels[..., :-1], pixels[..., -1:], profile=PROFILE), False
-    )
+    picture = Picture(pixels[..., :-1], pixels[..., -1:], profile=PROFILE)
+    lost = write(tmp_path / f"a{suffix}", picture, False)
     back = read(tmp_path / f"a{suffix}")
     np.testing.assert_array_equal(np.dstack([back.colour, back.alpha]), pixels, strict=True)
-    assert back.profile == (None if suffix == ".npy" else PROFILE)
+    assert (back.profile, lost) in [(PROFILE, []), (None, ["colour profile"])]
 
 
 def test_formats_that_would_lose_something_are_refused(tmp_path):
@@ -118,14 +130,18 @@ def test_formats_that_would_lose_something_are_refused(tmp_path):
         ("a.jpg", Picture(RGB.astype(np.uint16)), "uint16"),
         ("a.png", Picture(RGB / 255), "float64"),
         ("a.jpg", Picture(RGB, RGB[..., :1]), "alpha"),
-        ("a.gif", Picture(RGB), "extensions"),
+        ("a.pdf", Picture(RGB), "extensions"),
+        ("a.png", Picture(RGB[..., :2]), "2 bands"),
+        ("a.png", Picture(np.stack([RGB, RGB])), "2 frames"),
     ]:
         with pytest.raises(FileError, match=message):
             write(tmp_path / name, picture, False)
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".bmp", ".webp", ".npy"])
+@pytest.mark.parametrize(
+    "suffix", [".png", ".jpg", ".tif", ".bmp", ".webp", ".npy", ".gif", ".jp2", ".jxl"]
+)
 def test_truncated_files(tmp_path, suffix):
     path = tmp_path / f"a{suffix}"
     write(path, Picture(RGB), False)
@@ -137,25 +153,24 @@ def test_truncated_files(tmp_path, suffix):
 
 
 def test_ambiguous_and_huge_files(tmp_path):
-    frames = [Image.fromarray(RGB), Image.fromarray(255 - RGB)]
-    for name in ("pages.tif", "frames.png"):
-        frames[0].save(tmp_path / name, save_all=True, append_images=frames[1:])
+    (tmp_path / "text.png").write_text("some words, and no image")
+    (tmp_path / "program.png").write_text("%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 9 9\n")
     for name, array in {
         "range": RGB * 1.0,
         "nan": RGB * np.nan,
-        "shape": np.zeros((9, 9, 9)),
+        "shape": np.zeros((9, 9, 9, 9)),
     }.items():
         np.save(tmp_path / name, array)
     header = b"IHDR" + struct.pack(">II5B", 20000, 20000, 8, 0, 0, 0, 0)
     start = b"\x89PNG\r\n\x1a\n\0\0\0\r" + header + struct.pack(">I", zlib.crc32(header))
     (tmp_path / "huge.png").write_bytes(start + b"\0\0\0\0IDAT")
     for name, message in {
-        "pages.tif": "2 pages",
-        "frames.png": "2 pages or frames",
+        "text.png": "unknown format",
+        "program.png": "unknown format",
         "range.npy": "--data-range",
         "nan.npy": "NaN",
-        "shape.npy": "4 channels",
-        "huge.png": "limit is 250,000,000",
+        "shape.npy": "values are needed",
+        "huge.png": "to 250,000,000",
         "missing.png": "No such file",
     }.items():
         with pytest.raises(FileError, match=message):
@@ -176,3 +191,26 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         write_atomically(path, b"new", True)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch):
+    def exhausted(_):
+        raise MemoryError
+
+    Image.fromarray(RGB).save(tmp_path / "a.png")
+    monkeypatch.setattr("imagecodecs.png_decode", exhausted)
+    with pytest.raises(FileError, match="not enough memory"):
+        read(tmp_path / "a.png")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_termination_leaves_no_draft(tmp_path):
+    script = """
+import os, pathlib, signal, sys
+from mssim_torch._files import write_atomically
+os.fsync = lambda _: os.kill(os.getpid(), signal.SIGTERM)
+write_atomically(pathlib.Path(sys.argv[1]), b"new", False)
+"""
+    done = subprocess.run([sys.executable, "-c", script, tmp_path / "file"], check=False)
+    assert (done.returncode, list(tmp_path.iterdir())) == (-signal.SIGTERM, [])

@@ -7,7 +7,9 @@ import torch
 
 import mssim_torch as m
 from mssim_torch import metrics
-from mssim_torch._scores import SCORES
+from mssim_torch._scores import named
+from mssim_torch._scores.pairs import View, pairs_of
+from mssim_torch.io.picture import Picture
 from tests import reference
 from tests.reference import noisy_pair
 from tests.stand_in.device import DEVICE, stand_in
@@ -88,7 +90,6 @@ def test_accumulators_need_no_float64(make, moved):
 def test_other_functions_need_no_float64():
     x, y = noisy_pair(1, 12, 24, dtype=torch.float32)
     calls = [
-        lambda x, y: SCORES["psnr"](x, y, False),
         lambda x, y: m.weber_approximation(x[0, 0], y[0, :3]),
         lambda x, y: m.ssim((255 * x).int(), (255 * y).int(), data_range=255),
     ]
@@ -96,3 +97,11 @@ def test_other_functions_need_no_float64():
         with stand_in(triton=False):
             got = call(x.to(DEVICE), y.to(DEVICE)).cpu()
         torch.testing.assert_close(got, call(x, y).float())
+
+
+@pytest.mark.parametrize("name", ["ssim", "psnr"])
+def test_the_commands_scores_need_no_float64(name):
+    pictures = [Picture(image.numpy()) for image in noisy_pair(12, 24, 1, dtype=torch.float32)]
+    with stand_in(triton=False):
+        got = named.score(name, pairs_of(*pictures, View(DEVICE)))
+    assert got == pytest.approx(named.score(name, pairs_of(*pictures, View())), rel=1e-5)

@@ -1,0 +1,119 @@
+"""Two pictures as they are scored. Floats exist for one band of rows at a time."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssim_torch.io.picture import FileError, Picture, planes_of
+from mssim_torch.kernels.pyramid import block_mean
+
+_BAND_PIXELS, _FEWEST_ROWS = 2**20, 32
+
+
+class Pair(NamedTuple):
+    """`rows(top, bottom)` gives the distorted image and the reference, where white is 1.
+
+    Each is `(backgrounds, C, rows, W)`, or for a volume `(backgrounds, C, D, rows, W)`.
+    """
+
+    rows: Callable[[int, int], tuple[Tensor, Tensor]]
+    size: tuple[int, ...]
+
+    def bands(self, reach: int = 0) -> Iterator[tuple[int, int]]:
+        """The rows at which windows begin that need `reach` more."""
+        height = self.size[-2] - reach
+        step = max(_BAND_PIXELS * self.size[-2] // int(np.prod(self.size)), _FEWEST_ROWS)
+        return ((top, min(top + step, height)) for top in range(0, height, step))
+
+    def shrunk(self, factor: int) -> "Pair":
+        """The means of blocks, as `block_mean` of the whole images gives them."""
+        height, width = self.size
+        step = max(_BAND_PIXELS // (width * factor), 1)
+
+        def piece(top: int, bottom: int) -> list[Tensor]:
+            spare = int(top > 0 and factor > 2)  # such a block begins above its first row
+            images = self.rows((top - spare) * factor, min(bottom * factor, height))
+            return [block_mean(each, factor, each.dtype)[:, :, spare:] for each in images]
+
+        def rows(top: int, bottom: int) -> tuple[Tensor, Tensor]:
+            pieces = [piece(at, min(at + step, bottom)) for at in range(top, bottom, step)]
+            x, y = (torch.cat(each, 2) for each in zip(*pieces, strict=True))
+            return x, y
+
+        return Pair(rows, (-(-height // factor), -(-width // factor)))
+
+
+class View(NamedTuple):
+    """What of the pictures is scored."""
+
+    device: str | torch.device = "cpu"
+    brightness: Callable[[Tensor], Tensor] | None = None  # applied to three channels
+    crop: int = 0
+    volume: bool = False
+
+
+def size_of(size: tuple[int, ...]) -> str:
+    frames = f" in {size[0]} frames" if len(size) == 3 and size[0] > 1 else ""
+    return f"{size[-1]}×{size[-2]}{frames}"
+
+
+def check_alike(x: Picture, y: Picture, x_path: Path, y_path: Path, scale: int = 1) -> None:
+    """That x, enlarged by `scale`, can be compared with y."""
+    size = (x.size[0], x.size[1] * scale, x.size[2] * scale)
+    if size != y.size:
+        verb = "has" if scale == 1 else "will have"
+        raise FileError(
+            x_path, f"{verb} size {size_of(size)}, but {y_path} has size {size_of(y.size)}"
+        )
+    bands = x.colour.shape[-1], y.colour.shape[-1]
+    if bands[0] != bands[1] and set(bands) != {1, 3}:
+        raise FileError(x_path, f"has {bands[0]} bands, but {y_path} has {bands[1]}")
+
+
+def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
+    """One for each frame, or one volume. Grey beside colour is repeated in each channel."""
+    frames, height, width = x.size
+    bands = max(x.colour.shape[-1], y.colour.shape[-1])
+    if 2 * view.crop >= min(height, width):
+        raise ValueError(f"has size {size_of(x.size)}, and --crop {view.crop} leaves nothing")
+    if view.volume and frames == 1:
+        raise ValueError("has one frame, and --volume needs a stack")
+    if view.brightness and bands not in (1, 3):
+        raise ValueError(f"has {bands} bands, and luma needs grey or RGB")
+    is_transparent = any(
+        each.alpha is not None and each.alpha.min() < _opaque(each) for each in (x, y)
+    )
+
+    def shown(picture: Picture, top: int, bottom: int) -> Tensor:
+        part = np.s_[..., view.crop + top : view.crop + bottom, view.crop : width - view.crop, :]
+        images = planes_of(picture.colour[part], picture.peak).to(view.device)
+        images = images.expand(*images.shape[:-3], bands, -1, -1)
+        if picture.alpha is None or not is_transparent:
+            images = images.expand(1 + is_transparent, *images.shape)
+        else:  # over black and over white
+            alpha = planes_of(picture.alpha[part], _opaque(picture)).to(view.device).clamp_(0, 1)
+            images = images if picture.premultiplied else images * alpha
+            images = torch.stack([images, images + (1 - alpha)])
+        images = view.brightness(images) if view.brightness and bands == 3 else images
+        return images.transpose(1, 2) if view.volume else images
+
+    def pair(x: Picture, y: Picture, *size: int) -> Pair:
+        return Pair(lambda *rows: (shown(x, *rows), shown(y, *rows)), size)
+
+    size = height - 2 * view.crop, width - 2 * view.crop
+    if view.volume:
+        return [pair(x, y, frames, *size)]
+    return [pair(a, b, *size) for a, b in zip(x.frames(), y.frames(), strict=True)]
+
+
+def _opaque(picture: Picture) -> float:
+    """Alpha has its type's whole range, unless it shares the colour's smaller one."""
+    assert picture.alpha is not None
+    if picture.alpha.dtype.kind == "f":
+        return 1.0
+    whole = float(np.iinfo(picture.alpha.dtype).max)
+    return picture.peak if picture.peak < whole and picture.alpha.max() <= picture.peak else whole

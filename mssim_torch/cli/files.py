@@ -1,0 +1,137 @@
+"""Take a file or a folder through a restorer, frame by frame."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from mssim_torch._scores import named
+from mssim_torch._scores.pairs import View, check_alike, pairs_of
+from mssim_torch.cli import paths, text
+from mssim_torch.cli.jobs import Advance, choose_device, run_jobs
+from mssim_torch.cli.limits import check_numbers
+from mssim_torch.io import tiff
+from mssim_torch.io.decoding import RefusedError, check_extent
+from mssim_torch.io.folders import folded, namesake
+from mssim_torch.io.picture import FileError, Picture
+from mssim_torch.io.write import WRITABLE_SUFFIXES, check_format, write
+from mssim_torch.restore.images import Progress, part_of
+
+Job = tuple[Path, Path]
+# From a file to the function that restores its frames, which are in 0-1.
+Method = Callable[[Path, Picture], Callable[[Tensor, Progress], Tensor]]
+
+
+@dataclass(frozen=True)
+class Files:
+    input: Path
+    output: Path
+    reference: Path | None
+    data_range: float | None
+    device: str
+    overwrite: bool
+    skip_existing: bool
+    format: str | None
+
+    def __post_init__(self) -> None:
+        check_numbers(data_range=self.data_range)
+        paths.check_exists(self.input, self.reference)
+        if self.overwrite and self.skip_existing:
+            raise ValueError("pass --overwrite or --skip-existing, not both")
+        if self.format is not None and self._suffix() not in WRITABLE_SUFFIXES:
+            choices = ", ".join(suffix[1:] for suffix in WRITABLE_SUFFIXES)
+            raise ValueError(f"--format must be one of {choices}, got {self.format!r}")
+        if self.format and not (self.input.is_dir() or self.output.is_dir()):
+            raise ValueError(f"--format is for folders; the extension of {self.output} is its own")
+        for path in (self.output, self.reference) if self.input.is_dir() else ():
+            if path and path.exists() and not path.is_dir():
+                raise FileError(path, f"must be a folder, since {self.input} is one")
+
+    def process(self, title: str, method: Method, scale: int = 1) -> None:
+        jobs, device = self._jobs(), choose_device(self.device)
+        is_folder = self.reference and self.reference.is_dir()
+        find = namesake(paths.listed(self.reference)) if self.reference and is_folder else None
+
+        def work(job: Job, advance: Advance) -> text.Row:
+            source, target = job
+            paths.check_free(target, self.overwrite)
+            picture, clean = paths.opened(source, self.data_range), None
+            check_format(target, picture, scale)
+            if path := find(self._name(source), source) if find else self.reference:
+                clean = paths.opened(path, self.data_range)
+                check_alike(picture, clean, source, path, scale)
+                paths.note_profiles(picture, clean, source, path)
+            try:
+                result = _restored(method, source, picture, scale, device, advance)
+            except ValueError as error:
+                raise FileError(source, str(error)) from None
+            scores = _scores(picture, result, clean, device) if clean else {}
+            if lost := write(target, result, self.overwrite):
+                text.note(target, f"lacks what its source has: {', '.join(lost)}")
+            return {"input": str(source), "output": str(target), **scores}
+
+        def show(rows: list[text.Row]) -> None:
+            text.print_rows(rows, list(rows[0] if rows else []), "table")
+
+        run_jobs(title, jobs, work, show, self._is_done)
+
+    def _is_done(self, job: Job) -> bool:
+        if is_done := self.skip_existing and os.path.isfile(job[1]):
+            text.note(job[1], "exists, and is skipped")
+        return is_done
+
+    def _suffix(self) -> str | None:
+        return self.format and "." + self.format.lower().lstrip(".")
+
+    def _name(self, source: Path) -> Path:
+        return source.relative_to(self.input) if self.input.is_dir() else Path(source.name)
+
+    def _target(self, source: Path) -> Path:
+        """TIFF stands in for a format that is only read, since it holds any pixels."""
+        own = source.suffix if source.suffix.lower() in WRITABLE_SUFFIXES else ".tif"
+        return self.output / self._name(source).with_suffix(self._suffix() or own)
+
+    def _jobs(self) -> list[Job | FileError]:
+        if not self.input.is_dir():
+            return [(self.input, self._target(self.input) if self.output.is_dir() else self.output)]
+        listing = paths.listed(self.input, self.output)
+        jobs = [(source, self._target(source)) for source in listing.images]
+        uses = Counter(folded(target) for _, target in jobs)
+        return [
+            FileError(source, f"would be written to {target}, as another file would: rename one")
+            if uses[folded(target)] > 1 and source.suffix != target.suffix
+            else (source, target)
+            for source, target in jobs
+        ] + [*listing.unreadable]
+
+
+def _restored(
+    method: Method, path: Path, picture: Picture, scale: int, device: torch.device, advance: Advance
+) -> Picture:
+    count, height, width = picture.size
+    if scale > 1:
+        try:
+            check_extent(scale * height, scale * width, count * picture.colour.shape[-1])
+        except RefusedError as error:
+            raise ValueError(f"enlarged, it {error}") from None
+    restore, frames = method(path, picture), []
+    for index, frame in enumerate(picture.frames()):
+        image = restore(frame.tensor(device), part_of(advance, index, count))
+        if not image.isfinite().all():
+            raise ValueError("these settings give a result that is not finite")
+        frames.append(frame.with_tensor(image))
+    result = picture.with_frames(frames)
+    return tiff.enlarged(result, scale) if scale > 1 else result
+
+
+def _scores(before: Picture, after: Picture, clean: Picture, device: torch.device) -> text.Row:
+    stages = {"before": before} if before.size == after.size else {}
+    return {
+        f"{metric} {when}": named.score(metric, pairs_of(picture, clean, View(device)))
+        for metric in ("ssim", "psnr")
+        for when, picture in {**stages, "after": after}.items()
+    }

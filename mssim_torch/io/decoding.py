@@ -1,0 +1,97 @@
+"""What all decoders share: the limit, and the way from an array to a `Picture`."""
+
+import math
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mssim_torch.io.picture import Picture
+
+MOST_PIXELS = 250_000_000  # of a frame
+MOST_VALUES = 2**31  # of a file: all frames and channels
+MOST_CHANNELS = 4  # an axis that is longer, and not declared as samples, counts frames
+
+_XMP_ORIENTATION = re.compile(rb'(tiff:Orientation(?:="|>))\d')
+# XMP that describes data after the image would be false in any output.
+_APPENDED = {b"hdrgm:": "gain map", b"Container:Directory": "appended media"}
+
+
+class RefusedError(Exception):
+    """The file is sound, but ambiguous, unsupported or too large."""
+
+
+def check_extent(height: int, width: int, planes: int = 1) -> None:
+    if not 0 < height * width <= MOST_PIXELS:
+        raise RefusedError(f"has {width}×{height} pixels, and the limit is 1 to {MOST_PIXELS:,}")
+    if not 0 < (values := height * width * planes) <= MOST_VALUES:
+        raise RefusedError(f"has {values:,} values, and the limit is 1 to {MOST_VALUES:,}")
+
+
+def plausible_dpi(dpi: Any) -> tuple[float, float] | None:
+    return (float(dpi[0]), float(dpi[1])) if dpi and all(1 < d < 65536 for d in dpi) else None
+
+
+def stretched(pixels: np.ndarray, white: int) -> np.ndarray:
+    """Unsigned values whose white is declared, on the whole scale of 8 or 16 bits."""
+    dtype = np.uint8 if white < 256 else np.uint16
+    if white == np.iinfo(dtype).max:
+        return pixels
+    table = np.arange(white + 1) * (np.iinfo(dtype).max / white)
+    return table.round().astype(dtype)[np.minimum(pixels, white)]
+
+
+def picture_of(pixels: np.ndarray, has_alpha: bool, orientation: Any = 1, **kept: Any) -> Picture:
+    """From `(H, W, C)` or `(frames, H, W, C)`. Its `peak` is 0 unless the file declares it."""
+    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    pixels = pixels[0] if pixels.ndim == 4 and len(pixels) == 1 else pixels
+    if pixels.dtype == bool:
+        pixels = pixels * np.uint8(255)
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(-3, -2)
+    down, across = (-1 if orientation in each else 1 for each in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    pixels = pixels[..., ::down, ::across, :]
+    parts = (pixels[..., :-1], pixels[..., -1:]) if has_alpha else (pixels, None)
+    picture = Picture(*parts, **{"peak": 0.0, **kept})
+    if not picture.xmp:
+        return picture
+    xmp = picture.xmp.encode() if isinstance(picture.xmp, str) else bytes(picture.xmp)
+    if appended := [name for mark, name in _APPENDED.items() if mark in xmp]:
+        return replace(picture, xmp=None, unkept=(*picture.unkept, appended[0], "XMP"))
+    return replace(picture, xmp=_XMP_ORIENTATION.sub(rb"\g<1>1", xmp))
+
+
+def _order(axes: tuple[tuple[str, int], ...]) -> tuple[list[int], list[int], list[int]]:
+    """Which of a stored array's axes are frames, which the plane, and which the channels."""
+    names = [name for name, _ in axes]
+    channels = [i for i, (name, n) in enumerate(axes) if name == "C" and n <= MOST_CHANNELS]
+    channels = [names.index("S")] if "S" in names else channels[:1]
+    plane = [names.index("Y"), names.index("X")]
+    return [i for i in range(len(axes)) if i not in plane + channels], plane, channels
+
+
+def as_frames(array: np.ndarray, axes: tuple[tuple[str, int], ...]) -> np.ndarray:
+    """`(frames, H, W, C)`. Axes have tifffile's names: Y, X, and S or C for channels."""
+    frames, plane, channels = _order(axes)
+    shape = [
+        math.prod(axes[i][1] for i in each) for each in (frames, plane[:1], plane[1:], channels)
+    ]
+    return array.transpose(frames + plane + channels).reshape(shape)
+
+
+def as_stored(pixels: np.ndarray, axes: tuple[tuple[str, int], ...]) -> np.ndarray:
+    """The inverse of `as_frames`, for any height and width."""
+    frames, plane, channels = _order(axes)
+    shape = [
+        *(axes[i][1] for i in frames),
+        *pixels.shape[-3:-1],
+        *pixels.shape[-1:] * len(channels),
+    ]
+    return pixels.reshape(shape).transpose(np.argsort(frames + plane + channels))
+
+
+def plain_axes(pixels: np.ndarray) -> tuple[tuple[str, int], ...]:
+    """Those to store pixels with, if they came with none."""
+    axes = tuple(zip("IYXS"[-pixels.ndim :], pixels.shape, strict=True))
+    return axes[:-1] if pixels.shape[-1] == 1 else axes

@@ -1,0 +1,176 @@
+"""The formats that Pillow opens. Where it would cut them to 8 bits, imagecodecs decodes."""
+
+import contextlib
+import io
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mssim_torch._extras import needs_extra
+from mssim_torch.io import decoding, png
+from mssim_torch.io.picture import Picture
+
+with needs_extra("cli"):
+    import imagecodecs
+    from PIL import ExifTags, Image, ImageCms
+
+# EPS would be handed to Ghostscript as a program, and the others have no decoder.
+_LEFT_OUT = {"EPS", "BUFR", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
+_ANIMATED = ("AVIF", "FLI", "GIF", "PNG", "WEBP")
+_PAGED = ("DCX", "IM", "SPIDER")  # other formats' frames are layers or previews
+_BAND_PIXELS = 2**22
+
+
+@cache
+def formats() -> list[str]:
+    Image.init()
+    return [name for name in Image.ID if name not in _LEFT_OUT]
+
+
+def suffixes() -> set[str]:
+    return {suffix for suffix, name in Image.registered_extensions().items() if name in formats()}
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """From an open file: given a path, Pillow maps a turned TIFF with its sides swapped."""
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # `check_extent` has our own
+    try:
+        with path.open("rb") as file, Image.open(file, formats=formats()) as image:
+            yield image
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+def decode(path: Path) -> Picture:
+    with opened(path) as image:
+        count = getattr(image, "n_frames", 1) if image.format in _ANIMATED + _PAGED else 1
+        decoding.check_extent(image.height, image.width, count * (4 if count > 1 else 1))
+        file = path.read_bytes() if image.format in ("PNG", "JPEG2000", "AVIF") else b""
+        kept: dict[str, Any] = {"xmp": image.info.get("xmp"), "exif": image.info.get("exif")}
+        kept |= png.metadata(file) if image.format == "PNG" else {}
+        deep = None if count > 1 else _at_full_depth(image, path, file)
+        if deep is None:
+            first = int(image.info.get("default_image", False))  # which is not of the animation
+            pixels, durations = frames_of(image, range(first, count))
+            is_animated = count > 1 and image.format in _ANIMATED
+            kept |= {"durations": durations, "loop": image.info.get("loop")} if is_animated else {}
+        else:
+            pixels = np.atleast_3d(deep[0])
+            kept["peak"] = deep[1]
+        if image.format == "SGI" and path.read_bytes()[3] == 2:
+            kept["notes"] = ("only 8 of its 16 bits are read",)
+        if image.format in ("MPO", "PSD") and image.n_frames > 1:
+            kept["unkept"] = ("layers" if image.format == "PSD" else "gain map or previews",)
+        if image.format == "AVIF" and b"tmap" in file[:4096]:
+            kept["unkept"] = ("gain map",)
+        exif, orientation = without_orientation(kept.pop("exif"))
+        return decoding.picture_of(
+            pixels,
+            pixels.shape[-1] in (2, 4),
+            orientation,
+            exif=exif,
+            profile=profile_of(image),
+            dpi=decoding.plausible_dpi(image.info.get("dpi")),
+            **kept,
+        )
+
+
+def without_orientation(stored: bytes | None) -> tuple[bytes | None, Any]:
+    """EXIF data, and the orientation taken out of it."""
+    exif, rest, orientation = Image.Exif(), None, 1
+    with contextlib.suppress(Exception):  # damaged EXIF is no reason to refuse the pixels
+        exif.load(stored or b"")
+        orientation = exif.pop(ExifTags.Base.Orientation, 1)
+        rest = exif.tobytes() if exif else None
+    return rest, orientation
+
+
+def _at_full_depth(image: Any, path: Path, file: bytes) -> tuple[np.ndarray, float] | None:
+    """The pixels and their white, or 0 for it if they may hold fewer bits than they say."""
+    if image.format == "PNG":
+        return imagecodecs.png_decode(file), 0.0
+    if image.format == "PPM" and image.tile[0].codec_name == "ppm":
+        white, shape = image.tile[0].args[-1], (image.height, image.width, len(image.mode))
+        kind, count = ">u2" if white > 255 else "u1", int(np.prod(shape))
+        pixels = np.fromfile(path, kind, count, offset=image.tile[0].offset).reshape(shape)
+    elif image.format == "JPEG2000" and image.mode != "CMYK":
+        depth = file[file.index(b"\xff\x4f\xff\x51") + 42]  # less 1, and above 127 if signed
+        if depth < 8:
+            return None
+        white, pixels = 2 ** (depth + 1) - 1, imagecodecs.jpeg2k_decode(file)
+        if depth >= 16:
+            return pixels, 0.0
+    elif image.format == "AVIF" and (flags := file[file.index(b"av1C") + 6]) & 0x40:
+        white, pixels = 4095 if flags & 0x20 else 1023, imagecodecs.avif_decode(file)
+    else:
+        return None
+    return decoding.stretched(
+        pixels, white
+    ), 0.0 if white == 65535 else 65535.0 if white > 255 else 255.0
+
+
+def frames_of(image: Any, indices: Sequence[int]) -> tuple[np.ndarray, tuple[float, ...]]:
+    """`(frames, H, W, C)` with alpha last, and how long each is shown."""
+    frames, durations = [], []
+    for index in indices:
+        if index or len(indices) > 1:
+            image.seek(index)
+        image.load()
+        frames.append(_pixels(image))
+        durations.append(image.info.get("duration", 0))
+    if len(frames) == 1:
+        return frames[0][None], tuple(durations)
+    colours = max(3 if frame.shape[2] > 2 else 1 for frame in frames)
+    has_alpha = any(frame.shape[2] % 2 == 0 for frame in frames)
+    stack = np.full((len(frames), *frames[0].shape[:2], colours + has_alpha), 255, frames[0].dtype)
+    for out, frame in zip(stack, frames, strict=True):  # a GIF changes its mode as it goes
+        out[..., :colours] = frame[..., : 3 if frame.shape[2] > 2 else 1]
+        if frame.shape[2] % 2 == 0:
+            out[..., -1] = frame[..., -1]
+    return stack, tuple(durations)
+
+
+def _pixels(image: Any) -> np.ndarray:
+    """Converted in bands, since Pillow's own export makes two more copies."""
+    if image.mode in ("CMYK", "LAB"):
+        image = _to_srgb(image)
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    mode = image.mode if image.mode[0] in "IF" else mode + "A" * image.has_transparency_data
+    pixels, step = None, _BAND_PIXELS // image.width + 1
+    for top in range(0, image.height, step):
+        band = image.crop((0, top, image.width, min(top + step, image.height)))
+        values = np.atleast_3d(np.asarray(band if band.mode == mode else band.convert(mode)))
+        if pixels is None:
+            is_deep_pgm = image.format == "PPM" and mode == "I"
+            pixels = np.empty(
+                (image.height, *values.shape[1:]), "u2" if is_deep_pgm else values.dtype
+            )
+        pixels[top : top + step] = values
+    assert pixels is not None
+    return pixels
+
+
+def profile_of(image: Any) -> bytes | None:
+    """That of the pixels which `frames_of` gives."""
+    return None if image.mode in ("CMYK", "LAB") else image.info.get("icc_profile")
+
+
+def _to_srgb(image: Any) -> Any:
+    if profile := image.info.get("icc_profile"):
+        with contextlib.suppress(ImageCms.PyCMSError):
+            srgb = ImageCms.createProfile("sRGB")
+            return ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
+    return image.convert("RGB")
+
+
+def profile_name(profile: bytes | None) -> str:
+    """A file without one is taken as sRGB, as is each of the many profiles of that name."""
+    try:
+        name = ImageCms.getProfileDescription(io.BytesIO(profile)).strip() if profile else "sRGB"
+    except ImageCms.PyCMSError:
+        return "a damaged profile"
+    return "sRGB" if "srgb" in name.lower() and "linear" not in name.lower() else name

@@ -1,0 +1,195 @@
+"""TIFF: the full-size image or stack among its pages, and the tags that say what it shows."""
+
+import io
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mssim_torch._extras import needs_extra
+from mssim_torch.io import decoding, pillow
+from mssim_torch.io.decoding import RefusedError
+from mssim_torch.io.picture import Picture
+
+with needs_extra("cli"):
+    import tifffile
+
+MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_PLACING_TAGS = (33550, 33922, 34264, 50844)  # GeoTIFF's, which tie pixels to the ground
+GEO_TAGS = (*_PLACING_TAGS, 34735, 34736, 34737, 42112, 42113)
+_TEXT_TAGS = (269, 271, 272, 285, 306, 315, 33432)
+_UNKEPT_TAGS = {34665: "EXIF", 34853: "GPS position", 33723: "IPTC", 34377: "Photoshop's data"}
+_XMP, _JPEG = 700, 7
+_IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
+
+Axes = tuple[tuple[str, int], ...]
+
+
+def decode(path: Path) -> Picture:
+    with tifffile.TiffFile(path) as file:
+        pages = [page.aspage() for page in file.pages]
+        pages += [sub.aspage() for page in pages for sub in page.pages or ()]
+        images = [page for page in pages if not page.is_mask] or pages
+        main = max(images, key=lambda page: page.imagelength * page.imagewidth)
+        alike = [page for page in images if _kind(page) == _kind(main)]
+        kept = _metadata(file, main)
+        if others := sum(not page.is_reduced for page in images if _kind(page) != _kind(main)):
+            kept["notes"] = (f"{others} of its pages are of another size or kind, and left out",)
+        if _colour_model(main) not in ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE"):
+            return _by_pillow(path, alike, kept)
+        array, axes = _stored(file, alike)
+        pixels, has_alpha = _shown(decoding.as_frames(array, axes), main)
+        masks = [page for page in pages if page.is_mask and page.shape == pixels.shape[1:3]]
+        if masks and main not in masks and len(pixels) == 1 and not has_alpha:
+            pixels, has_alpha = _with_mask(pixels, masks[0].asarray()), True
+        if main.bitspersample not in (8, 16) and pixels.dtype in (np.uint8, np.uint16):
+            kept["peak"] = float(np.iinfo(pixels.dtype).max)
+        if pixels.size == array.size:
+            kept["axes"] = axes
+        else:
+            kept["tiff_options"] = {}
+        return decoding.picture_of(pixels, has_alpha, main.tags.valueof("Orientation"), **kept)
+
+
+def _kind(page: Any) -> tuple[Any, ...]:
+    return page.shape, page.dtype, page.photometric
+
+
+def _colour_model(page: Any) -> str:
+    """That of the decoded pixels."""
+    name = getattr(page.photometric, "name", str(page.photometric))
+    is_converted = name == "YCBCR" and page.compression == _JPEG and page.planarconfig == 1
+    return "RGB" if is_converted else "MINISBLACK" if name == "MASK" else name
+
+
+def _stored(file: Any, pages: list[Any]) -> tuple[np.ndarray, Axes]:
+    """By the series that describes them, if one does: ImageJ may give many slices one page."""
+    main = pages[0]
+    series = next((each for each in file.series if each.keyframe.offset == main.offset), None)
+    if series is None or series.size < len(pages) * main.size or not {"Y", "X"} <= set(series.axes):
+        series, axes = None, (("I", len(pages)), *zip(main.axes, main.shape, strict=True))
+    else:
+        axes = tuple(zip(series.axes, series.shape, strict=True))
+    height, width = dict(axes)["Y"], dict(axes)["X"]
+    decoding.check_extent(height, width, math.prod(n for _, n in axes) // max(height * width, 1))
+    promised = (file.imagej_metadata or {}).get("images", 1)
+    if math.prod(n for _, n in axes) < promised * main.size:
+        raise ValueError(f"it lacks some of its {promised} slices")
+    if series is not None:
+        return series.asarray(), axes
+    if len(pages) == 1:
+        return main.asarray(), axes[1:]
+    return np.stack([page.asarray() for page in pages]), axes
+
+
+def _shown(pixels: np.ndarray, page: Any) -> tuple[np.ndarray, bool]:
+    """As grey or RGB and further bands, and whether a declared alpha comes last."""
+    model, bits = _colour_model(page), page.bitspersample
+    alphas = [i - len(page.extrasamples) for i, kind in enumerate(page.extrasamples) if kind]
+    if alphas and alphas[0] != -1:
+        pixels = np.concatenate([np.delete(pixels, alphas[0], -1), pixels[..., alphas[:1]]], -1)
+    if model == "PALETTE" and not page.parent.is_imagej:  # whose palettes only tint measurements
+        table = page.colormap.T
+        table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
+        colours = table[pixels[..., 0].astype(np.uint16)]
+        return np.concatenate([colours, pixels[..., 1:].astype(np.uint8)], -1), bool(alphas)
+    if pixels.dtype.kind == "u" and isinstance(bits, int) and bits < 16:
+        pixels = decoding.stretched(pixels, 2**bits - 1)
+    if model == "MINISWHITE":
+        pixels[..., 0] = 1 - pixels[..., 0] if pixels.dtype.kind == "f" else ~pixels[..., 0]
+    return pixels, bool(alphas)
+
+
+def _with_mask(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    opaque = np.iinfo(pixels.dtype).max if pixels.dtype.kind in "iu" else 1
+    alpha = (mask[None, ..., None] > 0) * pixels.dtype.type(opaque)
+    return np.concatenate([pixels, alpha], -1)
+
+
+def _by_pillow(path: Path, pages: list[Any], kept: dict[str, Any]) -> Picture:
+    """CMYK, Lab and YCbCr, which it converts and turns upright."""
+    main, model = pages[0], _colour_model(pages[0])
+    if model not in ("SEPARATED", "CIELAB", "YCBCR") or main.is_subifd or main.bitspersample != 8:
+        raise RefusedError(
+            f"holds {main.bitspersample}-bit {model} pixels, which cannot be read: "
+            "export it as grey or RGB"
+        )
+    decoding.check_extent(main.imagelength, main.imagewidth, 3 * len(pages))
+    with pillow.opened(path) as image:
+        pixels = pillow.frames_of(image, [page.index for page in pages])[0]
+        kept |= {"profile": pillow.profile_of(image), "tiff_options": {}}
+    return decoding.picture_of(pixels, pixels.shape[-1] == 4, **kept)
+
+
+def _metadata(file: Any, page: Any) -> dict[str, Any]:
+    """The fields of a `Picture`."""
+    tags = [tag for tag in page.tags if tag.code in GEO_TAGS + _TEXT_TAGS]
+    unkept = [name for code, name in _UNKEPT_TAGS.items() if code in page.tags]
+    options: dict[str, Any] = {
+        "photometric": "rgb" if _colour_model(page) == "RGB" else "minisblack"
+    }
+    if file.is_imagej:
+        own = {k: v for k, v in file.imagej_metadata.items() if k not in _IMAGEJ_LAYOUT}
+        options |= {"imagej": True, "metadata": own, "resolutionunit": page.resolutionunit}
+        options["resolution"] = page.get_resolution()
+        unkept += ["palette"] * (_colour_model(page) == "PALETTE")
+    elif file.is_ome:
+        unkept.append("OME metadata")
+    elif page.description and not file.is_shaped:
+        options["description"] = page.description.encode()
+    has_dpi = page.resolutionunit in (2, 3)
+    return {
+        "profile": page.iccprofile,
+        "xmp": page.tags.valueof(_XMP),
+        "dpi": decoding.plausible_dpi(page.get_resolution("inch")) if has_dpi else None,
+        "premultiplied": 1 in page.extrasamples,
+        "tiff_tags": tuple(map(_writable, tags)),
+        "tiff_options": options,
+        "unkept": tuple(unkept),
+    }
+
+
+def _writable(tag: Any) -> tuple[Any, ...]:
+    value = tag.value.encode() if isinstance(tag.value, str) else tag.value
+    return tag.code, tag.dtype, tag.count, value, True
+
+
+def enlarged(picture: Picture, scale: int) -> Picture:
+    """With the tags that are right for pixels `scale` times as fine."""
+    options = dict(picture.tiff_options)
+    if "resolution" in options:
+        options["resolution"] = tuple(scale * each for each in options["resolution"])
+    if any(tag[0] in _PLACING_TAGS for tag in picture.tiff_tags):
+        rest = tuple(tag for tag in picture.tiff_tags if tag[0] not in GEO_TAGS)
+        picture = replace(picture, tiff_tags=rest, unkept=(*picture.unkept, "GeoTIFF tags"))
+    return replace(picture, tiff_options=options)
+
+
+def encode(pixels: np.ndarray, picture: Picture) -> bytes:
+    options, file = dict(picture.tiff_options), io.BytesIO()
+    # Only another TIFF's axes are in an order that the format allows.
+    axes = picture.axes if options else ()
+    axes = axes or decoding.plain_axes(pixels)
+    names, bands = "".join(name for name, _ in axes), picture.colour.shape[-1]
+    is_rgb = "S" in names and options.get("photometric", "rgb" if bands == 3 else "") == "rgb"
+    options["photometric"] = "rgb" if is_rgb else "minisblack"
+    if "S" in names:
+        alpha = [] if picture.alpha is None else [1 if picture.premultiplied else 2]
+        options["extrasamples"] = [0] * (bands - (3 if is_rgb else 1)) + alpha or None
+        options["planarconfig"] = "contig" if names.endswith("S") else "separate"
+    if options.get("imagej"):
+        options["metadata"] = {**options["metadata"], "axes": names}
+    else:
+        options |= {"compression": "zlib", "resolution": picture.dpi}
+        options["metadata"] = None if names.replace("S", "") in ("YX", "IYX") else {"axes": names}
+    xmp = [(_XMP, 1, len(picture.xmp), picture.xmp, True)] if picture.xmp else []
+    tifffile.imwrite(
+        file,
+        decoding.as_stored(pixels, axes),
+        iccprofile=picture.profile,
+        extratags=[*picture.tiff_tags, *xmp],
+        **options,
+    )
+    return file.getvalue()
