@@ -2,8 +2,8 @@
 
 Cells are mean SSIM / PSNR in dB with default arguments, against the mean of many exposures. The
 clean McMaster images are scored against themselves. The constants of the noise model were chosen
-on the rows marked so: the first crop of every other PolyU scene, every other CC and McMaster image,
-and the three confocal ones. Published for all of PolyU: 38.69 dB for CBM3D with its σ tuned.
+on the rows marked so: every other PolyU scene, every other CC and McMaster image, and the three
+confocal ones. Published for all of PolyU: 38.69 dB for CBM3D with its σ tuned.
 """
 
 from pathlib import Path
@@ -49,10 +49,11 @@ def run() -> Report:
         sorted((folder / "real-noise" / name).glob("*_real.*"))
         for name in ("polyu", "cc", "confocal")
     )
-    first_crops = sorted({path.name.rsplit("_", 2)[0]: path for path in polyu[::-1]}.values())
+    scene_of = {path: path.name.rsplit("_", 2)[0] for path in polyu}
+    scenes = sorted(set(scene_of.values()))[::2]
     mcmaster = sorted((folder / "mcmaster").glob("*.png"))
     pairs = [
-        *rows("PolyU", polyu, first_crops[::2]),
+        *rows("PolyU", polyu, [path for path in polyu if scene_of[path] in scenes]),
         *rows("CC", cc, cc[::2]),
         *rows("confocal", confocal, confocal),
     ]

@@ -28,9 +28,10 @@ _NOISE_GROWTH = 1.35  # the most that noise rises from the middle band to the ne
 _SCENE_MARGIN = 2.2  # real scenes hold more fine detail than the cube law gives them
 _LEVELLING = 0.6  # the most that a rise towards coarse scales may be of the one before
 _NEARLY_WHITE = 0.15  # a rise in log power that is put down to the scene
-_HIDDEN, _HIDDEN_COLOUR = 2.0, 3.0  # the power that compression hides, against what is seen
-_WHITE, _EVEN = 1.25, 1.4  # ratios of power, over the finer bands and over brightness
-_COLOUR_CAP = 1.5  # a colour axis's noise, against the main axis's
+_HIDDEN, _HIDDEN_COLOUR = 4.5, 3.5  # the power that compression hides, against what is seen
+_FAINT = 0.04  # the σ, against white, of noise that compression hides half as much of
+_WHITE, _EVEN = 1.25, 1.4  # ratios of power, over the three finest bands and over brightness
+_COLOUR_CAP = 3.0  # a colour axis's noise, against the main axis's
 
 
 @full_precision
@@ -85,7 +86,11 @@ def _fitted(blocks: Blocks, low: float, high: float, law: np.ndarray) -> NoiseMo
     relative = covariance / (std[:, :, None] * std[:, None])[:, None, None]
     calm = _calmest(relative)
     flat = np.repeat(calm[-2:].mean(0, keepdims=True), len(calm), 0)
-    spectrum = torch.from_numpy(flat if is_white else _without_scene(calm, law))
+    seen = (
+        (std**2).mean(0) @ pixel_covariance(torch.from_numpy(calm)).diagonal().numpy() / len(power)
+    )
+    faintness = 1 / (1 + seen * ((high - low) / (_FAINT * max(high, -low, high - low))) ** 2)
+    spectrum = torch.from_numpy(flat if is_white else _without_scene(calm, law, faintness))
     # Let `std` be that of a pixel.
     total = pixel_covariance(spectrum).diagonal().sqrt()
     divisor = total.where(total > 0, 1)
@@ -98,7 +103,7 @@ def _fitted(blocks: Blocks, low: float, high: float, law: np.ndarray) -> NoiseMo
 
 def _is_white(covariance: np.ndarray) -> bool:
     power = np.einsum("bcc->cb", _calmest(covariance))
-    middle, finest = power[:, _MIDDLE : _MIDDLE + 2].mean(1), power[:, -2:].mean(1)
+    middle, finest = power[:, -3], power[:, -2:].mean(1)
     return bool(((middle <= _WHITE * finest) & (finest <= _WHITE * middle)).all())
 
 
@@ -116,14 +121,14 @@ def _calmest(covariance: np.ndarray) -> np.ndarray:
     return np.concatenate([covariance[calm[:, 1], 0], covariance[calm[:, 0], 1]]).mean(0)
 
 
-def _without_scene(spectrum: np.ndarray, law: np.ndarray) -> np.ndarray:
+def _without_scene(spectrum: np.ndarray, law: np.ndarray, faintness: float) -> np.ndarray:
     """Noise is taken to be independent along the axes of its fine covariance, such as luma."""
     axes = np.linalg.eigh(np.tensordot(_CUBES[_MIDDLE:], spectrum[_MIDDLE:], 1))[1]
     measured = np.einsum("ca,bcd,da->ab", axes, spectrum, axes).clip(0)
     noise = np.stack([_levelled(each, law) for each in measured])
     main = noise[-1]
-    # Compression wipes out more of the noise in calm blocks than elsewhere, and most in colour.
-    compressed = (1 - main[-1] / (main[_MIDDLE] + 1e-30)) ** 4
+    # Compression wipes out more of a faint noise in calm blocks than elsewhere, and most in colour.
+    compressed = faintness * (1 - main[-1] / (main[_MIDDLE] + 1e-30)) ** 4
     # Colour noise can be as coarse as a scene, but is seldom stronger than the main axis's.
     rising = np.minimum.accumulate(measured[:-1], 1)
     colour = np.minimum(rising * (1 + _HIDDEN_COLOUR * compressed), _COLOUR_CAP * main)
