@@ -50,7 +50,7 @@ def decode_heic(path: Path) -> Picture:
         peak=float(np.iinfo(pixels.dtype).max),
         premultiplied=file.premultiplied_alpha,
         profile=info.get("icc_profile"),
-        exif=pillow.without_orientation(info.get("exif"))[0],
+        exif=pillow.without_orientation(file)[0],
         xmp=info.get("xmp"),
         unkept=tuple(name for name, present in beside.items() if present),
     )

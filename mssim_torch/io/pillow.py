@@ -50,8 +50,12 @@ def decode(path: Path) -> Picture:
         count = getattr(image, "n_frames", 1) if image.format in _ANIMATED + _PAGED else 1
         decoding.check_extent(image.height, image.width, count * (4 if count > 1 else 1))
         file = path.read_bytes() if image.format in ("PNG", "JPEG2000", "AVIF") else b""
-        kept: dict[str, Any] = {"xmp": image.info.get("xmp"), "exif": image.info.get("exif")}
-        kept |= png.metadata(file) if image.format == "PNG" else {}
+        kept: dict[str, Any] = {}
+        if image.format == "PNG":
+            kept["png_chunks"], late = png.metadata(file)
+            image.info |= late
+        exif, orientation = without_orientation(image)
+        kept |= {"xmp": image.info.get("xmp"), "unkept": _unkept(image, file)}
         deep = None if count > 1 else _at_full_depth(image, path, file)
         if deep is None:
             first = int(image.info.get("default_image", False))  # which is not of the animation
@@ -63,11 +67,6 @@ def decode(path: Path) -> Picture:
             kept["peak"] = deep[1]
         if image.format == "SGI" and path.read_bytes()[3] == 2:
             kept["notes"] = ("only 8 of its 16 bits are read",)
-        if image.format in ("MPO", "PSD") and image.n_frames > 1:
-            kept["unkept"] = ("layers" if image.format == "PSD" else "gain map or previews",)
-        if image.format == "AVIF" and b"tmap" in file[:4096]:
-            kept["unkept"] = ("gain map",)
-        exif, orientation = without_orientation(kept.pop("exif"))
         return decoding.picture_of(
             pixels,
             pixels.shape[-1] in (2, 4),
@@ -79,11 +78,23 @@ def decode(path: Path) -> Picture:
         )
 
 
-def without_orientation(stored: bytes | None) -> tuple[bytes | None, Any]:
-    """EXIF data, and the orientation taken out of it."""
-    exif, rest, orientation = Image.Exif(), None, 1
+def _unkept(image: Any, file: bytes) -> tuple[str, ...]:
+    present = {
+        "gain map or previews": image.format == "MPO" and image.n_frames > 1,
+        "gain map": image.format == "AVIF" and b"tmap" in file[:4096],
+        "layers": image.format == "PSD" and image.n_frames > 1,
+        "IPTC": 0x0404 in image.info.get("photoshop", {}),
+    }
+    return tuple(name for name, is_there in present.items() if is_there)
+
+
+def without_orientation(described: Any) -> tuple[bytes | None, Any]:
+    """The EXIF data in an image's `info`, and the orientation taken out of it or of its XMP."""
+    # A blank stands in, since a PNG would be decoded to look for more.
+    blank, rest, orientation = Image.new("1", (1, 1)), None, 1
+    blank.info = described.info
     with contextlib.suppress(Exception):  # damaged EXIF is no reason to refuse the pixels
-        exif.load(stored or b"")
+        exif = blank.getexif()
         orientation = exif.pop(ExifTags.Base.Orientation, 1)
         rest = exif.tobytes() if exif else None
     return rest, orientation

@@ -9,7 +9,8 @@ from mssim_torch.io.picture import Picture
 
 COLOUR_CHUNKS, TEXT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP"), (b"tEXt", b"zTXt", b"iTXt")
 _XMP = b"XML:com.adobe.xmp\0\0\0\0\0"  # not compressed, in no language
-_AFTER_HEADER = 33
+_OLD_EXIF = "Raw profile type exif"  # ImageMagick's, in hexadecimal
+_AFTER_HEADER, _LONGEST_TEXT = 33, 2**24
 
 
 def _chunks(file: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -21,18 +22,22 @@ def _chunks(file: bytes) -> Iterator[tuple[bytes, bytes]]:
         at += length + 12
 
 
-def metadata(file: bytes) -> dict[str, Any]:
-    """The fields of a `Picture`, from before and after the pixels."""
-    found: dict[str, Any] = {"png_chunks": ()}
+def metadata(file: bytes) -> tuple[tuple[tuple[bytes, bytes], ...], dict[str, Any]]:
+    """The chunks to copy, and what belongs in Pillow's `info`, which stops at the pixels."""
+    copied, info = [], dict[str, Any]()
     for name, body in _chunks(file):
         if name == b"eXIf":
-            found["exif"] = body
+            info["exif"] = body
         elif name == b"iTXt" and body.startswith(_XMP):
-            found["xmp"] = body.removeprefix(_XMP)
-        # ImageMagick's copy of the EXIF would hold the old orientation.
-        elif name in COLOUR_CHUNKS + TEXT_CHUNKS and not body.startswith(b"Raw profile type exif"):
-            found["png_chunks"] += ((name, body),)
-    return found
+            info["xmp"] = body.removeprefix(_XMP)
+        elif name in (b"tEXt", b"zTXt") and body.startswith(_OLD_EXIF.encode()):
+            text = body[len(_OLD_EXIF) + 1 :]
+            if name == b"zTXt":
+                text = zlib.decompressobj().decompress(text[1:], _LONGEST_TEXT)
+            info[_OLD_EXIF] = text.decode("latin-1")
+        elif name in COLOUR_CHUNKS + TEXT_CHUNKS:
+            copied.append((name, body))
+    return tuple(copied), info
 
 
 def with_metadata(file: bytes, picture: Picture) -> bytes:

@@ -40,7 +40,7 @@ _FORMATS = {
         ".jxl": _Format("JXL", 16, True),
         ".bmp": _Format("BMP"),
         ".tga": _Format("TGA", 8, True, longest_side=65535),
-        ".pgm .ppm .pnm": _Format("PPM"),
+        ".pgm .ppm .pnm": _Format("PPM", 16),
         ".npy": _Format("NPY", 0, True),
     }.items()
     for suffix in suffixes.split()
@@ -128,6 +128,9 @@ def _encode(name: str, picture: Picture, keeps: set[str]) -> bytes:
     pixels = planes[..., 0] if planes.shape[-1] == 1 else planes
     if name == "JPEG2000":
         return bytes(imagecodecs.jpeg2k_encode(pixels, codecformat="jp2", reversible=True))
+    if name == "PPM" and pixels.dtype == np.uint16:  # Pillow has no such mode for colour
+        header = f"P{3 + pixels.ndim} {pixels.shape[1]} {pixels.shape[0]} 65535\n"
+        return header.encode() + pixels.astype(">u2").tobytes()
     if name == "JXL":
         return bytes(imagecodecs.jpegxl_encode(pixels, lossless=True))
     if name == "PNG" and not picture.is_stack:

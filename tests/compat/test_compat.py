@@ -225,3 +225,14 @@ def test_skimage_ranges():
             our_skimage, "structural_similarity", x / 255, target, data_range=1 * target.max()
         )
         assert ours == pytest.approx(theirs, abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RANGED)
+def test_adapters_compile_as_one_graph(name):
+    def score(x, y):
+        return RANGED[name][0](x, y, data_range=1.0) + RANGED[name][0](x, y, data_range=y.max())
+
+    pair = noisy_pair(2, 1, 34, 35, dtype=torch.float32)
+    torch.compiler.reset()
+    close(torch.compile(score, fullgraph=True, backend="aot_eager")(*pair), score(*pair))

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageSequence, PngImagePlugin
 
-from mssim_torch.io.picture import FileError
+from mssim_torch.io.picture import FileError, Picture
 from mssim_torch.io.read import read
 from mssim_torch.io.write import write
 from tests.io.test_files import RGB
@@ -57,6 +57,26 @@ def test_deep_formats_keep_their_bits(here):
     assert read(here / "a.ppm", 4095).peak == 65535  # the file's own word counts
     (here / "a.pgm").write_bytes(b"P5 40 30 65535\n" + DEEP[..., 0].astype(">u2").tobytes())
     np.testing.assert_array_equal(read(here / "a.pgm").colour, DEEP[..., :1], strict=True)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_deep_ppm_is_written(here, channels):
+    pixels = 16 * DEEP[..., :channels]
+    write(here / "a.pnm", Picture(pixels), False)
+    np.testing.assert_array_equal(read(here / "a.pnm").colour, pixels, strict=True)
+    with Image.open(here / "a.pnm") as image:
+        assert np.abs(np.atleast_3d(image) * (257.0 if channels == 3 else 1.0) - pixels).max() < 257
+
+
+def test_orientation_outside_the_usual_exif(here):
+    exif, text = Image.Exif(), PngImagePlugin.PngInfo()
+    exif[274] = 6
+    text.add_text("Raw profile type exif", f"\nexif\n0\n{exif.tobytes().hex()}", zip=True)
+    Image.fromarray(RGB).save(here / "a.png", pnginfo=text)
+    Image.fromarray(RGB).save(here / "a.webp", xmp=XMP, lossless=True)
+    for name in ("a.png", "a.webp"):
+        write(here / "b.png", read(here / name), True)
+        assert np.array_equal(read(here / "b.png").colour, np.rot90(RGB, -1))
 
 
 def test_heic(here, monkeypatch):
