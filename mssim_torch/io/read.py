@@ -64,6 +64,8 @@ def _reason(error: Exception, start: bytes) -> str:
 
 def _with_peak(picture: Picture, given: float | None) -> Picture:
     colour = picture.colour
+    if colour.dtype.kind not in "uif":
+        raise RefusedError(f"holds {colour.dtype} values, and real ones are needed")
     if picture.peak:
         return picture
     if colour.dtype in (np.uint8, np.uint16):

@@ -153,6 +153,7 @@ def test_truncated_files(tmp_path, suffix):
 
 
 def test_ambiguous_and_huge_files(tmp_path):
+    tifffile.imwrite(tmp_path / "complex.tif", RGB[..., 0] * 1j)
     (tmp_path / "text.png").write_text("some words, and no image")
     (tmp_path / "program.png").write_text("%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 9 9\n")
     for name, array in {
@@ -165,6 +166,7 @@ def test_ambiguous_and_huge_files(tmp_path):
     start = b"\x89PNG\r\n\x1a\n\0\0\0\r" + header + struct.pack(">I", zlib.crc32(header))
     (tmp_path / "huge.png").write_bytes(start + b"\0\0\0\0IDAT")
     for name, message in {
+        "complex.tif": "real ones are needed",
         "text.png": "unknown format",
         "program.png": "unknown format",
         "range.npy": "--data-range",

@@ -45,6 +45,20 @@ def test_onnx(name):
     torch.testing.assert_close(torch.tensor(got), loss(x, y))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["ssim", "scales"])
+def test_the_older_exporter_to_onnx(name):
+    import onnxruntime
+
+    file, example = io.BytesIO(), noisy_pair(2, 2, 24, 27, dtype=torch.float32)
+    torch.onnx.export(EAGER[name], example, file, dynamo=False, input_names=["x", "y"])
+    x, y = (image.square() for image in example)
+    session = onnxruntime.InferenceSession(file.getvalue())
+    (got,) = session.run(None, {"x": x.numpy(), "y": y.numpy()})
+    torch.testing.assert_close(torch.tensor(got), EAGER[name](x, y))
+
+
 class Holder(nn.Module):
     def __init__(self, held):
         super().__init__()

@@ -80,7 +80,9 @@ def _product(
     similarities = 1 - means
     bounded = similarities.clamp_min(SMALLEST_SIMILARITY)
     logarithm = (exponents * bounded.log()).sum(0)
-    losses = (exponents * (bounded - similarities)).sum(0) - logarithm.expm1()
+    # The older exporter to ONNX has no expm1.
+    excess = logarithm.exp() - 1 if torch.jit.is_tracing() else logarithm.expm1()
+    losses = (exponents * (bounded - similarities)).sum(0) - excess
     slopes = None
     if want_slopes:
         slopes = exponents * torch.where(similarities < bounded, 1, logarithm.exp() / bounded)
