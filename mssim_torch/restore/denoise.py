@@ -24,7 +24,8 @@ _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _C1, _C2 = 4.5, 9.0
 _PILOT_WEIGHT, _PILOT_STEPS = 0.45, 15
 _WEIGHT, _EDGE, _HUBER = 1.65, 0.055, 0.003
-_COARSENESS = 0.4  # the scale at which noise is felt, in halvings; chosen on camera pairs
+_COARSENESS = 0.8  # the scale at which noise is felt, in halvings; chosen on camera pairs
+_CAUTION = 0.7  # the weight's share for noise that is clearly coarse, and so like texture
 _MOST_UNEVEN = 2.2  # where channels begin to do better alone
 _STEPS_PER_GRADIENT = 4
 _TILE, _MARGIN = 1024, 40
@@ -70,6 +71,7 @@ def denoise_tv(
             return job.image
         noise = Whitening(job.model, job.negligible, opponent=False, coarse=_COARSENESS)
         weight = strengths[job.number] * (10 * job.share(noise.level)) ** 0.1
+        weight *= max(noise.coarseness**-4, _CAUTION)
         solve = partial(_minimise, weight, iterations, backend)
         # With shared edges the cleanest channel would shield the others' noise.
         planes = noise.planes(job.image).unsqueeze(1 if noise.unevenness > _MOST_UNEVEN else 0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.restore.noise.model import NoiseModel
-from mssim_torch.restore.noise.spectrum import felt_covariance
+from mssim_torch.restore.noise.spectrum import felt_covariance, pixel_covariance
 from mssim_torch.restore.patches import dct_matrix
 
 _TABLE = 512
@@ -62,6 +62,7 @@ class Whitening:
     Attributes:
         spectrum: of the noise in the planes.
         level: the σ of white noise that would be as harmful, in the image's units.
+        coarseness: `level` against the σ of a pixel, which is 1 for white noise.
         unevenness: the noisiest channel's level against that of the least noisy.
     """
 
@@ -74,6 +75,8 @@ class Whitening:
         spectrum = model.spectrum * (is_noisy[:, None] & is_noisy)
         felt = felt_covariance(spectrum, 0, coarse)
         self.level = float((felt.diagonal() * typical**2).mean().sqrt())
+        pixel = (pixel_covariance(spectrum).diagonal() * typical**2).mean().sqrt()
+        self.coarseness = self.level / float(pixel) if pixel else 1.0
         powers, axes = torch.linalg.eigh(felt)
         kept = powers > _EMPTY * powers[-1].clamp_min(1e-12)
         roots, axes = powers[kept].sqrt(), axes[:, kept]
