@@ -45,7 +45,9 @@ def read_database(
     if folded(listing.name) in _LISTINGS[:2]:
         records = _tid_records(listing, finder, encoding, folders.get("distorted"))
     else:
-        named = {c: [(columns[c],)] if c in columns else names for c, names in _COLUMNS.items()}
+        named = dict(_COLUMNS)
+        for column, name in columns.items():
+            named[column] = [(name,)]
         needed = [column for column in _COLUMNS if column != "distortion" or column in columns]
         records = read_table(listing, named, needed, encoding)
     if not records:
