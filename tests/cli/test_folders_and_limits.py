@@ -68,6 +68,7 @@ def test_a_wrong_reference_and_lack_of_memory(mssim, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["denoise", "denoise --method sparse", "deblur"])
 @pytest.mark.parametrize(
     "extreme", ["--strength 1e6 --noise-std 2550", "--strength 1e-300 --noise-std 1e-300"]

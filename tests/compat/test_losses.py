@@ -18,6 +18,8 @@ from tests import reference
 from tests.compat.test_compat import assert_same_signature, close
 from tests.reference import assert_agrees, noisy_pair
 
+pytestmark = pytest.mark.slow  # each new window size compiles
+
 
 def of_kornia(name):
     return getattr(kornia.losses if "loss" in name.lower() else kornia.metrics, name)
@@ -80,8 +82,8 @@ def test_kornia_warns_of_an_eps_that_matters():
 @pytest.mark.parametrize(
     ("channels", "options"),
     [
-        pytest.param(3, {}, marks=pytest.mark.slow),
-        pytest.param(1, {"alpha": 0.84, "reduction": "none"}, marks=pytest.mark.slow),
+        (3, {}),
+        (1, {"alpha": 0.84, "reduction": "none"}),
         (2, {"sigmas": (0.5, 2.7), "data_range": 2.0, "K": (0.02, 0.1), "reduction": "sum"}),
     ],
 )

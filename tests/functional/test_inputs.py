@@ -16,6 +16,7 @@ from tests import reference
 from tests.reference import assert_agrees, noisy_pair
 
 
+@pytest.mark.slow  # each new window size compiles
 @pytest.mark.parametrize("padding", ["valid", "reflect"])
 def test_even_window(backend, padding):
     options = {"window_size": 4, "padding": padding, "mask": torch.rand(13, 70) > 0.02}
@@ -23,6 +24,7 @@ def test_even_window(backend, padding):
     assert_agrees(ours, partial(reference.ssim, **options), *backend.put(*noisy_pair(2, 1, 13, 70)))
 
 
+@pytest.mark.slow
 @settings(max_examples=16)
 @given(
     st.sampled_from([(4,), (4, 4), (3, 4), (4, 3), (2, 4, 4)]),
@@ -46,6 +48,7 @@ def test_edges_of_even_windows(double_backend, sizes, padding, sigma, weighted):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("padding", ["valid", "zeros"])
 def test_even_windows_in_other_losses(padding):
     options, pair = {"window_size": 4, "padding": padding}, noisy_pair(2, 2, 21, 18)

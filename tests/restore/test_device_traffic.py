@@ -10,6 +10,8 @@ from tests.stand_in.device import DEVICE, stand_in
 from tests.stand_in.steps import RESTORERS, counted_restoration
 from tests.triton_version import HAS_TRITON
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.skipif(not HAS_TRITON, reason="no supported Triton")
 @pytest.mark.parametrize("name", RESTORERS)
