@@ -18,6 +18,7 @@ from skimage import data
 from torch import Tensor
 
 from mssim_torch import ssim
+from mssim_torch.functional.colour import studio_luma
 from mssim_torch.io.read import read
 
 Call = Callable[[], Any]
@@ -49,11 +50,7 @@ def public_data() -> Path:
 def grey(path: Path) -> Tensor:
     """A file's luma as `(H, W)` in 0-1, with BT.601's 16-235 for colour as upscaling papers use."""
     image = read(path).tensor()
-    return (
-        image[0]
-        if len(image) == 1
-        else (16 + image.movedim(0, -1) @ torch.tensor([65.481, 128.553, 24.966])) / 255
-    )
+    return (image if len(image) == 1 else studio_luma(image))[0]
 
 
 def with_noise(clean: Tensor, sigma: float) -> Tensor:

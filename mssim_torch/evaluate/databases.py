@@ -42,7 +42,8 @@ def read_database(
     listing = next(filter(None, listings), None)
     if listing is None:
         raise FileError(path, f"holds none of {', '.join(_LISTINGS)}")
-    if folded(listing.name) in _LISTINGS[:2]:
+    is_tid = folded(listing.name) in _LISTINGS[:2]
+    if is_tid:
         records = _tid_records(listing, finder, encoding, folders.get("distorted"))
     else:
         named = dict(_COLUMNS)
@@ -56,7 +57,6 @@ def read_database(
     def image(line: int, cells: dict[str, str], column: str) -> Path:
         name = cells[column]
         usual = [name, f"images/{name}", f"{column}_images/{name}"]
-        is_tid = folded(listing.name) in _LISTINGS[:2]
         for each in [name] if column in folders else usual[2:] if is_tid else usual:
             found = finder.find(folders.get(column, listing.parent), each)
             if found is not None and found.is_file():

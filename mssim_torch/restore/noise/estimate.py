@@ -85,12 +85,13 @@ def _fitted(blocks: Blocks, low: float, high: float, law: np.ndarray) -> NoiseMo
     std = np.sqrt([np.interp(x, *curve) for x, curve in zip(brightness.T, curves, strict=True)]).T
     relative = covariance / (std[:, :, None] * std[:, None])[:, None, None]
     calm = _calmest(relative)
-    flat = np.repeat(calm[-2:].mean(0, keepdims=True), len(calm), 0)
-    seen = (
-        (std**2).mean(0) @ pixel_covariance(torch.from_numpy(calm)).diagonal().numpy() / len(power)
-    )
-    faintness = 1 / (1 + seen * ((high - low) / (_FAINT * max(high, -low, high - low))) ** 2)
-    spectrum = torch.from_numpy(flat if is_white else _without_scene(calm, law, faintness))
+    if is_white:
+        spectrum = torch.from_numpy(np.repeat(calm[-2:].mean(0, keepdims=True), len(calm), 0))
+    else:
+        shares = pixel_covariance(torch.from_numpy(calm)).diagonal().numpy()
+        seen = (std**2).mean(0) @ shares / len(power)
+        faintness = 1 / (1 + seen * ((high - low) / (_FAINT * max(high, -low, high - low))) ** 2)
+        spectrum = torch.from_numpy(_without_scene(calm, law, faintness))
     # Let `std` be that of a pixel.
     total = pixel_covariance(spectrum).diagonal().sqrt()
     divisor = total.where(total > 0, 1)

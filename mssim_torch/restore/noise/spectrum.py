@@ -40,12 +40,12 @@ def pixel_covariance(spectrum: Tensor, scale: int = 0) -> Tensor:
     return torch.tensordot(_autocovariances(scale)[:, 0, 0], spectrum, 1)
 
 
-def felt_covariance(spectrum: Tensor, scale: int, coarse: float) -> Tensor:
+def felt_covariance(spectrum: Tensor, coarse: float) -> Tensor:
     """What a method made for white noise should assume: more than a pixel's, if noise is coarse.
 
-    It is the covariance `coarse` halvings further on, interpolated.
+    It is the covariance `coarse` halvings on, interpolated.
     """
-    whole = scale + int(coarse)
+    whole = int(coarse)
     return pixel_covariance(spectrum, whole).lerp(pixel_covariance(spectrum, whole + 1), coarse % 1)
 
 

@@ -73,7 +73,7 @@ class Whitening:
         typical = std.square().mean(1).sqrt()
         self.unevenness = float(typical[is_noisy].max() / typical[is_noisy].min())
         spectrum = model.spectrum * (is_noisy[:, None] & is_noisy)
-        felt = felt_covariance(spectrum, 0, coarse)
+        felt = felt_covariance(spectrum, coarse)
         self.level = float((felt.diagonal() * typical**2).mean().sqrt())
         pixel = (pixel_covariance(spectrum).diagonal() * typical**2).mean().sqrt()
         self.coarseness = self.level / float(pixel) if pixel else 1.0
