@@ -1,8 +1,9 @@
 """Record what users of the installed release can have stored or written against.
 
-    python tests/released/record.py tests/released/0.1.0
+    python tests/released/record.py tests/released/VERSION
 
 The tests beside this file hold every later release to each such folder. Never record one again.
+Two releases called themselves 0.1.0; the second one's folder has its commit in the name.
 """
 
 import importlib
@@ -18,8 +19,12 @@ PUBLIC_MODULES = [
     "mssim_torch.metrics",
     "mssim_torch.restore",
     "mssim_torch.evaluate",
+    "mssim_torch.compat.basicsr",
     "mssim_torch.compat.fused_ssim",
+    "mssim_torch.compat.kornia",
+    "mssim_torch.compat.monai",
     "mssim_torch.compat.pytorch_msssim",
+    "mssim_torch.compat.pytorch_ssim",
     "mssim_torch.compat.skimage",
     "mssim_torch.compat.torchmetrics",
 ]
@@ -44,16 +49,58 @@ def outcome(stored):
         return [stored.compute()]
     if isinstance(stored, restore.Dictionaries):
         return [restore.upscale_sparse(x[0, 0, :8, :8], 2, dictionaries=stored)]
+    if isinstance(stored, restore.NoiseModel):
+        denoised = restore.denoise_tv(x, noise_model=stored, iterations=3)
+        return [stored.brightness, stored.std, stored.spectrum, denoised[0, 0, 4:10, 4:10].clone()]
     if isinstance(stored, restore.Blur | restore.Downsample | restore.TVDenoiser):
         return [stored(x)[0, 0, 4:10, 4:10].clone()]
-    value = stored(x.requires_grad_(), y)
-    return [value.detach(), torch.autograd.grad(value.sum(), x)[0][0, 0, 8:14, 8:14].clone()]
+    x.requires_grad_()
+    value = stored(x[None], y[None]) if "3D" in type(stored).__name__ else stored(x, y)
+    gradient = torch.autograd.grad(value.sum(), x)[0]
+    value = value.mean() if value.dim() > 2 else value  # a whole map would be too large to keep
+    return [value.detach(), gradient[0, 0, 8:14, 8:14].clone()]
+
+
+def noise_model():
+    """Coarse noise that is shared between the channels and grows with brightness."""
+    from mssim_torch.restore import NoiseModel
+
+    brightness = torch.tensor([[0.0, 0.5, 1.0]] * 3)
+    std = torch.tensor([[0.02, 0.05, 0.08], [0.02, 0.04, 0.06], [0.03, 0.06, 0.09]])
+    powers = torch.linspace(2.0, 0.7, 7)[:, None, None]
+    return NoiseModel(brightness, std, powers * (0.7 * torch.eye(3) + 0.3))
+
+
+def adapters():
+    from mssim_torch.compat import kornia, monai, pytorch_msssim, pytorch_ssim, torchmetrics
+
+    two = (0.4, 0.6)
+    accumulators = [
+        torchmetrics.StructuralSimilarityIndexMeasure(data_range=1.0),
+        torchmetrics.MultiScaleStructuralSimilarityIndexMeasure(betas=two, reduction="none"),
+    ]
+    for accumulator in accumulators:
+        accumulator.update(images()[0].flip(2), images()[1])
+    others = [
+        pytorch_msssim.SSIM(data_range=1),
+        pytorch_msssim.MS_SSIM(data_range=1, weights=two),
+        pytorch_ssim.SSIM(7),
+        monai.SSIMLoss(2, win_size=7),
+        kornia.SSIM(5),
+        kornia.SSIM3D(3),
+        kornia.SSIMLoss(7, padding="valid"),
+        kornia.SSIM3DLoss(3),
+        kornia.MS_SSIMLoss(sigmas=(0.5, 1.0, 2.0)),
+    ]
+    return {
+        f"{each.__module__.rpartition('.')[2]}.{type(each).__name__}": each
+        for each in accumulators + others
+    }
 
 
 def modules():
     import mssim_torch as m
     from mssim_torch import metrics, restore
-    from mssim_torch.compat import pytorch_msssim
 
     two, mask = (0.4, 0.6), torch.arange(28) > 2
     accumulators = [
@@ -80,8 +127,9 @@ def modules():
     return {
         **{f"metrics.{type(each).__name__}": each for each in accumulators},
         **{type(each).__name__: each for each in others},
-        "pytorch_msssim.SSIM": pytorch_msssim.SSIM(data_range=1),
-        "pytorch_msssim.MS_SSIM": pytorch_msssim.MS_SSIM(data_range=1, weights=two),
+        **adapters(),
+        "NoiseModel": noise_model(),
+        "TVDenoiser with a model": restore.TVDenoiser(noise_model=noise_model(), iterations=3),
     }
 
 
