@@ -12,7 +12,7 @@ if not _only_shows_help():
     from mssim_torch.losses.ssim import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss, SSIMRhoLoss
     from mssim_torch.losses.weber import WeberLoss, WeberRatioLoss
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L1SSIMLoss",
