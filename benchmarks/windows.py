@@ -2,8 +2,7 @@
 
 Molina Orihuela and Ebrahimi claim that their Theorem 1 removes the window's area from the cost of
 Eq. 11, which visits every pixel of every patch. Both are computed here for one 256² float32 image
-and checked against each other. The last two columns time one separable blur of eight such images
-either way; they set the size from which the eager backend uses the FFT.
+and checked against each other.
 """
 
 from functools import partial
@@ -36,7 +35,8 @@ def per_patch_gradient(x: Tensor, y: Tensor, size: int) -> Tensor:
 
 
 def run() -> Report:
-    (x, y), stack, rows = photo_pair((256, 256)), torch.rand(8, 256, 256), []
+    x, y = photo_pair((256, 256))
+    rows = []
     for size in (3, 7, 11, 15, 21, 33, 45, 65):
         theorem = partial(ssim_value_and_grad, x, y, window_size=size, sigma=size / 7)
         exact = per_patch_gradient(x.double(), y.double(), size)
@@ -46,16 +46,10 @@ def run() -> Report:
             "Theorem 1, eager": partial(theorem, backend="eager"),
             "Theorem 1, fused": theorem,
         }
-        taps = gaussian_taps(size, size / 7)
-        for name, f in {
-            "shifts": filters.correlate_by_shifts,
-            "FFT": filters.correlate_by_fft,
-        }.items():
-            calls[f"blur by {name}"] = lambda f=f, taps=taps: f(f(stack, taps, -2), taps, -1)
         rows.append({"taps": size, **interleaved(calls, rounds=5)})
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
-    for name in list(calls)[:3]:
+    for name in calls:
         axes.semilogy([row["taps"] for row in rows], [row[name] for row in rows], "o-", label=name)
     axes.set(xlabel="window side", ylabel="ms for one gradient")
     axes.legend()

@@ -71,18 +71,28 @@ def gaussian_taps(size: int, sigma: float | None) -> tuple[float, ...]:
 
 
 def rounded_taps(taps: Sequence[float], dtype: torch.dtype) -> list[float]:
-    """The taps as values of `dtype` that still sum to exactly 1.
+    """The taps as values of `dtype` that still sum to 1, far more closely than `dtype` can tell.
 
-    Any excess biases every variance by that share of the squared mean.
+    Any excess biases every variance by that share of the squared mean. So from the middle outwards
+    each pair of taps takes up what the sum misses, unless it would lose its own digits by that:
+    beside a bright pixel, the smallest tap decides a window's variance.
     """
     if dtype == torch.float64:
         return list(taps)
-    grid = 2.0**24
-    steps = [round(tap * grid) for tap in taps]
-    missing = int(grid) - sum(steps)
-    steps[len(steps) // 2] += missing - missing // 2
-    steps[(len(steps) - 1) // 2] += missing // 2
-    return [step / grid for step in steps]
+    rounded = [_to_float32(tap) for tap in taps]
+    for right in range(len(taps) // 2, len(taps)):
+        left = len(taps) - 1 - right
+        change = (1 - sum(rounded)) / (1 if left == right else 2)
+        if abs(change) <= 1e-6 * rounded[right] or right == len(taps) // 2:
+            for index in (left,) if left == right else (left, right):
+                rounded[index] = _to_float32(rounded[index] + change)
+    return rounded
+
+
+def _to_float32(value: float) -> float:
+    """Veltkamp's split, which keeps 24 of the 53 bits. Unlike a cast, every tracer can follow it."""
+    spread = value * (2**29 + 1)
+    return spread - (spread - value)
 
 
 def pad(images: Tensor, window: Window) -> Tensor:

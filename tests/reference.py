@@ -1,4 +1,7 @@
-"""Wang's formulas, naively, in float64 under autograd. Nothing here comes from the package."""
+"""Wang's formulas, naively, in float64 under autograd. Nothing here comes from the package.
+
+With `dtype=torch.float32` they are the plain formula, which the package must not fall far behind.
+"""
 
 import numpy as np
 import torch
@@ -44,20 +47,31 @@ def _filter(images, kernel, padding):
     return CONVOLVE[kernel.dim()](planes, kernel[None, None])[:, 0].unflatten(0, images.shape[:2])
 
 
-def maps(x, y, data_range=1, window_size=11, sigma=1.5, padding="valid", mask=None, weight=None):
+def maps(
+    x,
+    y,
+    data_range=1,
+    window_size=11,
+    sigma=1.5,
+    padding="valid",
+    mask=None,
+    weight=None,
+    k=(0.01, 0.03),
+    dtype=torch.float64,
+):
     """Luminance, contrast-structure and weight of each window, for (N, C, ...) images."""
-    x, y = x.double(), y.double()
-    kernel = _kernel(x.dim() - 2, window_size, sigma)
+    x, y = x.to(dtype), y.to(dtype)
+    kernel = _kernel(x.dim() - 2, window_size, sigma).to(dtype)
     centre = torch.zeros_like(kernel)
     centre[tuple((size - 1) // 2 for size in kernel.shape)] = 1
-    weight = torch.ones_like(x) if weight is None else weight.double().expand_as(x)
+    weight = torch.ones_like(x) if weight is None else weight.to(dtype).expand_as(x)
     weight = _filter(weight, centre, padding)
     if mask is not None:
         x, y = torch.where(mask, x, 0), torch.where(mask, y, 0)
-        holes = _filter((~mask).expand_as(x).double(), torch.ones_like(kernel), padding)
+        holes = _filter((~mask).expand_as(x).to(dtype), torch.ones_like(kernel), padding)
         weight = weight * (holes < 0.5)
     mx, my, xx, yy, xy = (_filter(t, kernel, padding) for t in (x, y, x * x, y * y, x * y))
-    c1, c2 = (0.01 * data_range) ** 2, (0.03 * data_range) ** 2
+    c1, c2 = (k[0] * data_range) ** 2, (k[1] * data_range) ** 2
     luminance = (2 * mx * my + c1) / (mx**2 + my**2 + c1)
     return luminance, (2 * (xy - mx * my) + c2) / (xx - mx**2 + yy - my**2 + c2), weight
 
@@ -66,14 +80,14 @@ def ssim(x, y, **options):
     """One score per image."""
     luminance, cs, weight = (t.flatten(1) for t in maps(x, y, **options))
     mass = weight.sum(1)
-    return torch.where(mass > 0, (luminance * cs * weight).sum(1) / mass.clamp_min(1e-300), 1)
+    return torch.where(mass > 0, (luminance * cs * weight).sum(1) / mass.clamp_min(1e-30), 1)
 
 
-def ms_ssim(x, y, weights=WANG_WEIGHTS, **options):
-    x, y, product = x.double(), y.double(), 1
+def ms_ssim(x, y, weights=WANG_WEIGHTS, dtype=torch.float64, **options):
+    x, y, product = x.to(dtype), y.to(dtype), 1
     pool = {2: F.avg_pool2d, 3: F.avg_pool3d}[x.dim() - 2]
     for scale, exponent in enumerate(weights, 1):
-        luminance, cs, _ = maps(x, y, **options)
+        luminance, cs, _ = maps(x, y, dtype=dtype, **options)
         term = luminance * cs if scale == len(weights) else cs
         product = product * term.flatten(2).mean(2) ** exponent
         odd = [n for size in reversed(x.shape[2:]) for n in (0, size % 2)]

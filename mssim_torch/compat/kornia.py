@@ -215,7 +215,10 @@ class MS_SSIMLoss(nn.Module):
         return self.compensation * loss
 
     def _window(self, sigma: float, dtype: torch.dtype) -> Window:
-        """All are cut off at twice the last σ, or where `dtype` no longer holds their taps."""
-        vanishing = sigma * math.sqrt(-2 * math.log(torch.finfo(dtype).eps / 2))
+        """All are cut off at twice the last σ, or where taps fall below ε² of `dtype`.
+
+        A tap of ε would still show beside a highlight, whose square it multiplies.
+        """
+        vanishing = sigma * math.sqrt(-4 * math.log(torch.finfo(dtype).eps))
         reach = int(min(2 * self.sigmas[-1], vanishing))
         return Window((gaussian_taps(2 * reach + 1, sigma),) * 2, "zeros")

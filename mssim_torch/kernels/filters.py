@@ -2,6 +2,9 @@
 
 Several maps go through one depthwise convolution for each axis, which keeps launches few. Shifted
 sums serve where that is slower, could be rounded to TF32, or is being traced or differentiated.
+
+An FFT would be quicker for long windows, but it spreads the rounding error of one bright pixel's
+square over the whole row.
 """
 
 from collections.abc import Sequence
@@ -14,8 +17,6 @@ from mssim_torch.runtime import modes
 from mssim_torch.runtime.tensors import constant_tensor
 from mssim_torch.window import Window, rounded_taps
 
-# Where the FFT clearly wins (`python -m benchmarks windows`). It spreads a NaN over the whole map.
-FFT_FROM_TAPS = 17
 # Above this many vectors a CPU loses more by stacking than it saves in calls.
 _MOST_CONVOLVED_ON_CPU = 2**18
 _ROUNDING_DEVICES = ("xla", "hpu", "npu")  # whose convolutions are not float32 by default
@@ -59,16 +60,12 @@ def _can_convolve(maps: Sequence[Tensor]) -> bool:
 def _separably(values: Tensor, window: Window, adjoint: bool, convolve: bool) -> Tensor:
     for axis, taps in enumerate(window.taps, start=-len(window.taps)):
         margin = len(taps) - 1 if adjoint else 0
-        if convolve and len(taps) < FFT_FROM_TAPS:
+        if convolve:
             values = _correlate_by_convolution(values, taps, axis, margin, len(window.taps))
             continue
         if margin:
             values = F.pad(values, [0, 0] * (-axis - 1) + [margin] * 2)
-        # ONNX's runtimes and `DTensor` have no FFT to rely on.
-        by_fft = len(taps) >= FFT_FROM_TAPS and not (
-            modes.is_symbolic() or modes.is_sharded(values)
-        )
-        values = (correlate_by_fft if by_fft else correlate_by_shifts)(values, taps, axis)
+        values = correlate_by_shifts(values, taps, axis)
     return values
 
 
@@ -112,21 +109,3 @@ def correlate_by_shifts(values: Tensor, taps: Sequence[float], axis: int) -> Ten
     for shift in range(1, len(taps)):
         total.add_(values.narrow(axis, shift, length), alpha=taps[shift])
     return total
-
-
-def correlate_by_fft(values: Tensor, taps: Sequence[float], axis: int) -> Tensor:
-    size = values.shape[axis]
-    length = _smooth_length(size)
-    kernel = constant_tensor(tuple(taps)[::-1], values.dtype, values.device)
-    response = torch.fft.rfft(kernel, length).reshape([-1] + [1] * (-axis - 1))
-    circular = torch.fft.irfft(torch.fft.rfft(values, length, axis) * response, length, axis)
-    # Only the first len(taps) - 1 outputs wrap around.
-    return circular.narrow(axis, len(taps) - 1, size - len(taps) + 1)
-
-
-def _smooth_length(size: int) -> int:
-    """The next length that is 4, 5, 6 or 7 times a power of two, which FFTs take quickly."""
-    unit = 1
-    while size > 8 * unit:
-        unit *= 2
-    return -(-size // unit) * unit

@@ -37,6 +37,12 @@ def spread(leading: Tensor, like: Tensor) -> Tensor:
     return leading[(...,) + (None,) * (like.dim() - leading.dim())]
 
 
+def for_each_plane(values: Tensor, images: Tensor) -> Tensor:
+    """A value for each image or plane as a contiguous `(N, C)` of float64, for a CPU kernel."""
+    columns = values if values.dim() == 2 else values[:, None]
+    return columns.to(torch.float64).expand(images.shape[:2]).contiguous()
+
+
 def volume(shape: Sequence[int]) -> tuple[int, ...]:
     """Depth, height and width of `(N, C, *spatial)`: an image is one slice, a signal one row."""
     return (1,) * (5 - len(shape)) + tuple(shape[2:])

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mssim_torch import L1SSIMLoss, SSIMLoss, ssim, ssim_map, ssim_value_and_grad
-from mssim_torch.kernels.filters import FFT_FROM_TAPS
 from mssim_torch.window import PADDINGS
 from tests import reference
 from tests.reference import assert_agrees, noisy_pair, value_and_grads
@@ -46,7 +45,7 @@ def test_map(backend, shape, padding):
     assert_agrees(backend.bind(ssim_map, **options), theirs, *backend.put(*noisy_pair(*shape)))
 
 
-@pytest.mark.parametrize("taps", [33, FFT_FROM_TAPS])
+@pytest.mark.parametrize("taps", [33, 17])
 def test_large_windows(double_backend, taps):
     options = {"window_size": taps, "sigma": taps / 6, "padding": "reflect"}
     ours = partial(ssim, reduction="none", backend=double_backend, **options)

@@ -4,68 +4,122 @@
 operation here is a launch on a GPU, hence the fused `addcmul` and `alpha`.
 """
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.kernels.filters import blur_each
 from mssim_torch.kernels.reduction import as_parts
+from mssim_torch.kernels.ssim.centring import OWN_SQUARE, centres_of, least_variance
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
-from mssim_torch.runtime.tensors import spread, working_dtype
+from mssim_torch.runtime import modes
+from mssim_torch.runtime.tensors import constant_like, spread, working_dtype
 from mssim_torch.window import fold, pad
 
 
+class _Centred(NamedTuple):
+    """The padded images' sum and difference, divided by the range, each about its centre."""
+
+    u: Tensor
+    d: Tensor
+    centre_u: Tensor
+    centre_d: Tensor
+    unit: Tensor | float  # the range
+
+
+class _Windows(NamedTuple):
+    """What the score and its gradient share, for each window. The losses are halved."""
+
+    mean_u: Tensor  # about the centres
+    mean_d: Tensor
+    full_u: Tensor  # about zero
+    full_d: Tensor
+    lum_divisor: Tensor
+    cs_divisor: Tensor
+    cs_loss: Tensor
+    cs: Tensor
+    loss: Tensor
+
+
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
-    weight, window, axes = operands.weight, plan.window, list(range(2, operands.x.dim()))
-    (u, d), (level, gap), unit = _centred(operands, plan)
-    mean_u, mean_d, square_u, square_d = blur_each([u, d, u * u, d * d], window)
-    var_u = _not_below_zero(torch.addcmul(square_u, mean_u, mean_u, value=-1))
-    var_d = _not_below_zero(torch.addcmul(square_d, mean_d, mean_d, value=-1))
-    full_u = mean_u + level
-    full_d = mean_d + gap if plan.luminance else mean_d * 0
-
-    full_dd = full_d * full_d
-    b1 = torch.addcmul(full_dd, full_u, full_u) / 2 + plan.c1
-    b2 = (var_u + var_d) / 2 + plan.c2
-    lum_loss, cs_loss = full_dd / b1, var_d / b2
-    cs = 1 - cs_loss
-    loss = torch.addcmul(cs_loss, lum_loss, cs)
+    fields = _centred(operands, plan)
+    windows = _scored(fields, plan)
     if plan.output == "map":
-        return Result(1 - loss, None, None, None)
+        return Result(1 - 2 * windows.loss, None, None, None)
 
-    mass = None
+    axes = list(range(2, operands.x.dim()))
+    loss, weight, mass = windows.loss, operands.weight, None
     if weight is not None:
         weight = weight.to(loss.dtype).expand(loss.shape)
-        loss, mass = loss * weight, weight.sum(axes)
-    value = plan.scale * loss.sum(axes)
+        loss = loss * weight
+        mass = weight.sum(axes)
     if plan.output == "total":
-        value = value.sum() + plan.bias
-    if not (want_x or want_y):
-        return finished(Result(value, mass, None, None), operands, plan)
+        value = 2 * plan.scale * loss.sum() + plan.bias
+    else:
+        value = 2 * plan.scale * loss.sum(axes)
 
-    by_cs, by_lum = (1 - lum_loss) / b2, cs / b1
-    if weight is not None:
-        by_cs, by_lum = by_cs * weight, by_lum * weight
-    slope_u = by_cs * cs_loss
-    slope_d = torch.sub(slope_u, by_cs, alpha=2)
-    base_u = torch.addcmul(by_lum * full_u * lum_loss, slope_u, mean_u, value=-1)
-    base_d = torch.addcmul(by_lum * full_d * (lum_loss - 2), slope_d, mean_d, value=-1)
+    # In x + y and x - y, the gradient for y is that for x with the sign of d turned.
     signs = [sign for sign, want in ((1, want_x), (-1, want_y)) if want]
-    bases = [torch.add(base_u, base_d, alpha=sign) for sign in signs]
-    along_u, along_d, *bases = blur_each([slope_u, slope_d, *bases], window, adjoint=True)
-
-    def gradient(base: Tensor, sign: int) -> Tensor:
-        total = torch.addcmul(torch.addcmul(base, u, along_u), d, along_d, value=sign)
-        total = total if window.copies_pixels() else fold(total, window)  # zeros are cut off
-        total = total * (-plan.scale / unit)
-        if operands.mask is None:
-            return total
-        kept = operands.mask.expand(operands.x.shape)  # the FFT leaves dust on the others
-        return total.where(pad(kept.to(u.dtype), window) > 0 if window.copies_pixels() else kept, 0)
-
-    grad_x = gradient(bases[0], 1) if want_x else None
-    grad_y = gradient(bases[-1], -1) if want_y else None
+    gradients = _gradients(fields, windows, weight, signs, plan) if signs else []
+    grad_x = gradients[0] if want_x else None
+    grad_y = gradients[-1] if want_y else None
     return finished(Result(value, mass, grad_x, grad_y), operands, plan)
+
+
+def _scored(fields: _Centred, plan: Plan) -> _Windows:
+    """Blur the four moments, and score each window."""
+    u, d = fields.u, fields.d
+    mean_u, mean_d, square_u, square_d = blur_each([u, d, u * u, d * d], plan.window)
+    var_u, var_d = _variances(mean_u, mean_d, square_u, square_d)
+    full_u = mean_u + fields.centre_u
+    full_d = mean_d + fields.centre_d if plan.luminance else mean_d * 0
+
+    full_dd = full_d * full_d
+    lum_divisor = torch.addcmul(full_dd, full_u, full_u) + 2 * plan.c1
+    cs_divisor = var_u + var_d + 2 * plan.c2
+    cs_loss = var_d / cs_divisor
+    cs = torch.rsub(cs_loss, 1, alpha=2)
+    loss = torch.addcmul(cs_loss, full_dd / lum_divisor, cs)
+    return _Windows(mean_u, mean_d, full_u, full_d, lum_divisor, cs_divisor, cs_loss, cs, loss)
+
+
+def _gradients(
+    fields: _Centred, windows: _Windows, weight: Tensor | None, signs: list[int], plan: Plan
+) -> list[Tensor]:
+    """The gradient for x (sign 1) or y (sign -1), from three coefficients for each window."""
+    full_u, full_d, lum_divisor = windows.full_u, windows.full_d, windows.lum_divisor
+    # Written as products of the images' own means, nothing cancels where one image is black.
+    twice_x = full_u + full_d
+    twice_y = full_u - full_d
+    c1 = constant_like((2 * plan.c1,), full_u)
+    luminance = torch.addcmul(c1, twice_x, twice_y) / lum_divisor
+    by_cs = luminance / windows.cs_divisor
+    by_lum = windows.cs * full_d / lum_divisor
+    if weight is not None:
+        by_cs = by_cs * weight
+        by_lum = by_lum * weight
+    slope_u = by_cs * windows.cs_loss
+    slope_d = slope_u - by_cs
+    shared = slope_u * windows.mean_u
+
+    bases = []
+    for sign in signs:
+        twice_other = twice_y if sign == 1 else twice_x
+        pull = torch.addcmul(c1, full_u, twice_other) / lum_divisor
+        base = torch.addcmul(shared, slope_d, windows.mean_d, value=sign)
+        bases.append(torch.addcmul(base, by_lum, pull, value=sign))
+    along_u, along_d, *bases = blur_each([slope_u, slope_d, *bases], plan.window, adjoint=True)
+
+    gradients = []
+    for base, sign in zip(bases, signs, strict=True):
+        total = torch.addcmul(base, fields.u, along_u, value=-1)
+        total = torch.addcmul(total, fields.d, along_d, value=-sign)
+        if not plan.window.copies_pixels():
+            total = fold(total, plan.window)  # zeros are cut off
+        gradients.append(total * (4 * plan.scale / fields.unit))
+    return gradients
 
 
 def run_and_fold(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
@@ -100,35 +154,34 @@ def _add_signs(gradient: Tensor, difference: Tensor, step: float) -> Tensor:
     return gradient + step * signs
 
 
-def _centred(operands: Operands, plan: Plan) -> tuple[list[Tensor], list[Tensor], Tensor | float]:
-    """Padded u and d less their planes' means, and those means, over the range; and the range.
-
-    Second moments of data far from zero would cancel, so they are taken about these means.
-    """
+def _centred(operands: Operands, plan: Plan) -> _Centred:
     x, y, _, mask, ranges = operands
     dtype = working_dtype(x, y)
     x, y = x.to(dtype), y.to(dtype)
     if mask is not None:
         x, y = torch.where(mask, x, 0), torch.where(mask, y, 0)
-    mean_x, mean_y = _typical(x, mask), _typical(y, mask)
-    level, gap = mean_x + mean_y, mean_x - mean_y
-    x, y = pad(x, plan.window), pad(y, plan.window)
-    fields = [x.sub(level, alpha=0.5) + y.sub(level, alpha=0.5), x - y - gap, level, gap]
     unit = plan.data_range if ranges is None else spread(ranges.to(dtype), x)
+    quantities = torch.stack([x, y, x - y])
+    centres = centres_of(quantities, mask, unit, plan)
+    x, y, d = (pad(quantities, plan.window) - centres).unbind()
+    fields = [x + y, d, centres[0] + centres[1], centres[2]]
     if ranges is not None or plan.data_range != 1:
         fields = [field / unit for field in fields]
-    return fields[:2], fields[2:], unit
+    return _Centred(fields[0], fields[1], fields[2], fields[3], unit)
 
 
-def _typical(values: Tensor, mask: Tensor | None) -> Tensor:
-    """Each plane's mean over its finite, unmasked pixels. No result depends on it."""
-    axes = list(range(2, values.dim()))
-    mean = values.detach().nan_to_num(0.0, 0.0, 0.0).mean(axes, keepdim=True)
-    if mask is None:
-        return mean
-    return mean / mask.to(values.dtype).mean(axes, keepdim=True).clamp_min(1e-30)
-
-
-def _not_below_zero(variance: Tensor) -> Tensor:
-    """Undo a rounding below zero without cutting off the derivative there."""
-    return variance - variance.detach().clamp_max(0)
+def _variances(
+    mean_u: Tensor, mean_d: Tensor, square_u: Tensor, square_d: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Those of u and d, within the limits that `least_variance` explains."""
+    var_u = torch.addcmul(square_u, mean_u, mean_u, value=-1)
+    var_d = torch.addcmul(square_d, mean_d, mean_d, value=-1)
+    share = least_variance(var_d.dtype)
+    least_d = share * square_d
+    least_u = torch.add(least_d, square_u, alpha=share * OWN_SQUARE)
+    if modes.is_watched() or modes.needs_gradient(var_d):
+        # The limits only undo rounding, and must not cut off the derivatives.
+        raised = (least_u - var_u).clamp(min=0)
+        lowered = var_d.where(var_d < least_d, 0)
+        return var_u + raised.detach(), var_d - lowered.detach()
+    return var_u.maximum(least_u), var_d.masked_fill_(var_d < least_d, 0)

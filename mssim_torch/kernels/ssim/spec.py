@@ -44,7 +44,7 @@ class Operands(NamedTuple):
     y: Tensor
     weight: Tensor | None = None  # one per window, or broadcast to that
     mask: Tensor | None = None  # False pixels are never read; their windows must have weight 0
-    ranges: Tensor | None = None  # (N,), in place of the plan's data_range
+    ranges: Tensor | None = None  # (N,) or (N, C), in place of the plan's data_range
 
     def but(self, **changes: Any) -> "Operands":
         return Operands(*replaced(self, Operands._fields, changes))

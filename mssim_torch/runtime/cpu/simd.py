@@ -410,30 +410,61 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return a(a, a, a, a), emit
 
 
+def _emit_across_lanes(builder: Any, values: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Combine a vector's halves until one lane is left, and return that."""
+    lanes = values.type.count
+    while lanes > 1:
+        lanes //= 2
+        low = emit_shuffle(builder, values, values, range(lanes))
+        high = emit_shuffle(builder, values, values, range(lanes, 2 * lanes))
+        values = combine(low, high)
+    return builder.extract_element(values, I32(0))
+
+
 @intrinsic
 def lane_sum(typing: Any, a: Any) -> Any:
     """The sum of the lanes, in float64 and in a fixed order."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values, lanes = args[0], a.lanes
+        values = args[0]
         if a.dtype != types.float64:
-            values = builder.fpext(values, ir.VectorType(ir.DoubleType(), lanes))
-        while lanes > 1:
-            lanes //= 2
-            low, high = (
-                emit_shuffle(builder, values, values, half)
-                for half in (range(lanes), range(lanes, 2 * lanes))
-            )
-            values = builder.fadd(low, high)
-        return builder.extract_element(values, I32(0))
+            values = builder.fpext(values, ir.VectorType(ir.DoubleType(), a.lanes))
+        return _emit_across_lanes(builder, values, builder.fadd)
 
     return types.float64(a), emit
 
 
+def _lane_extreme(comparison: str) -> Any:
+    """An intrinsic for the lane that wins `comparison`, as float64. No lane may be NaN."""
+
+    def extreme(typing: Any, a: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            def winners(first: Any, second: Any) -> Any:
+                wins = builder.fcmp_ordered(comparison, first, second)
+                return builder.select(wins, first, second)
+
+            winner = _emit_across_lanes(builder, args[0], winners)
+            return context.cast(builder, winner, a.dtype, types.float64)
+
+        return types.float64(a), emit
+
+    return intrinsic(extreme)
+
+
+lane_min = _lane_extreme("<")
+lane_max = _lane_extreme(">")
+
+
 @helper
 def at_least(values: Any, least: Any) -> Any:
-    """The larger in each lane. A NaN in `values` stays."""
+    """The larger in each lane. A NaN in `values` stays, and one in `least` is passed over."""
     return if_less(values, least, least, values)
+
+
+@helper
+def at_most(values: Any, most: Any) -> Any:
+    """The smaller in each lane, with NaN treated as by `at_least`."""
+    return if_less(most, values, most, values)
 
 
 @helper

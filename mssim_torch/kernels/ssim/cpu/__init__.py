@@ -11,7 +11,7 @@ from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
 from mssim_torch.runtime.cpu.memory import CPU, empty
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.threads import run_workers, threads_for
-from mssim_torch.runtime.tensors import working_dtype
+from mssim_torch.runtime.tensors import for_each_plane, working_dtype
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
@@ -21,7 +21,7 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     if weight is not None and weight.dtype not in STORAGE:
         weight = weight.to(dtype)
     if ranges is not None:
-        ranges = ranges.to(torch.float64).contiguous()
+        ranges = for_each_plane(ranges, x)
     inputs = x, y, weight, mask, ranges
     layouts = tuple([t if t is None else (t.shape, t.stride(), t.dtype) for t in inputs])
     job = prepared(plan, layouts, dtype, outputs, threads_for(x.numel()))

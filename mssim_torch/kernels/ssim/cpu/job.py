@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from mssim_torch.kernels.ssim.centring import harmless_span, least_variance
 from mssim_torch.kernels.ssim.cpu import layout
 from mssim_torch.kernels.ssim.cpu.sweep import stages_for
 from mssim_torch.kernels.ssim.spec import Plan
@@ -65,6 +66,8 @@ def prepared(
         c1=plan.c1,
         c2=plan.c2,
         data_range=plan.data_range,
+        harmless_span=harmless_span(plan),
+        least_variance=least_variance(dtype),
         scale=plan.scale,
         l1_scale=plan.l1_scale,
         has_ranges=layouts[4] is not None,

@@ -125,11 +125,12 @@ class Scratch(NamedTuple):
     first_pixel: int  # of each lane's segment
     has_next: int  # 1 in a lane that its plane has another after
     has_previous: int
-    level: int  # u = gain · ((x - level) + (y - level)) and d = gain · (x - y - gap)
-    gap: int
-    gain: int
-    scaled_level: int  # what u and d lack: 2 · gain · level and gain · gap
-    scaled_gap: int
+    centre_x: int  # u = gain · ((x - centre_x) + (y - centre_y))
+    centre_y: int
+    centre_difference: int  # d = gain · (x - y - centre_difference)
+    gain: int  # 1 / range
+    centre_u: int  # what that has taken from u and d
+    centre_d: int
     tables: int  # TABLES of int64, one for each lane
     # One row in segments each, `line` long:
     line: int
@@ -175,11 +176,12 @@ def arrange(axes: tuple[Axis, Axis, Axis], length: int, lanes: int, outputs: int
         first_pixel=take(1),
         has_next=take(1),
         has_previous=take(1),
-        level=take(1),
-        gap=take(1),
+        centre_x=take(1),
+        centre_y=take(1),
+        centre_difference=take(1),
         gain=take(1),
-        scaled_level=take(1),
-        scaled_gap=take(1),
+        centre_u=take(1),
+        centre_d=take(1),
         tables=take(2 * TABLES),
         line=line * lanes,
         exists=take(line),
@@ -266,10 +268,12 @@ class Call(NamedTuple):
     c1: float
     c2: float
     data_range: float
+    harmless_span: float  # as a share of the range
+    least_variance: float  # as a share of the mean square
     scale: float
     l1_scale: float
     has_ranges: bool
-    ranges: int
+    ranges: int  # the address of one for each plane
     scratch: int
     sums: int
     writer: int

@@ -121,12 +121,14 @@ def read_band(job: Any, z: int, top: int, rows: int, us: int) -> None:
     if job.l1_scale != 0:
         call(job.stages.add_errors, (job, z, top, rows, us))
 
-    level, gap, gain = load(scratch, at.level), load(scratch, at.gap), load(scratch, at.gain)
+    centre_x, centre_y = load(scratch, at.centre_x), load(scratch, at.centre_y)
+    centre_difference = load(scratch, at.centre_difference)
+    gain = load(scratch, at.gain)
     for column in range(us, us + length * step, step):
         for r in range(BAND_ROWS):
             x, y = load(scratch, column + r * lanes), load(scratch, column + r * lanes + ds)
-            store(scratch, column + r * lanes, ((x - level) + (y - level)) * gain)
-            store(scratch, column + r * lanes + ds, (x - y - gap) * gain)
+            store(scratch, column + r * lanes, ((x - centre_x) + (y - centre_y)) * gain)
+            store(scratch, column + r * lanes + ds, (x - y - centre_difference) * gain)
             if rows == 1:
                 break
 

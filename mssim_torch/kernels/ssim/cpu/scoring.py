@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mssim_torch.kernels.ssim.centring import OWN_SQUARE
 from mssim_torch.kernels.ssim.cpu.layout import LOSS, MASS, SUMS
 from mssim_torch.kernels.ssim.cpu.places import scratch_of
 from mssim_torch.runtime.cpu.simd import (
@@ -10,6 +11,7 @@ from mssim_torch.runtime.cpu.simd import (
     at_least,
     fma,
     fnma,
+    if_less,
     lanes_of,
     load,
     load_abreast,
@@ -23,33 +25,39 @@ def scorer(is_weighted: bool, luminance: bool, want_map: bool, outputs: int) -> 
     def score(job: Any, owned: int, ahead: int) -> None:
         """Add up w·(1 - SSIM) and w, and replace the moments by the coefficients or the map.
 
-        The names are those of `eager.py`, but the losses are halved, the coefficients quartered,
-        and the bases have the other sign. Meanwhile a row of y is prefetched from `ahead`.
+        The names are those of `eager.py`. Meanwhile a row of y is prefetched from `ahead`.
         """
         scratch, at = scratch_of(job), job.at
         lanes, work, apart, step = lanes_of(scratch), at.work, at.work_size, job.y.itemsize
         losses = at.sums + (LOSS if owned else SUMS + LOSS) * at.line
         masses, weights = losses + (MASS - LOSS) * at.line, at.weights if is_weighted else at.exists
-        level, gap = abreast(load(scratch, at.scaled_level)), abreast(load(scratch, at.scaled_gap))
-        zero, one, two = splat(gap, 0.0), splat(gap, 1.0), splat(gap, 2.0)
-        c1, c2 = splat(gap, 2 * job.c1), splat(gap, 2 * job.c2)
+        centre_u = abreast(load(scratch, at.centre_u))
+        centre_d = abreast(load(scratch, at.centre_d))
+        zero, one, two = splat(centre_u, 0.0), splat(centre_u, 1.0), splat(centre_u, 2.0)
+        c1, c2 = splat(centre_u, 2 * job.c1), splat(centre_u, 2 * job.c2)
+        share_of_d = splat(centre_u, job.least_variance)
+        share_of_u = splat(centre_u, job.least_variance * OWN_SQUARE)
         for c in range(0, job.packing.length * lanes, ABREAST * lanes):
             for k in range(ABREAST):
                 prefetch(ahead + (c + k * lanes) * step)
             i, weight = work + c, load_abreast(scratch, weights + c)
             exists = one if is_weighted else weight  # a weight of 0 or 1 needs no product
             mean_u, mean_d = load_abreast(scratch, i), load_abreast(scratch, i + apart)
-            var_u = at_least(fnma(mean_u, mean_u, load_abreast(scratch, i + 2 * apart)), zero)
-            var_d = at_least(fnma(mean_d, mean_d, load_abreast(scratch, i + 3 * apart)), zero)
+            square_u = load_abreast(scratch, i + 2 * apart)
+            square_d = load_abreast(scratch, i + 3 * apart)
+            least_d = share_of_d * square_d
+            var_u = at_least(fnma(mean_u, mean_u, square_u), fma(share_of_u, square_u, least_d))
+            var_d = fnma(mean_d, mean_d, square_d)
+            var_d = if_less(var_d, least_d, zero, var_d)
             by_cs = exists / (var_u + var_d + c2)
             loss = cs_loss = var_d * by_cs
             if luminance:
-                full_u, full_d = mean_u + level, mean_d + gap
-                full_dd, cs = full_d * full_d, fnma(two, cs_loss, one)
-                by_lum = exists / (fma(full_u, full_u, c1) + full_dd)
-                lum_loss = full_dd * by_lum
-                loss = fma(lum_loss, cs, cs_loss)
-                by_cs, by_lum = fnma(two, lum_loss, one) * by_cs, cs * by_lum
+                full_u, full_d = mean_u + centre_u, mean_d + centre_d
+                twice_x, twice_y = full_u + full_d, full_u - full_d
+                over_divisor = exists / fma(full_d, full_d, fma(full_u, full_u, c1))
+                by_lum = fnma(two, cs_loss, one) * full_d * over_divisor
+                loss = fma(by_lum, full_d, cs_loss)
+                by_cs = fma(twice_x, twice_y, c1) * over_divisor * by_cs
             if want_map:
                 store(scratch, i, fnma(two, loss, one))
                 continue
@@ -63,8 +71,8 @@ def scorer(is_weighted: bool, luminance: bool, want_map: bool, outputs: int) -> 
                 base_x = base_y = slope_u * mean_u
                 if luminance:
                     by_lum = by_lum * weight if is_weighted else by_lum
-                    base_x = fma(by_lum, fnma(lum_loss, full_u + full_d, full_d), base_x)
-                    base_y = fnma(by_lum, fma(lum_loss, full_u - full_d, full_d), base_y)
+                    base_x = fma(by_lum, fma(full_u, twice_y, c1) * over_divisor, base_x)
+                    base_y = fnma(by_lum, fma(full_u, twice_x, c1) * over_divisor, base_y)
                 store(scratch, i, slope_u)
                 store(scratch, i + apart, slope_d)
                 store(scratch, i + 2 * apart, fma(slope_d, mean_d, base_x))

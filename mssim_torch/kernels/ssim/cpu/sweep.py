@@ -159,7 +159,7 @@ def worker(working: torch.dtype) -> int:
             job.share = k * job.packing.segments * job.packing.length
             scratch, constants = (
                 scratch_of(job),
-                array_at(job.constants, job.at.level, job.real.dtype),
+                array_at(job.constants, job.at.centre_x, job.real.dtype),
             )
             for i in range(0, constants.size, lanes_of(scratch)):
                 store(scratch, i, load(constants, i))

@@ -1,9 +1,10 @@
-"""The start and the end of a task: which pixels its tile covers, their centre, and their sums."""
+"""The start and the end of a task: which pixels its tile covers, and their sums."""
 
 from typing import Any
 
 import numpy as np
 
+from mssim_torch.kernels.ssim.cpu.centring import Centres, find_centres
 from mssim_torch.kernels.ssim.cpu.layout import (
     ERROR,
     IN_OUT,
@@ -16,17 +17,14 @@ from mssim_torch.kernels.ssim.cpu.layout import (
     TABLES,
     Span,
 )
-from mssim_torch.kernels.ssim.cpu.places import scratch_of, staged_band, table_address
-from mssim_torch.runtime.cpu.compiler import helper, macro
-from mssim_torch.runtime.cpu.control import call
+from mssim_torch.kernels.ssim.cpu.places import scratch_of, table_address
+from mssim_torch.runtime.cpu.compiler import macro
 from mssim_torch.runtime.cpu.jobs import record_of
 from mssim_torch.runtime.cpu.readers import plane_index
 from mssim_torch.runtime.cpu.simd import (
-    absolute,
     array_at,
     fill,
     if_less,
-    lane_sum,
     lanes_of,
     load,
     splat,
@@ -41,45 +39,8 @@ def totals_of(job: Any) -> Any:
     return array_at(job.scratch + job.at.totals * job.real.itemsize, SUMS * job.at.line, np.float64)
 
 
-@helper
-def _centre(job: Any, scratch: Any, plane: int) -> tuple[float, float]:
-    """A plane's `level` and `gap`: the means of (x + y) / 2 and x - y over a few of its rows.
-
-    Second moments are taken about them, or float32 would cancel on data far from zero. Masked and
-    non-finite pixels are passed over, and the search goes on until it meets another.
-    """
-    zero, one, huge = splat(scratch, 0.0), splat(scratch, 1.0), splat(scratch, 1e30)
-    xs, ys, masks = staged_band(job, 0), staged_band(job, 1), staged_band(job, 2)
-    width = job.columns.last + job.columns.reach - job.columns.first
-    rows = job.rows.last + job.rows.reach - job.rows.first
-    slices = job.depth.last + job.depth.reach - job.depth.first
-    samples, lanes = 1 + 2 * (rows >= 64), lanes_of(scratch)
-    total, gap, count = zero, zero, zero
-    for attempt in range(-samples, rows * slices):
-        spread = slices // 2 * rows + rows * (-2 * attempt - 1) // (2 * samples)
-        line = spread if attempt < 0 else attempt
-        z, row = job.depth.first + line // rows, job.rows.first + line % rows
-        store(scratch, xs + (width - 1 & -lanes), splat(scratch, np.nan))
-        call(job.stages.read_rows, (job, job.x, plane, z, row, 1, xs, np.nan))
-        call(job.stages.read_rows, (job, job.y, plane, z, row, 1, ys, 0.0))
-        if job.mask.present:
-            call(job.stages.read_rows, (job, job.mask, plane, z, row, 1, masks, 0.0))
-        for c in range(0, width, lanes):
-            x, y = load(scratch, xs + c), load(scratch, ys + c)
-            usable = if_less(absolute(x) + absolute(y), huge, one, zero)
-            if job.mask.present:
-                usable = if_less(zero, load(scratch, masks + c), usable, zero)
-            total += if_less(zero, usable, x + y, zero)
-            gap += if_less(zero, usable, x - y, zero)
-            count += usable
-        found = lane_sum(count)
-        if attempt >= -1 and found > 0:
-            return lane_sum(total) / found / 2, lane_sum(gap) / found
-    return 0.0, 0.0
-
-
 def start_tile(job: Any, tile: int, plane: int) -> None:
-    """Locate the tile, mark its columns, and give each plane's lanes their centre and gain."""
+    """Locate the tile, mark its columns, and give each plane's lanes their centres and gain."""
     scratch, at, span, packing = scratch_of(job), job.at, job.columns, job.packing
     job.tile, job.plane, job.present_planes = tile, plane, min(packing.planes, job.planes - plane)
     spans = array_at(job.spans, job.tiles, _SPANS)[tile]
@@ -91,15 +52,19 @@ def start_tile(job: Any, tile: int, plane: int) -> None:
     )
     job.is_inside = (left >= 0) & (left + room <= job.column_axis.length)
     tables = array_at(table_address(job, 0), TABLES * lanes, np.int64)
-    level, gap, peak = 0.0, 0.0, job.data_range
+    centres = Centres(0.0, 0.0, 0.0)
+    peak = job.data_range
     for k in range(packing.planes):
         if k < job.present_planes:  # lanes that have no plane repeat the last
-            level, gap = _centre(job, scratch, plane + k)
             image, channel = divmod(plane + k, job.channels)
-            peak = array_at(job.ranges, image + 1, np.float64)[image] if job.has_ranges else peak
+            if job.has_ranges:
+                peak = array_at(job.ranges, job.planes, np.float64)[plane + k]
+            centres = find_centres(job, plane + k, job.harmless_span * peak)
         for segment in range(packing.segments):
             lane, column = k * packing.segments + segment, left + segment * packing.length
-            scratch[np.uint64(at.level + lane)], scratch[np.uint64(at.gap + lane)] = level, gap
+            scratch[np.uint64(at.centre_x + lane)] = centres.x
+            scratch[np.uint64(at.centre_y + lane)] = centres.y
+            scratch[np.uint64(at.centre_difference + lane)] = centres.difference
             scratch[np.uint64(at.gain + lane)] = 1 / peak
             tables[np.uint64(STAGED * lanes + lane)] = lane * packing.length
             for which, view in ((IN_X, job.x), (IN_Y, job.y), (IN_OUT, job.out_x)):
@@ -108,8 +73,8 @@ def start_tile(job: Any, tile: int, plane: int) -> None:
                 )
 
     zero, one, gain = splat(scratch, 0.0), splat(scratch, 1.0), load(scratch, at.gain)
-    store(scratch, at.scaled_level, (one + one) * load(scratch, at.level) * gain)
-    store(scratch, at.scaled_gap, load(scratch, at.gap) * gain)
+    store(scratch, at.centre_u, (load(scratch, at.centre_x) + load(scratch, at.centre_y)) * gain)
+    store(scratch, at.centre_d, load(scratch, at.centre_difference) * gain)
     windows, pad = splat(scratch, span.last - span.first), job.column_axis.pad - span.first
     low, high = splat(scratch, pad), splat(scratch, pad + job.column_axis.length)
     for j in range(packing.length):

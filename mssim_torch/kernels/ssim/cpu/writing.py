@@ -28,7 +28,7 @@ def gradient_writer(want_y: bool, has_l1: bool) -> Any:
         scratch, at, length = scratch_of(job), job.at, job.packing.length
         lanes, line, ring = lanes_of(scratch), at.line, at.history
         zero, gain = splat(scratch, 0.0), splat(scratch, 4 * job.scale) * load(scratch, at.gain)
-        gap, is_pixel = load(scratch, at.scaled_gap), at.is_pixel
+        centre_d, is_pixel = load(scratch, at.centre_d), at.is_pixel
         band, place = divmod(row - job.rows.first, BAND_ROWS)
         history, slot = history_start(job, z), band % ring.bands
         for r in range(rows):
@@ -46,7 +46,7 @@ def gradient_writer(want_y: bool, has_l1: bool) -> Any:
                 slope_u, slope_d, signs = load(scratch, i), load(scratch, i - line), zero
                 own = fnma(d, slope_d, fnma(u, slope_u, load(scratch, i - 2 * line))) * gain
                 if has_l1:
-                    size, error = l1_scale * load(scratch, is_pixel + j * lanes), d + gap
+                    size, error = l1_scale * load(scratch, is_pixel + j * lanes), d + centre_d
                     signs = if_less(zero, error, size, if_less(error, zero, zero - size, zero))
                     own += signs
                 store(scratch, i, own)

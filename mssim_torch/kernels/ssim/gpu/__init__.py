@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.ssim import eager
+from mssim_torch.kernels.ssim.centring import harmless_span
 from mssim_torch.kernels.ssim.gpu.slices import spread_slices
 from mssim_torch.kernels.ssim.gpu.sweep import sweep
 from mssim_torch.kernels.ssim.gpu.tasks import Layout, layout_of
@@ -26,6 +27,7 @@ class _Constants(NamedTuple):
     l1_scale: float
     data_range: float
     bias: float
+    harmless_span: float
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
@@ -59,7 +61,17 @@ def _layout(operands: Operands, plan: Plan, output: str, slab: range | None = No
 
 
 def _constants(plan: Plan) -> _Constants:
-    return _Constants._make(float(getattr(plan, name)) for name in _Constants._fields)
+    """All are floats, so that Triton compiles one kernel for any of their values."""
+    return _Constants(
+        c1=float(plan.c1),
+        c2=float(plan.c2),
+        luminance=float(plan.luminance),
+        scale=float(plan.scale),
+        l1_scale=float(plan.l1_scale),
+        data_range=float(plan.data_range),
+        bias=float(plan.bias),
+        harmless_span=harmless_span(plan),
+    )
 
 
 def _sweep(
@@ -100,7 +112,7 @@ def _in_slabs(operands: Operands, plan: Plan, _: str) -> tuple[Tensor, Any]:
     views = view_of(x), view_of(operands.y), view_of(operands.mask), view_of(operands.ranges)
     for first in slices[::thickness]:
         layout = _layout(operands, plan, "fields", slices[first : first + thickness])
-        centres, variant = launch.empty((layout.cut.tasks, 2), torch.float32, x), layout.variant
+        centres, variant = launch.empty((layout.cut.tasks, 3), torch.float32, x), layout.variant
         parts.append(_sweep(operands, plan, layout, fields, centres))
         reached = layout.out_size._replace(depth=layout.cut.slices + len(variant.deep) - 1)
         sizes = layout.extent, out.shape[2], reached, layout.cut

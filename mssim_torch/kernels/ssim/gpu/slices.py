@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.ssim.gpu.reading import centred, fetch, gain_of, open_planes, source
+from mssim_torch.kernels.ssim.gpu.reading import Frame, centred, fetch, gain_of, open_planes, source
 from mssim_torch.runtime.gpu.pixels import block_of_pixels
 
 
@@ -29,7 +29,7 @@ def spread_slices(
 ) -> None:
     """Add a slab of fields, blurred across slices, into the gradient of the slices it reaches.
 
-    Each field goes with u and d about the centre of the task that wrote it, a strip OWNED wide.
+    Each field goes with u and d about the centres of the task that wrote it, a strip OWNED wide.
     """
     CROP: tl.constexpr = 1 if PADDING == "zeros" else 0
     plane, local, down, across, own = block_of_pixels(reached, BLOCK)
@@ -46,14 +46,15 @@ def spread_slices(
     gradient = tl.zeros([BLOCK], tl.float32)
     for k in tl.static_range(len(DEEP)):
         layer, held = plane * cut.slices + local - k, own & (local >= k) & (local - k < cut.slices)
-        centre = centres + 2 * (
+        centre = centres + 3 * (
             (layer * cut.chunks + down // cut.chunk_rows) * cut.strips + across // OWNED
         )
-        u, d, _ = centred(
-            pixels, (tl.load(centre, held, 0.0), tl.load(centre + 1, held, 0.0), gain)
-        )
+        centre_x = tl.load(centre, held, 0.0)
+        centre_y = tl.load(centre + 1, held, 0.0)
+        centre_difference = tl.load(centre + 2, held, 0.0)
+        u, d, _ = centred(pixels, Frame(centre_x, centre_y, centre_difference, gain))
         field = fields + 3 * size * layer + at
         along = u * tl.load(field, held, 0.0) + d * tl.load(field + size, held, 0.0)
-        gradient += (along + tl.load(field + 2 * size, held, 0.0)) * DEEP[k]
+        gradient += (tl.load(field + 2 * size, held, 0.0) - along) * DEEP[k]
     target = out + (plane * out_depth + out_slice) * size + at
-    tl.store(target, tl.load(target, own) - gradient * (constants.scale * gain), mask=own)
+    tl.store(target, tl.load(target, own) + gradient * (4 * constants.scale * gain), mask=own)

@@ -4,12 +4,24 @@
 this task owns it. `out` is a plane of the output.
 """
 
+import torch
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.ssim.gpu.reading import centred, centred_row, fetch, fetch_row, source
+from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
+from mssim_torch.kernels.ssim.gpu.reading import (
+    Frame,
+    centred,
+    centred_row,
+    fetch,
+    fetch_row,
+    source,
+)
 from mssim_torch.kernels.ssim.gpu.warps import repeated
 from mssim_torch.runtime.gpu.pixels import read
+
+_SHARE_OF_D = tl.constexpr(least_variance(torch.float32))
+_SHARE_OF_U = tl.constexpr(least_variance(torch.float32) * OWN_SQUARE)
 
 
 @triton.jit
@@ -33,7 +45,7 @@ def _add_slice(sums: tl.tuple, moments: tl.tuple, k: tl.tensor, DEEP: tl.constex
 @triton.jit
 def moments_across_slices(
     planes: tl.tuple,
-    frame: tl.tuple,
+    frame: Frame,
     first_slice: tl.tensor,
     depth: tl.tensor,
     row: tl.tuple,
@@ -65,34 +77,42 @@ def absolute_error(
 
 @triton.jit
 def closed_form(
-    moments: tl.tensor, weight: tl.tensor, frame: tl.tuple, constants: tl.tuple
+    moments: tl.tensor, weight: tl.tensor, frame: Frame, constants: tl.tuple
 ) -> tl.tuple:
     """1 - SSIM and the gradient's three coefficients, as in `eager.py`."""
     means, squares = tl.split(moments)
     mean_u, mean_d = tl.split(means)
-    var_u, var_d = tl.split(squares)
+    square_u, square_d = tl.split(squares)
     c1, c2, luminance = constants.c1, constants.c2, constants.luminance
-    var_u, var_d = var_u - mean_u * mean_u, var_d - mean_d * mean_d
-    var_u, var_d = tl.where(var_u < 0, 0.0, var_u), tl.where(var_d < 0, 0.0, var_d)
-    full_u, full_d = mean_u + 2 * frame[0] * frame[2], (mean_d + frame[1] * frame[2]) * luminance
-    over_b1 = 2 / (full_u * full_u + full_d * full_d + 2 * c1)
-    over_b2 = 2 / (var_u + var_d + 2 * c2)
-    lum_loss, cs_loss = full_d * full_d * over_b1, var_d * over_b2
-    by_cs, by_lum = (1 - lum_loss) * over_b2 * weight, (1 - cs_loss) * over_b1 * weight
-    slope_u, slope_d = by_cs * cs_loss, by_cs * (cs_loss - 2)
-    base = by_lum * (full_u * lum_loss + full_d * (lum_loss - 2))
-    base -= slope_u * mean_u + slope_d * mean_d
+    least_d = _SHARE_OF_D * square_d
+    least_u = least_d + _SHARE_OF_U * square_u
+    var_u = square_u - mean_u * mean_u
+    var_u = tl.where(var_u < least_u, least_u, var_u)
+    var_d = square_d - mean_d * mean_d
+    var_d = tl.where(var_d < least_d, 0.0, var_d)
+    full_u = mean_u + (frame.centre_x + frame.centre_y) * frame.gain
+    full_d = (mean_d + frame.centre_difference * frame.gain) * luminance
+    twice_x, twice_y = full_u + full_d, full_u - full_d
+    over_lum_divisor = 1 / (full_u * full_u + 2 * c1 + full_d * full_d)
+    over_cs_divisor = 1 / (var_u + var_d + 2 * c2)
+    cs_loss = var_d * over_cs_divisor
+    by_lum = (1 - 2 * cs_loss) * full_d * over_lum_divisor
+    loss = cs_loss + by_lum * full_d
+
+    by_cs = (twice_x * twice_y + 2 * c1) * over_lum_divisor * over_cs_divisor * weight
+    slope_u = by_cs * cs_loss
+    slope_d = slope_u - by_cs
+    pull = (full_u * twice_y + 2 * c1) * over_lum_divisor
+    base = slope_u * mean_u + slope_d * mean_d + by_lum * weight * pull
     # The fourth place is never read, so the compiler drops all work on it.
-    return cs_loss + lum_loss * (1 - cs_loss), tl.join(
-        tl.join(slope_u, slope_d), tl.join(base, base)
-    )
+    return 2 * loss, tl.join(tl.join(slope_u, slope_d), tl.join(base, base))
 
 
 @triton.jit
 def score_row(
     moments: tl.tuple,
     weights: tl.tuple,
-    frame: tl.tuple,
+    frame: Frame,
     constants: tl.tuple,
     z: tl.tensor,
     row: tl.tuple,
@@ -183,7 +203,7 @@ def write_gradient(
     size: tl.tuple,
     fields: tl.tuple,
     planes: tl.tuple,
-    frame: tl.tuple,
+    frame: Frame,
     constants: tl.tuple,
     z: tl.tensor,
     row: tl.tuple,
@@ -200,7 +220,8 @@ def write_gradient(
         u, d, error = centred(fetch(planes, z, pixel_row, columns[j][0], mine), frame)
         slopes, bases = tl.split(fields[j])
         along_u, along_d = tl.split(slopes)
-        gradient = (tl.split(bases)[0] + u * along_u + d * along_d) * (-constants.scale * frame[2])
+        gradient = tl.split(bases)[0] - u * along_u - d * along_d
+        gradient *= 4 * constants.scale * frame.gain
         if L1:
             real = (columns[j][0] == places[j][0] - PADS[2]) & (pixel_row == row[0] - PADS[1])
             step = tl.where(error > 0, 1, -1) * constants.l1_scale

@@ -7,10 +7,10 @@ pixels in that row.
 import triton
 import triton.language as tl
 
+from mssim_torch.kernels.ssim.gpu.centring import find_frame
 from mssim_torch.kernels.ssim.gpu.reading import (
     centred_row,
     fetch_row,
-    find_centre,
     gain_of,
     open_planes,
     source,
@@ -70,7 +70,8 @@ def _take_row(
     """
     planes, frame, extent, z, own_slice, near, far, places, rightwards, top, bottom = strip
     COLUMNS: tl.constexpr = len(near)
-    reading, error = source(position, extent.height, PADS[1], PADDING), tl.zeros_like(frame[0])
+    reading = source(position, extent.height, PADS[1], PADDING)
+    error = tl.zeros_like(frame.centre_x)
     if len(DEEP) > 1:
         blurred = moments_across_slices(
             planes, frame, z, extent.depth, reading, near + far, nothing, DEEP, PADS[0], PADDING
@@ -161,16 +162,28 @@ def sweep(
             * out_size.width
             * (3 if OUTPUT == "fields" else 1)
         )
-    level, gap = find_centre(
-        planes, extent, (z, first), cut.steps, near, len(DEEP), PADS, PADDING, TASKS, LANES
+    frame = find_frame(
+        planes,
+        extent,
+        z,
+        first,
+        cut.steps,
+        near + far,
+        gain_of(ranges, constants.data_range, plane, extent.channels),
+        constants.harmless_span,
+        OUTPUT == "map",
+        len(DEEP),
+        PADS,
+        PADDING,
+        TASKS,
+        LANES,
     )
-    frame = (level, gap, gain_of(ranges, constants.data_range, plane, extent.channels))
     if OUTPUT == "fields":
-        tl.store(
-            centres + 2 * task + thread % 2,
-            tl.where(thread % 2 == 0, level, gap),
-            mask=thread % LANES < 2,
-        )
+        own_centres = centres + 3 * task + thread * 0
+        is_first_lane = thread % LANES == 0
+        tl.store(own_centres, frame.centre_x, mask=is_first_lane)
+        tl.store(own_centres + 1, frame.centre_y, mask=is_first_lane)
+        tl.store(own_centres + 2, frame.centre_difference, mask=is_first_lane)
 
     own_slice = source(z, extent.depth, PADS[0], PADDING)
     total, mass = tl.zeros([TASKS * LANES], tl.float32), tl.zeros([TASKS * LANES], tl.float32)

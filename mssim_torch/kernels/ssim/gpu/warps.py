@@ -17,10 +17,10 @@ def repeated(value: tl.tensor, COUNT: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def over_lanes(values: tl.tensor, TASKS: tl.constexpr, LANES: tl.constexpr) -> tl.tensor:
-    """The sum over each task's lanes, in every one of them."""
-    sums = tl.sum(values.reshape(TASKS, LANES), 1, keep_dims=True)
-    return tl.broadcast_to(sums, (TASKS, LANES)).reshape(TASKS * LANES)
+def least_of_lanes(values: tl.tensor, TASKS: tl.constexpr, LANES: tl.constexpr) -> tl.tensor:
+    """The least value of each task's lanes, in every one of them."""
+    least = tl.min(values.reshape(TASKS, LANES), 1, keep_dims=True)
+    return tl.broadcast_to(least, (TASKS, LANES)).reshape(TASKS * LANES)
 
 
 @triton.jit

@@ -1,0 +1,78 @@
+"""The values that moments are taken about, and the rule for them that every form follows.
+
+A variance is a mean square less a squared mean, which float32 cancels on data far from zero. So the
+pass works on
+
+    u = (x - centre of x) + (y - centre of y)        d = (x - y) - centre of (x - y)
+
+No result depends on the centres but for its rounding. A mean would be a poor one: a single bright
+patch moves it far from all other pixels. The rule has two steps.
+
+1. Each centre starts as the value *nearest zero* that its quantity spans: 0 if it has both signs.
+   That removes a common offset, and makes no pixel's magnitude larger.
+2. Both images' centres are *lifted* to the middle of the fainter image, if that is only a short
+   way. On photographs this quarters the rounding error.
+
+"Short" is measured in the *harmless span*: values within it of their centre round too little to
+matter beside SSIM's constants. It is the data range, unless `k` is smaller than usual.
+
+The kernels spare ordinary images the search of step 1. If a sample holds values near zero, they
+take 0, which can make no magnitude larger either.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mssim_torch.kernels.ssim.spec import Plan
+
+# Both are shares of the harmless span. The longest lift reaches the middle of a noisy photograph.
+LONGEST_LIFT = 0.6
+# Where x - y stays further from zero, its variance would cancel by more than 1e-6 of C2.
+HARMLESS_DIFFERENCE = 1 / 16
+# See `least_variance`. It keeps that limit below the rounding of ordinary images.
+OWN_SQUARE = 1 / 8
+
+
+def least_variance(dtype: torch.dtype) -> float:
+    """The share of its mean square below which a variance is only rounding.
+
+    No centre can serve a flat patch far from the rest of its plane, such as a saturated highlight.
+    Its windows come out right all the same, by two limits:
+
+    - A variance of d below this counts as 0, which makes the structure term 1.
+    - The variance of u counts as at least this, or SSIM's small constant alone would divide the
+      rounding errors of the gradient. Here u's own mean square counts by OWN_SQUARE only.
+    """
+    return 4 * torch.finfo(dtype).eps
+
+
+def harmless_span(plan: Plan) -> float:
+    """As a share of the data range: 1 for Wang's k = (0.01, 0.03)."""
+    return min(math.sqrt(plan.c1) / 0.01, math.sqrt(plan.c2) / 0.03)
+
+
+def centres_of(quantities: Tensor, mask: Tensor | None, unit: Tensor | float, plan: Plan) -> Tensor:
+    """The centres of x, y and x - y, which `quantities` stacks. NaN and masked pixels are skipped.
+
+    `unit` is the data range. The result broadcasts to `quantities`.
+    """
+    axes = list(range(3, quantities.dim()))
+    values = quantities.detach()
+    if mask is not None:
+        values = torch.where(mask, values, math.nan)
+    largest = torch.finfo(values.dtype).max
+    low = values.nan_to_num(largest).amin(axes, keepdim=True)
+    high = values.nan_to_num(-largest).amax(axes, keepdim=True)
+    # For a plane with no pixel left, the two terms cancel.
+    nearest = low.clamp(min=0) + high.clamp(max=0)
+
+    middles = torch.lerp(low, high, 0.5) - nearest
+    # The middle that is nearer zero, or 0 if they lie on either side of it.
+    lift = middles[0].clamp(middles[1].clamp(max=0), middles[1].clamp(min=0))
+    is_short = lift.abs() <= LONGEST_LIFT * harmless_span(plan) * unit
+    if plan.output == "map":  # it shows each window's own error, so no magnitude may grow at all
+        is_short = is_short & (lift.abs() <= nearest[:2].abs().amin(0))
+    nearest[:2].add_(lift.where(is_short, 0))
+    return nearest
