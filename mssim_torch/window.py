@@ -90,7 +90,7 @@ def rounded_taps(taps: Sequence[float], dtype: torch.dtype) -> list[float]:
 
 
 def _to_float32(value: float) -> float:
-    """Veltkamp's split, which keeps 24 of the 53 bits. Unlike a cast, every tracer can follow it."""
+    """Veltkamp's split, which keeps 24 of the 53 bits. Unlike a cast, any tracer can follow it."""
     spread = value * (2**29 + 1)
     return spread - (spread - value)
 

@@ -136,14 +136,12 @@ def test_a_common_offset_costs_no_digits(backend, offsets, hidden):
 
 @pytest.mark.parametrize("level", [7.7, 77.7, 900.0, -999.0])
 def test_a_flat_patch_far_from_the_rest_is_exact(backend, level):
-    """Here too the plain formula has no digits left."""
+    """Here too the plain formula's value has no digits left."""
     x, y, _ = scene_on(backend, "ordinary", (1, 1, 30, 40))
     x[..., :20, :20], y[..., :20, :20] = level, 1.1 * level
     ours = backend.bind(m.ssim, data_range=1, reduction="none")
-    exact = value_and_grads(reference.ssim, x.cpu().double(), y.cpu().double())
-    value, *gradients = errors(value_and_grads(ours, x, y), exact)
-    assert value < VALUE
-    assert max(gradients) < GRADIENT
+    assert_accurate(ours, reference.ssim, x, y)
+    assert ours(x, y).item() == pytest.approx(reference.ssim(x.cpu(), y.cpu()).item(), abs=VALUE)
 
 
 def test_nan_spoils_only_its_own_windows_of_the_map(backend):
@@ -216,6 +214,18 @@ def test_features_anywhere(backend):
         assert_accurate(ours, partial(reference.ssim, **options), *backend.put(x, y))
 
     check()
+
+
+@pytest.mark.parametrize("kind", ["rho", "cos"])
+@pytest.mark.parametrize("name", [*TELLING, "signed field", "a glint of 1e9"])
+def test_pooling_weights(backend, name, kind):
+    x, _, data_range = scene_on(backend, name if name in SCENES else "ordinary", (1, 1, 70, 24))
+    if name not in SCENES:  # a running sum would keep its rounding for all the rows below
+        x[..., 2:5, 10:13] = 1e9
+    ours = partial(m.pooling_weights, kind=kind, data_range=data_range)
+    exact = ours(x.cpu().double(), backend="eager")  # test_pooled.py holds that to the formula
+    tolerance = 1e-4 if name == "common offset" else VALUE  # the plain formula has no digit there
+    assert (ours(x, backend=backend.name).cpu() - exact).abs().max() < tolerance
 
 
 def test_tiles_with_centres_of_their_own():

@@ -29,7 +29,7 @@ class Pooling(NamedTuple):
 class Operands(NamedTuple):
     images: Tensor  # (N, C, H, W)
     mask: Tensor | None = None  # False pixels count as black
-    ranges: Tensor | None = None  # (N,), in place of the plan's data_range
+    ranges: Tensor | None = None  # (N,) or (N, C), in place of the plan's data_range
     upstream: Tensor | None = None  # a gradient of the weights, which asks for that of the images
 
 

@@ -28,7 +28,7 @@ from mssim_torch.runtime.cpu.simd import (
     store_first,
 )
 from mssim_torch.runtime.cpu.threads import run_workers, threads_for
-from mssim_torch.runtime.tensors import working_dtype
+from mssim_torch.runtime.tensors import for_each_plane, working_dtype
 
 _TASK, _RUN = 2**15, 512  # pixels; those of a run are summed in the working dtype
 
@@ -48,7 +48,7 @@ class _Job(NamedTuple):
     grad_x: int
     grad_y: int
     weight: View  # with contiguous planes
-    constants: int  # a and the factor of each channel, then the floor of each image
+    constants: int  # a and the factor of each channel, then the floor of each plane
     sums: int
 
 
@@ -115,9 +115,9 @@ def _worker(dtype: torch.dtype) -> int:
         while task < job.tasks:
             plane = task // job.pieces
             image, channel = plane // job.channels, plane % job.channels
-            constants = array_at(job.constants, 2 * job.channels + image + 1, np.float64)
+            constants = array_at(job.constants, 2 * job.channels + plane + 1, np.float64)
             a, factor = constants[channel], constants[job.channels + channel]
-            floor, gain = splat(x, constants[2 * job.channels + image]), splat(x, factor * p)
+            floor, gain = splat(x, constants[2 * job.channels + plane]), splat(x, factor * p)
             start = plane * job.pixels + task % job.pieces * _TASK
             stop = min(start + _TASK, (plane + 1) * job.pixels)
             to_weight = plane_index(job.weight, image, channel) - plane * job.pixels
@@ -152,12 +152,12 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     weight = pixel_weights(operands.weight, operands.mask, dtype)
     if weight is not None:
         weight = weight.expand(-1, -1, *spatial).contiguous()
-    constants = np.empty(2 * channels + images)
+    constants = np.empty(2 * channels + images * channels)
     constants[:channels], constants[channels : 2 * channels] = plan.exponents, plan.factors
     constants[channels : 2 * channels] *= plan.scale
     constants[2 * channels :] = plan.floor
     if operands.floors is not None:
-        constants[2 * channels :] *= operands.floors.double().numpy()
+        constants[2 * channels :] *= for_each_plane(operands.floors, x).flatten().numpy()
     pixels = x.shape[2:].numel()
     sums = np.zeros((2, images, channels, -(-pixels // _TASK)))
     grad_x, grad_y = (empty(x.shape, dtype) if want else None for want in (want_x, want_y))

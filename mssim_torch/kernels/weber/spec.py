@@ -20,7 +20,7 @@ class Operands(NamedTuple):
     y: Tensor
     weight: Tensor | None = None  # broadcast to the images, as is the mask
     mask: Tensor | None = None  # False pixels may hold NaN
-    floors: Tensor | None = None  # (N,), which multiply the plan's floor
+    floors: Tensor | None = None  # (N,) or (N, C), which multiply the plan's floor
 
 
 class Plan(NamedTuple):

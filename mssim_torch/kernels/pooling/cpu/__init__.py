@@ -10,6 +10,7 @@ from mssim_torch.runtime.cpu.jobs import packed
 from mssim_torch.runtime.cpu.memory import CPU, empty
 from mssim_torch.runtime.cpu.readers import view_of
 from mssim_torch.runtime.cpu.threads import run_workers, threads_for
+from mssim_torch.runtime.tensors import for_each_plane
 
 
 def run(operands: Operands, plan: Plan) -> Result:
@@ -29,8 +30,10 @@ def run(operands: Operands, plan: Plan) -> Result:
     size = kernel.scratch_rows(pooling, -(-height // down)) * pitch
     threads = min(threads_for(images.numel()), tasks)
     scratch, out = empty([threads * size], torch.float64), empty(images.shape, plan.dtype)
-    given = plan.data_range if operands.ranges is None else operands.ranges
-    ranges = torch.as_tensor(given, dtype=torch.float64, device=CPU).expand(count).contiguous()
+    ranges = operands.ranges
+    if ranges is None:
+        ranges = torch.full((1,), plan.data_range, dtype=torch.float64, device=CPU)
+    ranges = for_each_plane(ranges, images)
     block_sums, patch_sums = gradient.box_functions(pooling) if is_gradient else (0, 0)
     job = Job(
         next_task=0,

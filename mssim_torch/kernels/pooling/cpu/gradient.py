@@ -180,7 +180,7 @@ def worker(pooling: Pooling, dtype: torch.dtype) -> int:
         plane = take_ticket(address)
         while plane < job.tasks:
             image, channel = plane // job.channels, plane % job.channels
-            gain = splat(scratch, 1 / array_at(job.ranges, image + 1, np.float64)[image])
+            gain = splat(scratch, 1 / array_at(job.ranges, plane + 1, np.float64)[plane])
             for tile in range(job.down * job.across):
                 top, left = (
                     job.height * (tile // job.across) // job.down,

@@ -27,6 +27,7 @@ from mssim_torch.runtime.cpu.simd import (
     fma,
     fnma,
     inverse_root,
+    lane_max,
     lanes_of,
     load_abreast,
     refined_inverse_root,
@@ -35,6 +36,8 @@ from mssim_torch.runtime.cpu.simd import (
 )
 
 TILE = 384, 512
+# A luminance or contrast above this leaves its square's rounding behind in a running sum.
+_OUTSIZE = 128.0
 
 
 @helper
@@ -53,8 +56,11 @@ def _sum_down(scratch: Any, pitch: int, ring: int, block: int, count: int) -> No
 @helper
 def _slide(
     job: Any, scratch: Any, centred: bool, block: int, peak: float, slot: int, sums: int, count: int
-) -> None:
-    """Replace the oldest luminance and contrast, at `slot`, and update the column sums."""
+) -> bool:
+    """Replace the oldest luminance and contrast, at `slot`, and update the column sums.
+
+    Returns whether those that left were so large that the sums must be formed anew.
+    """
     pitch, like, step = job.pitch, load_abreast(scratch, 0), ABREAST * lanes_of(scratch)
     soft, darkest, least = splat(like, SOFTNESS), splat(like, DARKEST), splat(like, SOFTNESS**2)
     to_mean, to_square = splat(like, 1 / (peak * block**2)), splat(like, 1 / (peak * block) ** 2)
@@ -70,9 +76,11 @@ def _slide(
             pitch + c,
             fma(variance, inverse_root(variance), splat(like, 0.0) - soft) / at_least(lum, darkest),
         )
+    largest = splat(like, 0.0)
     for c in range(0, count, step):
         lum, con = load_abreast(scratch, c), load_abreast(scratch, pitch + c)
         old_lum, old_con = load_abreast(scratch, slot + c), load_abreast(scratch, slot + pitch + c)
+        largest = at_least(largest, old_lum + old_con)
         store(scratch, slot + c, lum)
         store(scratch, slot + pitch + c, con)
         ll, cc, lc = sums + c, sums + pitch + c, sums + 2 * pitch + c
@@ -82,6 +90,27 @@ def _slide(
         if centred:
             store(scratch, lc + pitch, load_abreast(scratch, lc + pitch) + (lum - old_lum))
             store(scratch, lc + 2 * pitch, load_abreast(scratch, lc + 2 * pitch) + (con - old_con))
+    return lane_max(largest) > _OUTSIZE
+
+
+@helper
+def _sum_anew(
+    scratch: Any, pitch: int, first: int, apart: int, samples: int, sums: int, count: int
+) -> None:
+    """The five column sums, from the history's rows that lie `apart` from `first` on."""
+    zero = splat(load_abreast(scratch, 0), 0.0)
+    for c in range(0, count, ABREAST * lanes_of(scratch)):
+        ll = cc = lc = lums = cons = zero
+        for slot in range(first, first + samples * apart, apart):
+            lum, con = load_abreast(scratch, slot + c), load_abreast(scratch, slot + pitch + c)
+            ll = fma(lum, lum, ll)
+            cc = fma(con, con, cc)
+            lc = fma(lum, con, lc)
+            lums += lum
+            cons += con
+        totals = (ll, cc, lc, lums, cons)
+        for k in range(len(totals)):
+            store(scratch, sums + k * pitch + c, totals[k])
 
 
 @helper
@@ -127,7 +156,7 @@ def worker(pooling: Pooling, dtype: torch.dtype) -> int:
             top, bottom = job.height * down // job.down, job.height * (down + 1) // job.down
             left = job.width * across // job.across
             columns = job.width * (across + 1) // job.across - left
-            peak = array_at(job.ranges, image + 1, np.float64)[image]
+            peak = array_at(job.ranges, plane + 1, np.float64)[plane]
             fill(scratch, 0, job.size, splat(scratch, 0.0))
             for row in range(bottom - top + reach):
                 at = plane_index(view, image, plane % job.channels)
@@ -146,16 +175,11 @@ def worker(pooling: Pooling, dtype: torch.dtype) -> int:
                 )
                 if row >= block - 1:
                     _sum_down(scratch, pitch, pixels, block, columns + reach)
-                    _slide(
-                        job,
-                        scratch,
-                        centred,
-                        block,
-                        peak,
-                        slot,
-                        own_sums,
-                        columns + reach - block + 1,
-                    )
+                    blocks = columns + reach - block + 1
+                    if _slide(job, scratch, centred, block, peak, slot, own_sums, blocks):
+                        first = history + row % step * 2 * pitch
+                        apart = step * 2 * pitch
+                        _sum_anew(scratch, pitch, first, apart, samples, own_sums, blocks)
                 if row >= reach:
                     _correlate(job, scratch, centred, samples, step, own_sums, columns)
                     start = np.uint64((plane * job.height + top + row - reach) * job.width + left)
