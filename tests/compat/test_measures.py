@@ -1,6 +1,7 @@
 """torchmetrics' two classes, against the installed ones."""
 
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -93,3 +94,32 @@ def test_in_a_lightning_trainer(tmp_path):
         results.append([trainer.callback_metrics, model.state_dict()])
     assert "validation" in results[0][0]
     close(*results)
+
+
+CLASSES = [(SINGLE, {}), ("MultiScale" + SINGLE, {"betas": (1.0,)})]
+
+
+@pytest.mark.parametrize(
+    "cast", [lambda m: m.to(torch.bfloat16), lambda m: m.set_dtype(torch.half)]
+)
+@pytest.mark.parametrize(("name", "options"), CLASSES)
+def test_a_cast_module_keeps_counting(name, options, cast):
+    x, y = torch.rand(2, 1, 1, 12, 12)
+    metric = cast(getattr(ours, name)(data_range=1.0, **options))
+    for _ in range(300):  # bfloat16 stops counting at 256
+        metric.update((x + y) / 2, y)
+    expected = torchmetrics.functional.image.structural_similarity_index_measure
+    close(metric.compute(), expected((x + y) / 2, y, data_range=1.0))
+
+
+def test_a_perfect_first_batch_merges_nothing():
+    makers = {
+        "single": partial(getattr(ours, SINGLE), data_range=1.0),
+        "other window": partial(getattr(ours, SINGLE), data_range=1.0, sigma=0.8),
+        "multiscale": partial(getattr(ours, "MultiScale" + SINGLE), betas=(0.4, 0.6)),
+    }
+    collection = torchmetrics.MetricCollection({name: make() for name, make in makers.items()})
+    x, y = noisy_pair(1, 1, 24, 24, dtype=torch.float32)
+    collection.update(y, y)
+    collection.update(x, y)
+    close(collection.compute(), {name: (1 + make()(x, y)) / 2 for name, make in makers.items()})
