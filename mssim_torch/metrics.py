@@ -1,13 +1,11 @@
 """torchmetrics accumulators: the mean over all images seen, of any sizes and on any ranks."""
 
-import itertools
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from mssim_torch._extras import needs_extra
+from mssim_torch._accumulator import Accumulator
 from mssim_torch.functional.memory import Remembering
 from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_objective
 from mssim_torch.functional.objective import Loss, Objective, loss_of
@@ -15,69 +13,23 @@ from mssim_torch.functional.options import Options, check_options
 from mssim_torch.functional.pooled import PoolingOptions, pooled
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.weber import weber_distance
-from mssim_torch.runtime.modes import unscripted
-from mssim_torch.runtime.tensors import has_float64
-
-with needs_extra("metrics"):
-    from torchmetrics import Metric
 
 __all__ = ["MSSSIM", "SSIM", "SSIMCos", "SSIMRho", "WeberDistance"]
 
-_STATE = {"total": torch.float64, "images": torch.int64, "tag": torch.int64}
-# Small enough that torchmetrics' `allclose` tells any two apart.
-_TAGS = itertools.cycle(range(50_000))
 
-
-class _MeanOverImages(Remembering, Metric):
-    """It accumulates a float64 sum and a count, which casts of the module leave alone."""
+class _MeanOverImages(Remembering, Accumulator):
+    """It accumulates a float64 sum and a count."""
 
     is_differentiable = True
     full_state_update = False
-    total: Tensor
+    _exact: ClassVar = {"total": torch.float64, "images": torch.int64}
     images: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.add_state("total", torch.zeros((), dtype=torch.float64, device="cpu"), "sum")
         self.add_state("images", torch.zeros((), dtype=torch.int64, device="cpu"), "sum")
-        self._set_apart()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._set_apart()
-
-    def _set_apart(self) -> None:
-        """`MetricCollection` merges for good those whose states agree after the first batch."""
-        self.add_state("tag", torch.tensor(next(_TAGS), device="cpu"), "max")
-        self._place_state(self.total.device if self.device.type == "cpu" else self.device)
-
-    def merge_state(self, incoming_state: Any) -> None:
-        if isinstance(incoming_state, dict):
-            incoming_state = {**incoming_state, "tag": self.tag}
-        super().merge_state(incoming_state)
-
-    def _apply(self, fn: Callable[..., Any], exclude_state: Sequence[str] = "") -> Any:
-        super()._apply(fn, exclude_state=[*exclude_state, *_STATE])
-        self._place_state(self.device)
-        return self
-
-    def _place_state(self, device: torch.device) -> None:
-        home = device if has_float64(device) else torch.device("cpu")
-        for name, dtype in _STATE.items():
-            self._defaults[name] = cast(Tensor, self._defaults[name]).to(home).to(dtype)
-            setattr(self, name, getattr(self, name).to(home).to(dtype))
-
-    @unscripted
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """Accumulate a batch, and return its own mean with its gradient."""
-        before = dict(vars(self))
-        try:
-            value = super().forward(*args, **kwargs)
-        except BaseException:  # the base class has set the state aside, and would lose it
-            vars(self).update(before)
-            raise
-        self._forward_cache = value.detach()  # a graph here would be kept, and forbid copies
-        return value
+        self._protect_state()
 
     def _add(self, values: Tensor, counted: Tensor | None, offset: int = 0) -> None:
         """Add offset + value for each counted image. The others must have the value 0."""
@@ -87,8 +39,7 @@ class _MeanOverImages(Remembering, Metric):
         self.images = self.images + images
 
     def compute(self) -> Tensor:
-        mean = (self.total / self.images).float()
-        return mean if has_float64(self.device) else mean.to(self.device)
+        return self._delivered(self.total / self.images, torch.float32)
 
 
 class _Similarity(_MeanOverImages):
@@ -135,6 +86,9 @@ class MSSSIM(_Similarity):
     def __init__(self, *, scale_weights: ScaleWeights = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.scale_weights = checked_weights(scale_weights)
+
+    def _scales(self) -> int:
+        return len(self.scale_weights)
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
         problem = prepare(preds, target, options)

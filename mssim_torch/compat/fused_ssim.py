@@ -12,6 +12,8 @@ from mssim_torch.functional.ssim import ssim, ssim_map
 
 __all__ = ["FusedSSIMMap", "fused_ssim", "fused_ssim3d"]
 
+_TAPS = 11
+
 
 def fused_ssim(img1: Tensor, img2: Tensor, padding: str = "same", train: bool = True) -> Tensor:
     """Mean SSIM of `(N, C, H, W)` images in 0-1. `train=False` skips the gradient."""
@@ -44,6 +46,8 @@ def _call(
     score: Callable[..., Tensor], x: Tensor, y: Tensor, padding: str, train: bool, **options: Any
 ) -> Tensor:
     checks.one_of("padding", padding, ("same", "valid"))
+    if isinstance(x, Tensor):  # a border of zeros would let three columns pass
+        checks.channels_first("img1", x.shape, [_TAPS] * options["spatial_dims"])
     with torch.set_grad_enabled(bool(train) and torch.is_grad_enabled()):
         border = "zeros" if padding == "same" else "valid"
         return score(x, y, data_range=1.0, padding=border, **options)

@@ -91,6 +91,7 @@ def _problem(
     checks.one_of("padding", border := str(padding).lower(), ("same", "valid"))
     if checks.integer("window_size", size) % 2 == 0:
         raise ValueError(f"window_size must be odd, got {size}")
+    checks.channels_first("img1", x.shape, [size] * dims)
     # The peer adds eps to a denominator that is at least C1·C2.
     if checks.is_number(peak) and eps > 1e-4 * (0.01 * 0.03 * peak**2) ** 2 > 0:
         warnings.warn(
@@ -203,6 +204,7 @@ class MS_SSIMLoss(nn.Module):
         x, y, peak = ranged(img1, img2, self.DR)
         problem, dtype = prepare(x, y, Options(peak, 1, k=self.K)), working_dtype(x, y)
         windows = [self._window(sigma, dtype) for sigma in self.sigmas]
+        checks.channels_first("img1", img1.shape, windows[-1].sizes())
         similarity = problem.but(plan=problem.plan.but(window=windows[-1])).map()
         for window in windows[:-1]:
             plan = problem.plan.but(window=window, luminance=False)

@@ -104,6 +104,7 @@ def _window(
     if any(size % 2 == 0 for size in boxes):
         raise ValueError(f"kernel_size must be odd, got {kernel_size!r}")
     sizes = [gaussian_size(s) for s in sigmas] if gaussian else boxes
+    checks.channels_first("preds", x.shape, sizes)
     # The peer pads a volume's last axis by kernel_size, even if sigma sizes the window.
     pads = [size // 2 for size in sizes[:2] + boxes[2:]]
     widths = sigmas if gaussian else None

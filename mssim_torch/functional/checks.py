@@ -161,12 +161,29 @@ def spatial_rank(name: str, images: Tensor, spatial_dims: int | None) -> int:
     return dims
 
 
+def channels_first(name: str, shape: Sequence[int], sizes: Sequence[int], advice: str = "") -> None:
+    """Refuse images whose last axis seems to hold the channels. `sizes` are the window's."""
+    dims = len(sizes)
+    has_few_columns = len(shape) > dims and shape[-1] <= 4 and shape[-1] < sizes[-1]
+    if has_few_columns and min(shape[-dims - 1 : -1]) >= max(sizes[-1], 5):
+        raise ValueError(
+            f"{name} of shape {tuple(shape)} looks channels-last, but channels must come before "
+            f"the spatial axes: pass {name}.movedim(-1, {-dims - 1}), and the same for the other "
+            f"image{advice}"
+        )
+
+
+def broadcasts(value: Tensor, input: Tensor) -> bool:
+    """Whether it expands to the input's shape."""
+    if value.dim() > input.dim():
+        return False
+    axes = range(-value.dim(), 0)
+    return all([value.shape[i] == 1 or value.shape[i] == input.shape[i] for i in axes])
+
+
 def broadcastable(name: str, value: Tensor, input: Tensor) -> None:
     dense(name, value)
-    sizes = [
-        (value.shape[-i], input.shape[-i]) for i in range(1, min(value.dim(), input.dim()) + 1)
-    ]
-    if value.dim() > input.dim() or any([size != 1 and size != full for size, full in sizes]):
+    if not broadcasts(value, input):
         raise ValueError(
             f"{name} of shape {tuple(value.shape)} does not broadcast to the input's shape "
             f"{tuple(input.shape)}"
@@ -190,18 +207,18 @@ def pixel_weight(weight: Any, input: Tensor) -> None:
             raise ValueError(f"weight must be non-negative and finite, got {low:g} to {high:g}")
 
 
-def per_image(name: str, value: Any, images: Tensor, *, zero: bool = False) -> float | Tensor:
-    """A number, or a tensor with one for each image on the images' device."""
+def per_image(
+    name: str, value: Any, count: int, device: torch.device, *, zero: bool = False
+) -> float | Tensor:
+    """A number, or a tensor on `device` with one for each of `count` images."""
     values = numbers_or_tensor(name, value, zero=zero)
     if not isinstance(values, Tensor):
         return values
-    if values.numel() != 1 and (values.numel() != len(images) or values.shape[0] != len(images)):
+    if values.numel() != 1 and (values.numel() != count or values.shape[0] != count):
         raise ValueError(
-            f"{name} must be a number or one per image ({len(images)}), "
-            f"got shape {tuple(values.shape)}"
+            f"{name} must be a number or one per image ({count}), got shape {tuple(values.shape)}"
         )
-    values = values.to(widest_float(images.device)).to(images.device)
-    return values.reshape(-1).expand(images.shape[0])
+    return values.to(widest_float(device)).to(device).reshape(-1).expand(count)
 
 
 def numbers_or_tensor(name: str, value: Any, *, zero: bool = False) -> float | Tensor:

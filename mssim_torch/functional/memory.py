@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from mssim_torch.functional import checks
+from mssim_torch.functional.coverage import CoverageCheck
 from mssim_torch.functional.options import Options
+from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.units import UnitsCheck
 from mssim_torch.runtime.modes import is_symbolic, is_transformed
 from mssim_torch.runtime.tensors import widest_float
@@ -15,6 +17,7 @@ from mssim_torch.runtime.tensors import widest_float
 class _Memory:
     def __init__(self) -> None:
         self.units = UnitsCheck()
+        self.coverage = CoverageCheck()
         self.plans: dict[Any, Any] = {}
         self.copies: dict[tuple[str, torch.device], tuple[Any, Any, Tensor]] = {}
 
@@ -58,14 +61,25 @@ class Remembering(nn.Module):
             self._check_units(input, target, mask)
         if mask is None and weight is None and data_range is options.data_range:
             return options
-        return options.but(mask=mask, weight=weight, data_range=data_range)
+        options = options.but(mask=mask, weight=weight, data_range=data_range)
+        if mask is not None:
+            self._check_coverage(input, target, options)
+        return options
+
+    def _check_coverage(self, input: Tensor, target: Tensor, options: Options) -> None:
+        if not torch.compiler.is_compiling() and self._memory.coverage.is_due(self._scales()):
+            prepare(input, target, options, self._scales(), self._memory.coverage)
+
+    def _scales(self) -> int:
+        return 1
 
     def _placed(self, name: str, value: Any, images: Tensor) -> Any:
         """An argument of the constructor on the images' device, copied again only if it changes."""
         if value is None or checks.is_number(value) or not isinstance(images, Tensor):
             return value
         if not isinstance(value, Tensor):
-            if name != "data_range" or images.is_cpu or is_symbolic():
+            may_be_bounds = isinstance(value, tuple) and len(value) == 2  # each call says so
+            if name != "data_range" or may_be_bounds or images.is_cpu or is_symbolic():
                 return value
         elif value.is_meta or value.device == images.device:
             return value

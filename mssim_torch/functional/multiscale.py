@@ -42,8 +42,9 @@ def ms_ssim(
         tensor(1.)
     """
     checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    problem = prepare(input, target, Options(**options))
-    return score_of(problem, multiscale_objective(problem, scale_weights, reduction))
+    weights = checked_weights(scale_weights)
+    problem = prepare(input, target, Options(**options), scales=len(weights))
+    return score_of(problem, multiscale_objective(problem, weights, reduction))
 
 
 def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
+from mssim_torch.functional.coverage import CoverageCheck, check_coverage
 from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.units import value_range
 from mssim_torch.kernels.erosion import window_weights
@@ -80,7 +81,17 @@ class Problem(NamedTuple):
         return Problem(x, y, weight, mask, self.ranges, self.plan)
 
 
-def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
+def prepare(
+    input: Tensor,
+    target: Tensor,
+    options: Options,
+    scales: int = 1,
+    coverage: CoverageCheck | None = None,
+) -> Problem:
+    """Check everything. `scales` and `coverage` serve only the warning for a scattered mask.
+
+    That is given for the process's first mask, or for the first that `coverage` meets.
+    """
     checks.pair(input, target)
     checks.spatial_dims(options.spatial_dims)
     dims = checks.spatial_rank("input", input, options.spatial_dims)
@@ -96,7 +107,7 @@ def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
         weight = checks.native(checks.batched(weight, dims, input))
     elif any(plan.window.spare()):  # a weight of 0 is what leaves the spare windows out
         weight = x.new_ones([1] * x.dim(), dtype=torch.float32)
-    data_range, ranges = value_range(options.data_range, x, y, mask), None
+    data_range, ranges = value_range(options.data_range, input, target, dims, options.mask), None
     if isinstance(data_range, Tensor):
         ranges = data_range
     elif data_range != 1:
@@ -105,6 +116,9 @@ def prepare(input: Tensor, target: Tensor, options: Options) -> Problem:
     if options.downsample and (factor := downsampling_factor(x.shape[2], x.shape[3])) > 1:
         problem = problem.shrunk(factor)
         _check_size(problem.x.shape, plan.window, False, " after downsampling")
+    if mask is not None and not torch.compiler.is_compiling():
+        assert problem.mask is not None
+        check_coverage(mask, problem.mask, problem.x.shape, plan.window, scales, coverage)
     return problem
 
 
@@ -122,13 +136,9 @@ def _check_size(shape: Sequence[int], window: Window, guessed: bool, when: str =
     if min(shape[-dims:]) >= max(sizes):
         return
     spatial = tuple(shape[-dims:])
-    channels_last = len(shape) > dims and shape[-1] <= 4 and shape[-1] < sizes[-1]
-    if guessed and channels_last and min(shape[-dims - 1 : -1]) >= max(sizes[-1], 5):
-        raise ValueError(
-            f"input of shape {tuple(shape)} looks channels-last, but channels must come before the "
-            f"spatial axes: pass input.movedim(-1, {-dims - 1}) and the same for target. "
-            f"If the images really are {shape[-1]} wide, pass spatial_dims={dims}"
-        )
+    if guessed:
+        advice = f". If the images really are that narrow, pass spatial_dims={dims}"
+        checks.channels_first("input", shape, sizes, advice)
     least = tuple([least_size(taps, window.padding) for taps in sizes])
     if any(have < need for have, need in zip(spatial, least, strict=True)):
         raise ValueError(

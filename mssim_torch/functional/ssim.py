@@ -50,8 +50,8 @@ def ssim(
     Args:
         input, target: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, `(N,C,D,H,W)`, or `(N,C,L)` with
             `spatial_dims=1`. Five axes with `spatial_dims=2` are videos, scored frame by frame.
-        data_range: a number or one per image. None is 1 for floats and booleans, and the type's
-            maximum for uint8 and uint16.
+        data_range: a number, one per image, or a tensor such as `(C,1,1)` that broadcasts to the
+            channels. None is 1 for floats and booleans, and the maximum for uint8 and uint16.
         window_size, sigma: a number or one per axis. `sigma=None` is a box.
         k: Ci = (ki · data_range)².
         padding: "valid", "zeros", "reflect" or "replicate".
@@ -120,8 +120,9 @@ def ssim_value_and_grad(
             value, gradient = _value_and_gradient(prepare(input, target, settings), reduction)
         else:
             full = prepare(input, target, settings.but(downsample=False))
-            unit = full.plan.data_range if full.ranges is None else full.ranges
-            given = settings.but(data_range=unit)
+            given = settings
+            if settings.data_range is None:  # it follows the dtype, which is about to change
+                given = settings.but(data_range=full.plan.data_range)
             value, pullback = torch.func.vjp(
                 lambda x: score_of(prepare(x, target, given), Objective(reduction)),
                 input.to(working_dtype(full.x, full.y)),

@@ -1,13 +1,16 @@
-"""What `data_range=None` means, and the warning for images that seem to mean something else."""
+"""What a `data_range` means, and the warnings for calls that seem to mean something else."""
 
+import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.runtime.modes import is_plain
+from mssim_torch.runtime.modes import can_wait_for
+from mssim_torch.runtime.tensors import widest_float
 
 # As shares of the range. Standardised images stay below the first, and those in 0-100 do not.
 # Below the second, SSIM's constants drown the images, and any two score about 1.
@@ -17,15 +20,62 @@ _INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
 
 
 def value_range(
-    data_range: DataRange, input: Tensor, target: Tensor, mask: Tensor | None = None
+    data_range: DataRange, input: Tensor, target: Tensor, dims: int, mask: Tensor | None = None
 ) -> float | Tensor:
-    """`data_range` for batched images, with None replaced by what their dtypes imply."""
+    """`given_range`, with None replaced by what the dtypes imply. The images are the user's."""
     if data_range is not None:
-        return checks.per_image("data_range", data_range, input)
+        return given_range(data_range, input, dims)
     assumed = implied_range(input.dtype, target.dtype)
     if not torch.compiler.is_compiling() and not _process.done:
         _process.look_at(input, target, mask)
     return assumed
+
+
+def given_range(data_range: DataRange, input: Tensor, dims: int) -> float | Tensor:
+    """A number, or a tensor on the input's device: `(N,)` for images, or `(N, C)` for planes.
+
+    `dims` counts the input's spatial axes.
+    """
+    if checks.is_number(data_range):
+        return checks.number("data_range", data_range)
+    count = input.shape[0] if input.dim() > dims + 1 else 1
+    if isinstance(data_range, Tensor) and _is_one_per_channel(data_range, input, dims):
+        checks.numbers_or_tensor("data_range", data_range)
+        ranges = checks.batched(data_range.detach(), dims, input).flatten(1)
+        return ranges.to(widest_float(input.device)).to(input.device).expand(count, -1)
+    _check_not_bounds(data_range, count)
+    return checks.per_image("data_range", data_range, count, input.device)
+
+
+def _is_one_per_channel(ranges: Tensor, input: Tensor, dims: int) -> bool:
+    """Whether it broadcasts to the input's planes as in torch, and varies within an image."""
+    if not dims < ranges.dim() <= input.dim() or not checks.broadcasts(ranges, input):
+        return False
+    channel_axes = range(1 if input.dim() > dims + 1 else 0, input.dim() - dims)
+    sizes = [1] * (input.dim() - ranges.dim()) + list(ranges.shape)
+    return math.prod(sizes[-dims:]) == 1 and any([sizes[axis] > 1 for axis in channel_axes])
+
+
+def _check_not_bounds(data_range: Any, count: int) -> None:
+    """Other libraries take a pair for the least and the greatest value. Here it is two ranges."""
+    if not checks.is_sequence(data_range) or len(data_range) != 2:
+        return
+    low, high = data_range
+    if not (checks.is_number(low) and checks.is_number(high)):
+        return
+    if count != 2 or min(low, high) <= 0:
+        raise ValueError(
+            f"data_range must be positive: a number, one per image ({count}), or a tensor that "
+            f"broadcasts to the channels, got {data_range!r}. If those are the least and the "
+            f"greatest value, pass their difference, data_range={abs(high - low)}"
+        )
+    if isinstance(data_range, tuple) and not torch.compiler.is_compiling():
+        warnings.warn(
+            f"data_range={data_range!r} is taken as one range for each of the two images. If those "
+            f"are the least and the greatest value, pass their difference, "
+            f"data_range={abs(high - low)}. If not, pass a list.",
+            stacklevel=6,
+        )
 
 
 def implied_range(first: torch.dtype, second: torch.dtype) -> float:
@@ -48,9 +98,7 @@ class UnitsCheck:
         checks.pair(input, target)
         if mask is not None:
             checks.pixel_mask(mask, input)
-        if not is_plain(target, mask) or target.is_meta or target.numel() == 0:
-            return
-        if target.is_cuda and torch.cuda.is_current_stream_capturing():
+        if not (can_wait_for(target) and (mask is None or can_wait_for(mask))):
             return
         assumed, peak = implied_range(input.dtype, target.dtype), _peak(target.detach(), mask)
         # A blank target tells nothing, and on the CPU it costs no wait to look at the next.

@@ -95,8 +95,11 @@ def intensities(
     x, y = checks.batched(input, dims), checks.batched(target, dims)
     if mask is not None:
         checks.pixel_mask(mask, input)
+    peak: float | Tensor = 1.0
+    if floor is None or data_range is not None:
+        peak = value_range(data_range, input, target, dims, mask)
+    if mask is not None:
         mask = checks.batched(mask, dims)
-    peak = value_range(data_range, x, y, mask) if floor is None or data_range is not None else 1.0
     floors = peak if floor is None and isinstance(peak, Tensor) else None
     if floor is not None:
         floor = checks.number("floor", floor)

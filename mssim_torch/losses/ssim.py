@@ -182,6 +182,9 @@ class MSSSIMLoss(_WindowedLoss):
         super().__init__(reduction=reduction, **options)
         self._keep(scale_weights=tuple(checked_weights(scale_weights)))
 
+    def _scales(self) -> int:
+        return len(checked_weights(self.scale_weights))
+
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         problem = prepare(input, target, options)
         objective = multiscale_objective(problem, self.scale_weights, self.reduction)

@@ -12,7 +12,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.units import value_range
 from mssim_torch.runtime.modes import ordinary
-from mssim_torch.runtime.tensors import working_dtype
+from mssim_torch.runtime.tensors import spread, working_dtype
 
 # Called with the steps done and the most there will be.
 Progress = Callable[[int, int], object] | None
@@ -45,18 +45,18 @@ class Batch(NamedTuple):
     original: Tensor
 
     def ranges(self, data_range: DataRange) -> Tensor:
-        images = checks.batched(ordinary(self.original), 2)
-        return self._column(value_range(data_range, images, images))
+        """As `(N, 1, 1, 1)`, or `(N, C, 1, 1)` if the channels have their own."""
+        images = ordinary(self.original)
+        return self._broadcast(value_range(data_range, images, images, dims=2))
 
     def per_image(self, name: str, value: object) -> Tensor:
-        return self._column(checks.per_image(name, value, self.pixels, zero=True))
+        count, device = len(self.pixels), self.pixels.device
+        return self._broadcast(checks.per_image(name, value, count, device, zero=True))
 
-    def _column(self, value: float | Tensor) -> Tensor:
+    def _broadcast(self, value: float | Tensor) -> Tensor:
         if isinstance(value, Tensor):
-            column = ordinary(value).to(self.pixels)
-        else:
-            column = self.pixels.new_full((), value)
-        return column.reshape(-1, 1, 1, 1).expand(len(self.pixels), 1, 1, 1)
+            return spread(ordinary(value).to(self.pixels), self.pixels)
+        return self.pixels.new_full((), value).expand(len(self.pixels), 1, 1, 1)
 
     def like_original(self, result: Tensor) -> Tensor:
         """With the original's axes, dtype and class. Only integers are rounded and clipped."""

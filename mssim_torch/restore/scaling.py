@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.units import FAR_ABOVE, FAR_BELOW, implied_range
+from mssim_torch.functional.units import FAR_ABOVE, FAR_BELOW, given_range, implied_range
 from mssim_torch.kernels.pyramid import block_mean
 from mssim_torch.restore.images import Batch, Progress, part_of
 from mssim_torch.restore.noise.estimate import model_of
@@ -34,6 +34,7 @@ class Job(NamedTuple):
 
 
 _NEGLIGIBLE = 1e-5  # of the range: less than a step of 16 bits
+_HOST = torch.device("cpu")
 
 
 def denoise_each(
@@ -46,7 +47,7 @@ def denoise_each(
 ) -> Tensor:
     """Give `method` each image that has noise, with the model of it and its range."""
     models, results = _given_models(batch.pixels, noise_std, noise_model), []
-    ranges = None if data_range is None else listed("data_range", data_range, batch, zero=False)
+    ranges = None if data_range is None else _given_ranges(data_range, batch)
     assumed = implied_range(batch.original.dtype, batch.original.dtype)
     for i, (image, given) in enumerate(zip(batch.pixels, models, strict=True)):
         low, high = checks.bounds(image)
@@ -58,9 +59,18 @@ def denoise_each(
     return batch.like_original(torch.stack(results) if results else batch.pixels.clone())
 
 
+def _given_ranges(data_range: DataRange, batch: Batch) -> list[float]:
+    """One for each image. Channels are denoised together, so theirs become a root mean square."""
+    on_the_host = torch.empty((), device=_HOST).expand(batch.original.shape)
+    ranges = given_range(data_range, on_the_host, dims=2)
+    if isinstance(ranges, Tensor) and ranges.dim() == 2:
+        ranges = ranges.square().mean(1).sqrt()
+    return listed("data_range", ranges, batch, zero=False)
+
+
 def listed(name: str, value: object, batch: Batch, zero: bool) -> list[float]:
     """A number for each image, on the host."""
-    values = checks.per_image(name, value, torch.empty(len(batch.pixels), device="cpu"), zero=zero)
+    values = checks.per_image(name, value, len(batch.pixels), _HOST, zero=zero)
     numbers = values.tolist() if isinstance(values, Tensor) else [values] * len(batch.pixels)
     return [checks.number(name, each, zero=zero) for each in numbers]
 

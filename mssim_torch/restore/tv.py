@@ -83,7 +83,7 @@ def restore_tv(
         checks.pixel_mask(mask, observed)
         observed = torch.where(mask, observed, torch.zeros_like(observed))
     batch = as_batch("observed", observed)
-    checks.per_image("alpha", alpha, batch.pixels)
+    checks.numbers_or_tensor("alpha", alpha)  # unlike a strength, it may not be 0
     weights, unit = batch.per_image("alpha", alpha).flatten(), batch.ranges(data_range)
     known = None if mask is None else checks.batched(ordinary(mask), 2).clone()
     y = batch.pixels / unit if known is None else fill_holes(batch.pixels / unit, known)

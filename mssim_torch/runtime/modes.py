@@ -120,6 +120,13 @@ def is_cheap_to_read(tensor: Tensor) -> bool:
     return tensor.is_cpu and is_plain(tensor) and tensor.numel() > 0
 
 
+def can_wait_for(tensor: Tensor) -> bool:
+    """Whether it has values that the host may read, if need be by waiting on its device."""
+    if not is_plain(tensor) or tensor.is_meta or tensor.numel() == 0:
+        return False
+    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
 def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any([t is not None and t.requires_grad for t in tensors])
 
