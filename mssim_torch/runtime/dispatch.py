@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime import forks, modes
+from mssim_torch.runtime import forks, interrupts, modes
 from mssim_torch.runtime.errors import UnavailableError, summary
 from mssim_torch.runtime.gpu import remedies, verify
 
@@ -122,7 +122,7 @@ _warned: set[str] = set()
 
 def load(module: str) -> Any:
     if module not in _forms:
-        with forks.preparing:
+        with interrupts.deferred(), forks.preparing:
             try:
                 _forms[module] = importlib.import_module(module)
             except Exception as error:  # another release may lack names that kernels are made of

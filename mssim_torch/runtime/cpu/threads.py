@@ -6,14 +6,14 @@ threading layers are never started: the OpenMP one kills forked children.
 """
 
 import ctypes
-import threading
 from array import array
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from mssim_torch.runtime.cpu import pool
 from mssim_torch.runtime.cpu.compiler import helper
 from mssim_torch.runtime.forks import is_forked
 
@@ -22,18 +22,27 @@ _Worker = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p
 _worker_at = cache(_Worker)
 
 
+def _library_names() -> list[str]:
+    """Wheels keep it in `torch/lib`. conda-forge's for Windows does not, but has loaded it."""
+    names = ["libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll"]
+    return [str(Path(torch.__file__).parent / "lib" / name) for name in names] + names
+
+
 @cache
 def _torch_parallel_for() -> Any:
-    for name in ("libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll"):
+    for name in _library_names():
         try:
-            function = ctypes.CDLL(
-                str(Path(torch.__file__).parent / "lib" / name)
-            ).torch_parallel_for
+            function = ctypes.CDLL(name).torch_parallel_for
         except (OSError, AttributeError):
             continue
         function.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 2
         return function
     return None
+
+
+def uses_torchs_threads() -> bool:
+    # An OpenMP pool does not survive a fork: the child would wait for its threads forever.
+    return not is_forked() and _torch_parallel_for() is not None
 
 
 def threads_for(pixels: int) -> int:
@@ -47,19 +56,10 @@ def run_workers(address: int, fields: "bytes | array[int]", threads: int) -> Non
     worker, job = _worker_at(address), record.buffer_info()[0]
     if threads == 1:
         worker(0, 1, job)
-    # An OpenMP pool does not survive a fork: the child would wait for its threads forever.
-    elif not is_forked() and (parallel_for := _torch_parallel_for()) is not None:
-        parallel_for(0, threads, 1, address, job)
+    elif uses_torchs_threads():
+        _torch_parallel_for()(0, threads, 1, address, job)
     else:
-        others = [threading.Thread(target=worker, args=(i, i + 1, job)) for i in range(1, threads)]
-        try:
-            for other in others:
-                other.start()
-            worker(0, 1, job)
-        finally:  # the job's memory must outlive every thread, even on Ctrl-C
-            for other in others:
-                if other.ident is not None:
-                    other.join()
+        pool.run_all([partial(worker, i, i + 1, job) for i in range(threads)])
 
 
 @helper

@@ -1,0 +1,79 @@
+"""Ctrl-C frees nothing that is in use, and spoils no backend."""
+
+import os
+import signal
+import threading
+import time
+
+import pytest
+import torch
+
+from mssim_torch import ssim
+from mssim_torch.runtime.cpu import pool, threads
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sends signals")
+
+
+def test_an_interrupt_is_raised_only_after_every_worker_has_ended():
+    started, ended = threading.Event(), []
+
+    def slow():
+        started.set()
+        for _ in range(3):
+            time.sleep(0.05)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.05)
+        ended.append(True)
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach the main thread alone")
+    with pytest.raises(KeyboardInterrupt):
+        pool.run_all([started.wait, slow])
+    assert ended
+
+
+def test_pythons_threads_are_kept_and_give_the_same_bits(monkeypatch):
+    x, y = torch.rand(2, 4, 1, 100, 100)
+    expected = ssim(x, y)
+    monkeypatch.setattr(threads, "is_forked", lambda: True)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    assert ssim(x, y) == expected
+    monkeypatch.delattr(threading.Thread, "start")
+    assert ssim(x, y) == expected
+
+
+def test_work_is_done_where_no_thread_can_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(pool, "_pool", pool._Pool())
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    done = []
+    pool.run_all([lambda: done.append(1), lambda: done.append(2)])
+    assert done == [1, 2]
+
+
+@pytest.mark.skipif(not threads.uses_torchs_threads(), reason="this torch offers no threads")
+def test_torchs_library_is_found_outside_its_folder(monkeypatch):
+    monkeypatch.setattr(torch, "__file__", "/nowhere/torch/__init__.py")
+    assert threads._torch_parallel_for.__wrapped__() is not None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("module", ["numba.core.types.scalars", "numba.cpython.slicing"])
+def test_ctrl_c_while_numba_is_imported_or_first_compiles(python, tmp_path, module):
+    script = f"""
+import signal, sys, warnings, pytest, torch, mssim_torch
+class Interrupter:
+    def find_spec(self, name, *_):
+        if name == {module!r}:
+            sys.meta_path.remove(self)
+            signal.raise_signal(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Interrupter())
+x = torch.rand(16, 16)
+with pytest.raises(KeyboardInterrupt):
+    mssim_torch.weber_distance(x, x)
+assert mssim_torch.weber_distance(x, x, backend="numba") == 0
+"""
+    python("-c", script, NUMBA_CACHE_DIR=str(tmp_path))
