@@ -7,6 +7,8 @@ import torch
 
 import mssim_torch
 from mssim_torch.functional.ssim import ssim
+from mssim_torch.runtime import dispatch
+from mssim_torch.runtime.errors import UnavailableError
 from mssim_torch.runtime.gpu import remedies
 
 
@@ -18,13 +20,25 @@ def show() -> None:
         "python": platform.python_version(),
         **{name: _version(name) for name in ("torch", "numpy", "numba", "triton")},
         "devices": ", ".join(devices),
-        "threads": torch.get_num_threads(),
+        **_cpu_facts(),
         "backend eager": _trial("eager", "cpu"),
         "backend numba": _trial("numba", "cpu"),
         "backend triton": _trial("triton", gpus[0]) if gpus else "no GPU" + remedies.advice(),
     }
     for name, value in facts.items():
         print(f"{name:16}{value}")
+
+
+def _cpu_facts() -> dict[str, str]:
+    """Whose threads the CPU kernels run on, and where their compiled code is kept."""
+    count = torch.get_num_threads()
+    try:
+        threads = dispatch.load("mssim_torch.runtime.cpu.threads")
+        folders = dispatch.load("mssim_torch.runtime.cpu.folders")
+    except UnavailableError:  # the backend's own line says why
+        return {"threads": f"{count}, torch's own", "cache": "none"}
+    whose = "torch's own" if threads.uses_torchs_threads() else "Python's"
+    return {"threads": f"{count}, {whose}", "cache": str(folders.cache_folders())}
 
 
 def _version(package: str) -> str:

@@ -14,6 +14,12 @@ from tests.reference import pattern
 assert abs(mssim_torch.ssim(*[t.float() for t in pattern()], backend="numba") - 0.89599285) < 1e-6
 """
 NEVER_COMPILE = "from numba.core.ccallback import CFunc; CFunc._compile_uncached = None\n"
+# Permissions would not stop root.
+READ_ONLY = """
+import tempfile
+def refuse(*_, **__): raise PermissionError
+tempfile.TemporaryFile = refuse
+"""
 SMALL_FILES = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2**14, 2**14))\n"
 
 
@@ -39,13 +45,15 @@ def test_processors_share_a_folder_through_failed_writes(python, tmp_path):
         python("-c", NEVER_COMPILE + SCORE, **folder, **processor)
 
 
-def test_nowhere_to_cache_and_an_older_processor(python):
-    read_only = """
-from numba.core import caching
-def refuse(self): raise PermissionError
-caching._CacheLocator.ensure_cache_path = refuse
-"""
-    python("-c", read_only + SCORE, NUMBA_CPU_NAME="generic")
+def test_a_warm_cache_is_read_where_nothing_can_be_written(python, tmp_path):
+    python("-c", SCORE, NUMBA_CACHE_DIR=str(tmp_path))
+    done = python("-c", READ_ONLY + NEVER_COMPILE + SCORE, NUMBA_CACHE_DIR=str(tmp_path))
+    assert "no folder" not in done.stderr
+
+
+def test_nowhere_to_cache_warns_once_and_an_older_processor_works(python):
+    done = python("-W", "always", "-c", READ_ONLY + SCORE, NUMBA_CPU_NAME="generic")
+    assert done.stderr.count("no folder to keep its compiled kernels in") == 1
 
 
 def test_a_zipped_install(python, tmp_path):

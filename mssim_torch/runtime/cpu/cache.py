@@ -1,4 +1,4 @@
-"""Compiled code on disk, in the folder where Numba would keep it.
+"""Compiled code on disk, in the folders of `folders.py`.
 
 Numba's own cache is an index and a data file, which a kill can leave pointing at another
 processor's code. Here an entry is one file, renamed into place, whose name holds all that its code
@@ -9,28 +9,30 @@ import contextlib
 import hashlib
 import pickle
 import sys
+import warnings
 from collections.abc import Iterator
 from functools import cache
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
-from numba.core.caching import CompileResultCacheImpl
+from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
 from mssim_torch._files import write_atomically
+from mssim_torch.runtime.cpu.folders import cache_folders
 
 # The settings of Numba that change the code.
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
+
+_not_kept: list[str] = []  # the entries that were compiled with no folder to write to
 
 
 class Entry:
     """One function's place in the cache, with the two methods that Numba's compiler calls."""
 
     def __init__(self, function: Any, target_context: Any) -> None:
-        self._codec = CompileResultCacheImpl(function)
         self._key = repr(
             (
                 function.__module__,
@@ -41,25 +43,46 @@ class Entry:
                 [_fingerprint(package) for package in (__package__, _folder_of(function))],
             )
         ).encode()
-        name = f"{function.__name__}-{hashlib.sha256(self._key).hexdigest()[:24]}.nbc"
-        self._path = Path(self._codec.locator.get_cache_path()) / name
+        self._name = f"{function.__name__}-{hashlib.sha256(self._key).hexdigest()[:24]}.nbc"
 
     def _seal(self, payload: bytes) -> bytes:
         return hashlib.sha256(self._key + payload).digest()
 
     def load_overload(self, _: Any, target_context: Any) -> Any:
         """Unlike Numba's, it does not import the compiler's back end, which takes half a second."""
-        with contextlib.suppress(Exception):  # a missing or damaged entry is compiled again
-            content = self._path.read_bytes()
-            if content[:32] == self._seal(content[32:]):
-                return self._codec.rebuild(target_context, pickle.loads(content[32:]))
+        for folder in cache_folders().readable():
+            with contextlib.suppress(Exception):  # a missing or damaged entry is compiled again
+                content = (folder / self._name).read_bytes()
+                if content[:32] == self._seal(content[32:]):
+                    return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
         return None
 
     def save_overload(self, _: Any, compiled: Any) -> None:
+        folder = cache_folders().writable
+        if folder is None:
+            _not_kept.append(self._name)
+            return
         with contextlib.suppress(Exception):  # a full disk only costs the next start its time
             if not compiled.library.has_dynamic_globals:
-                payload = dumps(self._codec.reduce(compiled))
-                write_atomically(self._path, self._seal(payload) + payload, overwrite=True)
+                payload = dumps(compiled._reduce())
+                write_atomically(folder / self._name, self._seal(payload) + payload, overwrite=True)
+
+
+def warn_if_not_kept() -> None:
+    """Once, if something has been compiled that the next process must compile again."""
+    if _not_kept:
+        _warn_once()
+
+
+@cache
+def _warn_once() -> None:
+    warnings.warn(
+        "mssim_torch has no folder to keep its compiled kernels in, so each process compiles them "
+        "again for some seconds. Set NUMBA_CACHE_DIR to a writable folder, or run your loss once "
+        "while the package's own folder can be written to.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def _folder_of(function: Any) -> str:
@@ -70,7 +93,10 @@ def _folder_of(function: Any) -> str:
 
 @cache
 def _fingerprint(package: str) -> str:
-    return hashlib.sha256(b"".join(_sources(resources.files(package)))).hexdigest()
+    sources = b"".join(_sources(resources.files(package)))
+    if not sources:  # an entry could then outlive the code that it was compiled from
+        raise FileNotFoundError(f"{package} has no source files")
+    return hashlib.sha256(sources).hexdigest()
 
 
 def _sources(folder: Any) -> Iterator[bytes]:

@@ -14,8 +14,8 @@ import numba
 from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
-from mssim_torch.runtime import forks
-from mssim_torch.runtime.cpu.cache import Entry
+from mssim_torch.runtime import forks, interrupts
+from mssim_torch.runtime.cpu.cache import Entry, warn_if_not_kept
 from mssim_torch.runtime.errors import UnavailableError, summary
 
 if numba.config.DISABLE_JIT:
@@ -54,12 +54,14 @@ def c_function(function: Any, *variant: object, **records: Any) -> int:
     """
     name = "_".join(str(part) for part in (function.__name__, *variant)).replace("torch.", "")
     key = function.__module__, name
-    with forks.preparing:
-        if key not in _compiled:
+    if key not in _compiled:
+        with interrupts.deferred(), forks.preparing:
             try:
-                _compiled[key] = _compile(function, name, records)
+                if key not in _compiled:  # or another thread has compiled it meanwhile
+                    _compiled[key] = _compile(function, name, records)
             except Exception as error:  # the private parts of Numba used here may have changed
                 _compiled[key] = f"a kernel did not compile ({summary(error)})"
+        warn_if_not_kept()
     if isinstance(_compiled[key], str):
         raise UnavailableError(_compiled[key])
     return int(_compiled[key].address)
@@ -76,7 +78,7 @@ def _compile(function: Any, name: str, records: dict[str, Any]) -> Any:
     compiled = CFunc(
         copy, (arguments, numba.void), locals={}, options={**_OPTIONS, "forceinline": True}
     )
-    with contextlib.suppress(Exception):  # no folder that Numba would cache in is writable
+    with contextlib.suppress(Exception):  # such as a frozen program without the sources
         compiled._cache = Entry(copy, compiled._targetdescr.target_context)
     with _collector_paused():
         compiled.compile()
