@@ -1,0 +1,20 @@
+"""What PyInstaller cannot see by reading the package's imports."""
+
+from pathlib import Path
+
+from PyInstaller.utils.hooks import collect_data_files
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+def _module_name(path: Path) -> str:
+    parts = path.relative_to(_PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
+
+
+# Kernels are imported by name. They are listed from their files, since Triton may be missing.
+hiddenimports = [_module_name(path) for path in (_PACKAGE / "kernels").rglob("*.py")]
+# The upscaler's dictionaries.
+datas = collect_data_files("mssim_torch", includes=["**/*.npz"])
+# Triton compiles from the source text, and the CPU kernels' cache is named after it.
+module_collection_mode = "pyz+py"

@@ -1,0 +1,20 @@
+"""The hook that PyInstaller runs. A whole build would copy gigabytes of torch."""
+
+import runpy
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+
+from mssim_torch.runtime.dispatch import Operation
+
+
+def test_the_hook_names_every_kernel_and_the_dictionaries():
+    pytest.importorskip("PyInstaller")
+    points = metadata.distribution("mssim_torch").entry_points.select(group="pyinstaller40")
+    (folder,) = points["hook-dirs"].load()()
+    hook = runpy.run_path(str(Path(folder, "hook-mssim_torch.py")))
+    for operation in ("ssim", "pooling", "weber", "tv"):
+        forms = Operation(f"mssim_torch.kernels.{operation}", print, ("numba", "triton"))._modules
+        assert set(forms.values()) <= set(hook["hiddenimports"])
+    assert {Path(source).name for source, _ in hook["datas"]} >= {"x2.npz", "x3.npz", "x4.npz"}
