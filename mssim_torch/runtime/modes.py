@@ -131,6 +131,16 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any([t is not None and t.requires_grad for t in tensors])
 
 
+def is_known(condition: bool) -> bool:
+    """Whether a condition on sizes holds. Unlike `if`, this never makes a tracer start again.
+
+    Under `torch.compile(dynamic=True)` it is False unless it holds for every size.
+    """
+    if not torch.compiler.is_compiling():
+        return condition
+    return torch.fx.experimental.symbolic_shapes.statically_known_true(condition)
+
+
 def constant(value: Any) -> Any:
     """Pin a number that `torch.compile(dynamic=True)` would treat as a variable."""
     if not torch.compiler.is_compiling():

@@ -101,6 +101,25 @@ def test_compiles_as_one_graph(loss, pair, dynamic):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("masked", [False, True])
+def test_multiscale_needs_two_graphs_for_any_sizes(masked):
+    torch.compiler.reset()
+    graphs, loss = [], MSSSIMLoss(scale_weights=(0.2, 0.3, 0.5))
+
+    def keep(graph, _):
+        graphs.append(graph)
+        return graph
+
+    compiled = torch.compile(loss, fullgraph=True, dynamic=True, backend=keep)
+    for step in range(12):
+        x, y = noisy_pair(2, 3, 48 + step, 48 + 3 * step, dtype=torch.float32)
+        options = {"mask": torch.ones_like(x, dtype=torch.bool)} if masked else {}
+        got = value_and_grads(partial(compiled, **options), x, y)
+        torch.testing.assert_close(got, value_and_grads(loss, x, y))
+    assert len(graphs) <= 2
+
+
+@pytest.mark.slow
 def test_compiles_with_inductor(pair):
     def function(x, y):
         return ssim(x.sigmoid(), y) + ssim_map(x, y, padding="replicate").square().mean()

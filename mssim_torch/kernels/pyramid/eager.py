@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result
-from mssim_torch.runtime.modes import is_sharded
+from mssim_torch.runtime.modes import is_known, is_sharded
 from mssim_torch.window import mirrored
 
 
@@ -55,9 +55,9 @@ def _block_sum(images: Tensor, factor: int, axes: list[int], dtype: torch.dtype)
 def _phases(images: Tensor, factor: int, axis: int) -> list[Tensor]:
     """The first pixel of every block along `axis`, then the second, and so on."""
     size = images.shape[axis]
-    if factor == 2 and size % 2 and is_sharded(images):  # which takes no plain tensor as an index
+    if factor == 2 and is_sharded(images) and size % 2:  # it takes no plain tensor as an index
         images, size = torch.cat([images, images.narrow(axis, size - 1, 1)], axis), size + 1
-    if factor == 2 and size % 2 == 0:
+    if factor == 2 and is_known(size % 2 == 0):
         return list(images.unflatten(axis, (size // 2, 2)).unbind(axis + 1))
     starts = torch.arange(0, size, factor, device=images.device) - (factor - 1) // 2
     return [mirrored(images, axis, starts + shift) for shift in range(factor)]
