@@ -37,7 +37,7 @@ def ranged(x: Tensor, y: Tensor, data_range: Any) -> tuple[Tensor, Tensor, Any]:
             return x, y, abs(float(given))
         given = x.new_full((), given, dtype=torch.float32)
     elif getattr(data_range, "ndim", 0) > 1:
-        given = torch.as_tensor(data_range)
+        given = torch.as_tensor(data_range, device=x.device)
     if not isinstance(given, Tensor):
         return x, y, given
     dtype = working_dtype(x, y)

@@ -92,5 +92,6 @@ def _dtype_range(im1: np.ndarray, im2: np.ndarray) -> int:
 def _extend(images: Tensor, margin: int) -> Tensor:
     """Mirror `(C, ...)` images outwards, edge repeated, or crop them if `margin` is negative."""
     for axis in range(1, images.dim() if margin else 0):
-        images = mirrored(images, axis, torch.arange(-margin, images.shape[axis] + margin))
+        positions = torch.arange(-margin, images.shape[axis] + margin, device=images.device)
+        images = mirrored(images, axis, positions)
     return images

@@ -101,7 +101,9 @@ def _checked(name: str, value: Any) -> Tensor:
     if name != "data_range":
         return value
     ranges = checks.numbers_or_tensor(name, value)
-    return ranges if isinstance(ranges, Tensor) else torch.tensor(ranges, dtype=torch.float64)
+    if isinstance(ranges, Tensor):
+        return ranges
+    return torch.tensor(ranges, dtype=torch.float64, device="cpu")
 
 
 def _moved(value: Tensor, device: torch.device) -> Tensor:

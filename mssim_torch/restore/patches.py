@@ -29,10 +29,16 @@ def sample_patches(planes: Tensor, side: int, count: int, generator: torch.Gener
     patches = all_patches(planes, side)
     total = patches.shape[:3].numel()
     spacing, count = max(total / count, 1.0), min(count, total)
-    jitter = torch.rand(count, generator=generator, dtype=torch.float64)
-    at = ((torch.arange(count) + jitter) * spacing).long().clamp_max(total - 1).to(planes.device)
+    jitter = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+    places = (torch.arange(count, device="cpu") + jitter) * spacing
+    at = places.long().clamp_max(total - 1).to(planes.device)
     _, rows, columns = patches.shape[:3]
     return patches[at // (rows * columns), at // columns % rows, at % columns].flatten(1)
+
+
+def shuffled(count: int, generator: torch.Generator) -> Tensor:
+    """A random order, drawn on the CPU so that a seed means the same on every device."""
+    return torch.randperm(count, generator=generator, device="cpu")
 
 
 def overlap_add(patches: Tensor, stride: int = 1) -> Tensor:
@@ -54,6 +60,6 @@ def overlap_add(patches: Tensor, stride: int = 1) -> Tensor:
 
 def dct_matrix(size: int, like: Tensor) -> Tensor:
     """The orthonormal DCT-II, a frequency in each row."""
-    places = torch.arange(size, dtype=torch.float64)
+    places = torch.arange(size, dtype=torch.float64, device="cpu")
     waves = torch.cos(places[:, None] * (places + 0.5) * (math.pi / size))
     return F.normalize(waves).to(like)

@@ -19,8 +19,8 @@ _FLOW_SCALE, _FLOW_EPSILON = 255.0, 1e-3  # the paper's units
 
 def total_variation(images: Tensor) -> Tensor:
     """Each image's mean over pixels of the root mean square over channels of |∇x|."""
-    squares = sum(differences(images, [axis]).square_().mean((1, 2)) for axis in AXES)
-    return torch.sqrt(torch.as_tensor(squares)).mean((1, 2))
+    first, second = (differences(images, [axis]).square_().mean((1, 2)) for axis in AXES)
+    return (first + second).sqrt_().mean((1, 2))
 
 
 def _each(values: Tensor) -> Tensor:

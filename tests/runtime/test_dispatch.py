@@ -48,6 +48,16 @@ def test_eager_reaches_no_kernel_and_agrees(name, monkeypatch):
         CALLS[name](backend="cuda")
 
 
+# An accumulator lives on the default device of the time when it is made, as any module does.
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "WeberDistance"])
+@pytest.mark.parametrize("backend", ["eager", "numba"])
+def test_torchs_default_device_changes_nothing(name, backend):
+    expected = CALLS[name](backend=backend)
+    with torch.device("meta"):
+        got = CALLS[name](backend=backend)
+    torch.testing.assert_close(got, expected)
+
+
 @pytest.fixture
 def broken_compiler(monkeypatch):
     """A new process, with a Numba whose insides have changed."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, full_precision
+from mssim_torch.restore.patches import shuffled
 from mssim_torch.restore.sparse.omp import checked_rows, encode, make_rule
 
 _TWINS = 0.99  # the correlation above which two atoms count as one
@@ -59,7 +60,8 @@ def overcomplete_dct(size: int, atoms: int) -> Tensor:
     side = math.isqrt(size)
     is_square = side * side == size
     length, count = (side, math.isqrt(atoms - 1) + 1) if is_square else (size, atoms)
-    waves = torch.cos(torch.arange(count)[:, None] * torch.arange(length) * (math.pi / count))
+    frequencies, places = (torch.arange(each, device="cpu") for each in (count, length))
+    waves = torch.cos(frequencies[:, None] * places * (math.pi / count))
     waves[1:] -= waves[1:].mean(1, keepdim=True) * (length > 1)
     return F.normalize(torch.kron(waves, waves)[:atoms] if is_square else waves)
 
@@ -100,5 +102,5 @@ def learn(
 def _revive(dictionary: Tensor, dead: Tensor, errors: Tensor, generator: torch.Generator) -> None:
     sizes, worst = errors.norm(dim=1).topk(min(4 * len(dead), len(errors)))
     worst = worst[sizes > 0]
-    drawn = worst[torch.randperm(len(worst), generator=generator)[: len(dead)].to(worst.device)]
+    drawn = worst[shuffled(len(worst), generator)[: len(dead)].to(worst.device)]
     dictionary[dead[: len(drawn)]] = errors[drawn] / errors[drawn].norm(dim=1, keepdim=True)

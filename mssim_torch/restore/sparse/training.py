@@ -10,7 +10,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, as_batch, full_precision
-from mssim_torch.restore.patches import all_patches
+from mssim_torch.restore.patches import all_patches, shuffled
 from mssim_torch.restore.sparse.coupling import (
     ATOMS_PER_PATCH,
     centred,
@@ -65,7 +65,7 @@ def train_dictionaries(
     values, vectors = torch.linalg.eigh(inputs.T.double().cov())
     features = (vectors * (values / values[-1]).clamp_min(1e-3) ** -0.25 @ vectors.T).float()
     signals = inputs @ features
-    start = signals[torch.randperm(len(signals), generator=generator)[:atoms]]
+    start = signals[shuffled(len(signals), generator)[:atoms]]
     low = learn(
         signals[: patches // 2],
         start,
@@ -76,7 +76,8 @@ def train_dictionaries(
     )
 
     codes, size = code(inputs, features, low, backend), atoms + SIDE**2
-    gram, moments = torch.zeros(size, size).double(), torch.zeros(size, details.shape[1]).double()
+    gram = details.new_zeros(size, size, dtype=torch.float64)
+    moments = gram.new_zeros(size, details.shape[1])
     for chosen, weights, rows, goals in zip(
         *[t.split(8192) for t in (*codes, inputs, details)], strict=True
     ):
@@ -97,7 +98,8 @@ def _examples(
     planes: list[Tensor], scale: int, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """Low-resolution patches with the detail missing from their cores, in random order."""
-    inputs, details = [torch.empty(0, SIDE**2)], [torch.empty(0, (CORE * scale) ** 2)]
+    inputs = [torch.empty(0, SIDE**2, device="cpu")]
+    details = [torch.empty(0, (CORE * scale) ** 2, device="cpu")]
     # Shrinking sharpens photographs, and hides their noise and compression.
     zooms, margin = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.42, 0.35), (SIDE - CORE) // 2 * scale
     for plane in planes:
@@ -111,10 +113,8 @@ def _examples(
             cores = missing.unfold(0, CORE * scale, scale).unfold(1, CORE * scale, scale)
             rows = centred(all_patches(small[0, 0], SIDE))
             busy = (rows.square().mean(1) > _FLAT**2).nonzero()[:, 0]
-            drawn = busy[
-                torch.randperm(len(busy), generator=generator)[: count // (64 * len(planes)) + 1]
-            ]
+            drawn = busy[shuffled(len(busy), generator)[: count // (64 * len(planes)) + 1]]
             inputs.append(rows[drawn])
             details.append(cores[drawn // cores.shape[1], drawn % cores.shape[1]].flatten(1))
-    order = torch.randperm(sum(map(len, inputs)), generator=generator)
+    order = shuffled(sum(map(len, inputs)), generator)
     return torch.cat(inputs)[order], torch.cat(details)[order]
