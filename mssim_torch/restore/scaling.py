@@ -12,6 +12,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.units import FAR_ABOVE, FAR_BELOW, given_range, implied_range
 from mssim_torch.kernels.pyramid import block_mean
+from mssim_torch.restore.bounds import Bounds, usual_bounds
 from mssim_torch.restore.images import Batch, Progress, part_of
 from mssim_torch.restore.noise.estimate import model_of
 from mssim_torch.restore.noise.model import NoiseModel, white_noise
@@ -50,10 +51,13 @@ def denoise_each(
     ranges = None if data_range is None else _given_ranges(data_range, batch)
     assumed = implied_range(batch.original.dtype, batch.original.dtype)
     for i, (image, given) in enumerate(zip(batch.pixels, models, strict=True)):
-        low, high = checks.bounds(image)
-        peak = ranges[i] if ranges else _apparent_range(image, low, high, assumed)
+        bounds = Bounds(*checks.bounds(image))
+        if not _is_ordinary(bounds, ranges[i] if ranges else assumed):
+            bounds = usual_bounds(image)
+        peak = ranges[i] if ranges else _apparent_range(image, bounds, assumed)
         least = torch.finfo(image.dtype).eps if given else _NEGLIGIBLE
-        negligible, model = least * (min(peak, high - low) or peak), given or model_of(image[None])
+        negligible = least * (min(peak, bounds.span) or peak)
+        model = given or model_of(image[None])
         job = Job(i, image, model, negligible, peak, part_of(progress, i, len(models)))
         results.append(method(job) if model.std.max() > negligible else image)
     return batch.like_original(torch.stack(results) if results else batch.pixels.clone())
@@ -107,12 +111,17 @@ def _levels(noise_std: Any, count: int, channels: int) -> Tensor:
     )
 
 
-def _apparent_range(image: Tensor, low: float, high: float, assumed: float) -> float:
+def _is_ordinary(bounds: Bounds, peak: float) -> bool:
+    """Whether values within these bounds are on the scale of that range."""
+    return bounds.span <= FAR_ABOVE * peak and max(-bounds.low, bounds.high) >= FAR_BELOW * peak
+
+
+def _apparent_range(image: Tensor, bounds: Bounds, assumed: float) -> float:
     """The range that the dtype implies, or for an image on quite another scale, its own."""
-    is_ordinary = high - low <= FAR_ABOVE * assumed and max(-low, high) >= FAR_BELOW * assumed
-    if is_ordinary or low == high:
+    if _is_ordinary(bounds, assumed) or bounds.span == 0:
         return assumed
-    low, high = checks.bounds(block_mean(image[None], 4, image.dtype))  # noise overshoots the range
+    usual = image.clamp(bounds.low, bounds.high)
+    low, high = checks.bounds(block_mean(usual[None], 4, image.dtype))  # noise overshoots the range
     peak = max(high, 0) - min(low, 0) or assumed
     # The brightest spot of a picture falls somewhat short of a customary range.
     customary = (255.0, 4095.0, 65535.0, 10.0 ** round(math.log10(peak) + 0.2))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssim_torch.functional import checks
+from mssim_torch.restore.bounds import usual_bounds
 from mssim_torch.restore.images import as_batch, full_precision
 from mssim_torch.restore.noise import blocks as block_spectra
 from mssim_torch.restore.noise.blocks import Blocks
@@ -54,7 +54,8 @@ def estimate_noise_model(image: Tensor) -> NoiseModel:
 
 def model_of(images: Tensor, blur: float = 0.0) -> NoiseModel:
     """`blur` is the σ of a Gaussian that the scene, but not the noise, is known to have passed."""
-    low, high = checks.bounds(images)
+    low, high = usual_bounds(images)
+    images = images.clamp(low, high)  # what lies beyond then counts as clipped
     if low < high and min(images.shape[2:]) >= block_spectra.SIDE:
         blocks = block_spectra.blocks_of(images, high - low)
         if (~blocks.clipped).sum() >= max(len(blocks.clipped) // 4, _FEWEST_BLOCKS):

@@ -12,6 +12,7 @@ from mssim_torch.restore.sparse.omp import encode
 from mssim_torch.restore.tiling import in_tiles
 
 SIDE, _TILE = 8, 560
+_FURTHEST = 2.0  # how far a result may lie from its patch, against the error that is aimed at
 
 
 class Coder(NamedTuple):
@@ -28,6 +29,15 @@ class Coder(NamedTuple):
         ]
         return torch.cat(coded)
 
+    def _within_reach(self, decoded: Tensor, patches: Tensor) -> Tensor:
+        """Take back what is far too much to be noise. It uses `patches` up.
+
+        Beside a highlight a patch runs out of atoms long before its error is that of the noise.
+        """
+        errors = patches.sub_(decoded)
+        excess = 1 - _FURTHEST * self.rule.tolerance**0.5 / errors.norm(dim=1, keepdim=True)
+        return decoded.addcmul_(errors, excess.clamp_min_(0))
+
     def _code_tile(self, plane: Tensor, progress: Progress) -> Tensor:
         sizes = [max(length + length % self.stride, SIDE) for length in plane.shape[1:]]
         plane = extended(plane, sizes)
@@ -35,7 +45,8 @@ class Coder(NamedTuple):
         patches = windows.clone(memory_format=torch.contiguous_format).view(-1, SIDE**2)
         means = patches.mean(1, True)
         codes = encode(patches.sub_(means), self.dictionary, self.rule)
-        patches, weights = codes.decode(self.dictionary).add_(means), torch.ones_like(means)
+        patches = self._within_reach(codes.decode(self.dictionary), patches).add_(means)
+        weights = torch.ones_like(means)
         if self.rule.c2:  # a patch of fewer atoms holds less of the noise
             weights /= 1 + codes.coefficients.count_nonzero(1)[:, None]
             patches *= weights

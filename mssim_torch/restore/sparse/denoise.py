@@ -21,6 +21,7 @@ from mssim_torch.restore.tiling import in_tiles
 _ATOMS, _MOST_ATOMS = 256, 32
 _TRAINING_PATCHES, _BATCH, _MOST_BATCHES = 60_000, 4096, 16
 _TILE, _MARGIN = 1024, 24
+_LOUDEST_PATCH = 2000.0  # its norm, in units of the noise. Photographs stay below it.
 # Chosen on scikit-image's photographs and LIVE's references.
 _GAINS, _PILOT_GAIN = {"mse": NOISE_GAIN, "ssim": 1.1}, 1.07
 _NOISY_WEIGHT, _GROUPED_NOISY_WEIGHT = 0.08, 0.02
@@ -111,6 +112,8 @@ def _learned(
     count = _BATCH * min(iterations, _MOST_BATCHES) if online else _TRAINING_PATCHES
     patches = sample_patches(planes, SIDE, count * min(len(planes), 2), generator)
     patches -= patches.mean(1, True)
+    # The few patches at the edge of a highlight would outweigh all others.
+    patches /= (patches.norm(dim=1, keepdim=True) / _LOUDEST_PATCH).clamp_min_(1)
     rule = make_rule(start.shape, max_atoms=_MOST_ATOMS, noise_std=1.0, backend=backend)
     if not online:
         return learn(patches, start, rule, iterations, generator, progress)

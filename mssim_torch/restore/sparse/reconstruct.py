@@ -7,7 +7,7 @@ from mssim_torch.functional.options import Keywords
 from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.restore.fidelity import Fidelity, Operator
 
-_C2 = 0.03**2
+_C1, _C2 = 0.01**2, 0.03**2
 
 
 def compromise(
@@ -22,13 +22,22 @@ def compromise(
     """Ascend MSSIM(X, estimate) + weight · MSSIM(H(X), observed), for batched images in 0-1."""
     options = Keywords(data_range=1, padding="replicate", spatial_dims=2, backend=backend)
     near, faithful = Fidelity(estimate, None, options), Fidelity(observed, operator, options)
-    # Each pixel's step is the inverse of SSIM's curvature there: that of its structure term, or in
-    # the dark of its luminance term.
-    mean = smooth(estimate, 1.5, backend).square_()
-    variance = (smooth(estimate.square(), 1.5, backend) - mean).clamp_min_(0)
-    curvature = smooth(1 / torch.minimum(2 * variance + _C2, 2 * mean + 0.01**2), 1.5, backend)
+    curvature = _curvature(estimate, backend)
     step = estimate[0].numel() / (2 * (1 + weight) * curvature)
     x = estimate.clone()
     for _ in range(steps):
         x -= step * (near.value_and_gradient(x)[1] + weight * faithful.value_and_gradient(x)[1])
     return x
+
+
+def _curvature(images: Tensor, backend: str) -> Tensor:
+    """SSIM's at each pixel: that of its structure term, or in the dark of its luminance term."""
+    # As in the SSIM pass, moments are taken about the value nearest zero.
+    centre = images.amin((2, 3), True).clamp_min_(0) + images.amax((2, 3), True).clamp_max_(0)
+    centred = images - centre
+    mean = smooth(centred, 1.5, backend)
+    # What is only rounding must not count as variance, which would lengthen the step.
+    square = smooth(centred.square_(), 1.5, backend).mul_(1 - 8 * torch.finfo(images.dtype).eps)
+    variance = square.addcmul_(mean, mean, value=-1).clamp_min_(0)
+    divisor = torch.minimum(2 * variance + _C2, 2 * mean.add_(centre).square_() + _C1)
+    return smooth(1 / divisor, 1.5, backend)
