@@ -15,6 +15,7 @@ from benchmarks.harness import Report, SkipError, Table
 
 SUITES = [
     "loss",
+    "accuracy",
     "variants",
     "avx2",
     "limit",

@@ -55,6 +55,7 @@ def test_page(page, samples, mssim):
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(code, names)
+        if language in ("python", "dockerfile"):
             continue
         for program, *arguments in map(shlex.split, re.findall(r"^[^#\n].*", code, re.MULTILINE)):
             if program != "python3":  # `.ci/run` runs the README's two commands
