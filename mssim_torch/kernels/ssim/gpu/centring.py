@@ -102,7 +102,7 @@ def find_frame(
         ys = _shared(ys, TASKS, LANES)
         differences = _shared(differences, TASKS, LANES)
         is_near = _is_within(xs, span) & _is_within(ys, span)
-        is_far = ~(is_near & _is_within(differences, _HARMLESS_DIFFERENCE * span))
+        is_far = ~(is_near & _is_within(differences, span * _HARMLESS_DIFFERENCE))
         line += 1
     tl.debug_barrier()  # or the compiler would fear that lanes have parted, at every later shuffle
 
@@ -112,7 +112,7 @@ def find_frame(
     nearest_difference = tl.where(is_far, _nearest_zero(differences), 0.0)
     middle_x, middle_y = _middle(xs, nearest_x), _middle(ys, nearest_y)
     lift = _nearest_zero(Bounds(tl.minimum(middle_x, middle_y), tl.maximum(middle_x, middle_y)))
-    is_short = tl.abs(lift) <= _LONGEST_LIFT * span
+    is_short = tl.abs(lift) <= span * _LONGEST_LIFT
     if IS_MAP:
         is_short &= tl.abs(lift) <= tl.minimum(tl.abs(nearest_x), tl.abs(nearest_y))
     lift = tl.where(is_short, lift, 0.0)

@@ -84,8 +84,8 @@ def closed_form(
     mean_u, mean_d = tl.split(means)
     square_u, square_d = tl.split(squares)
     c1, c2, luminance = constants.c1, constants.c2, constants.luminance
-    least_d = _SHARE_OF_D * square_d
-    least_u = least_d + _SHARE_OF_U * square_u
+    least_d = square_d * _SHARE_OF_D
+    least_u = least_d + square_u * _SHARE_OF_U
     var_u = square_u - mean_u * mean_u
     var_u = tl.where(var_u < least_u, least_u, var_u)
     var_d = square_d - mean_d * mean_d
