@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Shard, distribute_tensor
 
-from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMLoss, WeberLoss, metrics, ssim
+from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMLoss, WeberLoss, metrics, ssim, ssim_map
 from tests import reference
 
 
@@ -37,14 +37,16 @@ for cut in (1, 0):  # uneven shards, then an empty one
     torch.testing.assert_close(metric.compute(), reference.ssim(x, y).mean().float())
 
 mesh = init_device_mesh("cpu", (2,))
-x, y = reference.noisy_pair(4, 2, 23, 24)
+x, y = reference.noisy_pair(3, 2, 23, 24)  # uneven shards
 for loss in (
     SSIMLoss(),
     SSIMLoss(backend="eager", padding="reflect", window_size=17, reduction="none"),
     L1SSIMLoss(backend="eager", padding="zeros", reduction="sum"),
     MSSSIMLoss(backend="eager", scale_weights=(0.5, 0.5)),
     WeberLoss(backend="eager", channel_weights=(1, 2)),
-    lambda x, y: ssim(x, y, backend="eager"),
+    MSSSIMLoss(scale_weights=(0.5, 0.5), reduction="none"),
+    lambda x, y: ssim(x, y, backend="eager", data_range=[1, 2, 3]),
+    ssim_map,
 ):
     whole = x.clone().requires_grad_()
     sharded, target = (distribute_tensor(t, mesh, [Shard(0)]) for t in (x, y))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result
 from mssim_torch.runtime.modes import is_known, is_sharded
+from mssim_torch.runtime.shards import on_own_images
 from mssim_torch.window import mirrored
 
 
@@ -21,6 +22,10 @@ def block_mean(images: Tensor, factor: int, dtype: torch.dtype) -> Tensor:
     Beyond the border the image is mirrored, edge repeated. A boolean block is True if all its
     pixels are. Axes of length 1 stay as they are, so broadcasting survives.
     """
+    if is_sharded(images):
+        (means,) = on_own_images(lambda own: [block_mean(own, factor, dtype)], [images])
+        assert means is not None
+        return means
     axes = [axis for axis in range(2, images.dim()) if images.shape[axis] > 1]
     total = _block_sum(images, factor, axes, dtype)
     return total if dtype == torch.bool else total / factor ** len(axes)
@@ -55,8 +60,6 @@ def _block_sum(images: Tensor, factor: int, axes: list[int], dtype: torch.dtype)
 def _phases(images: Tensor, factor: int, axis: int) -> list[Tensor]:
     """The first pixel of every block along `axis`, then the second, and so on."""
     size = images.shape[axis]
-    if factor == 2 and is_sharded(images) and size % 2:  # it takes no plain tensor as an index
-        images, size = torch.cat([images, images.narrow(axis, size - 1, 1)], axis), size + 1
     if factor == 2 and is_known(size % 2 == 0):
         return list(images.unflatten(axis, (size // 2, 2)).unbind(axis + 1))
     starts = torch.arange(0, size, factor, device=images.device) - (factor - 1) // 2

@@ -1,4 +1,8 @@
-"""From sums to a loss in plain torch, differentiable, and its slopes in closed form."""
+"""From sums to a loss in plain torch, differentiable, and its slopes in closed form.
+
+On the way to a loss without weights there is no indexing, `stack` or `clamp_min`: torch 2.6 cannot
+shard those or their gradients.
+"""
 
 import torch
 from torch import Tensor
@@ -28,8 +32,9 @@ def run(terms: tuple[Tensor, ...], plan: Plan, want_slopes: bool) -> Result:
 
 
 def added_up(term: Tensor, dtype: torch.dtype) -> Sums:
-    rows = (term[..., 0] if term.shape[3] == 1 else term.sum(3)).to(dtype)
-    return rows[0], rows[1] if term.shape[0] == 2 else None
+    rows = (term.squeeze(3) if term.shape[3] == 1 else term.sum(3)).to(dtype)
+    sums, *mass = (row.squeeze(0) for row in rows.split(1))
+    return sums, mass[0] if mass else None
 
 
 def weighted_mean(total: Tensor, mass: Tensor) -> Tensor:
@@ -71,14 +76,14 @@ def _product(
     A similarity below the smallest enters the product as that, and adds its shortfall times its
     exponent, so that anti-correlated images keep a gradient.
     """
-    means, mass = torch.stack([sums for sums, _ in planes]), planes[0][1]
+    means, mass = torch.cat([sums[None] for sums, _ in planes]), planes[0][1]
     masses = [each for _, each in planes if each is not None]
     if masses:
         divisors = _divisor(torch.stack(masses))
         means = means / divisors
     exponents = constant_like(weights, means)[:, None, None]
     similarities = 1 - means
-    bounded = similarities.clamp_min(SMALLEST_SIMILARITY)
+    bounded = similarities.clamp(min=SMALLEST_SIMILARITY)
     logarithm = (exponents * bounded.log()).sum(0)
     # The older exporter to ONNX has no expm1.
     excess = logarithm.exp() - 1 if torch.jit.is_tracing() else logarithm.expm1()

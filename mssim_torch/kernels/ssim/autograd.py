@@ -1,5 +1,6 @@
 """The pass under autograd: handed over in an ordinary call, else on the registered operator."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from mssim_torch.runtime.modes import (
     is_transformed,
     needs_gradient,
 )
+from mssim_torch.runtime.shards import Tensors, on_own_images, summed
 from mssim_torch.runtime.tensors import spread, working_dtype
 
 
@@ -28,7 +30,9 @@ def value_and_gradient(operands: Operands, plan: Plan) -> Result:
     """The plan's value with its gradient for x, outside autograd."""
     if is_plain(*operands):
         return passes.run_and_fold(operands, plan, True, False)
-    compute = eager.run_and_fold if _avoids_operator(operands, plan) else _composable
+    if is_sharded(operands.x):
+        return Result(*_by_shards(value_and_gradient, operands, plan))
+    compute = eager.run_and_fold if plan.backend == "eager" else _composable
     return compute(operands, plan, True, False)
 
 
@@ -38,8 +42,13 @@ def in_plain_torch(operands: Operands, plan: Plan) -> handover.Outputs:
     return result.value, result.mass
 
 
-def _avoids_operator(operands: Operands, plan: Plan) -> bool:
-    return plan.backend == "eager" or (plan.backend == "auto" and is_sharded(operands.x))
+def _by_shards(compute: Callable[[Operands, Plan], Tensors], operands: Operands, plan: Plan) -> Any:
+    """Each process computes for its own images. Only a total needs the others."""
+    is_total = plan.output == "total"
+    own_plan = plan.but(output="planes") if is_total else plan
+    value, *rest = on_own_images(lambda *own: compute(Operands(*own), own_plan), operands)
+    assert value is not None
+    return summed(value) + plan.bias if is_total else value, *rest
 
 
 def _direct_sums(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Any:
@@ -64,9 +73,12 @@ def _direct_map(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> A
 
 
 def _composed(operands: Operands, plan: Plan) -> handover.Outputs:
+    if is_sharded(operands.x):
+        value, mass = _by_shards(evaluate, operands, plan)
+        return value, mass
     # Neither forward mode nor a compiled `torch.func` can take a custom Function.
     is_nested = torch.compiler.is_compiling() and is_transformed()
-    if _avoids_operator(operands, plan) or is_forward_mode() or is_nested:
+    if plan.backend == "eager" or is_forward_mode() or is_nested:
         return in_plain_torch(operands, plan)
     if plan.output == "map":
         return _call(operands, plan, False, False)[0], None
