@@ -134,11 +134,9 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 def is_known(condition: bool) -> bool:
     """Whether a condition on sizes holds. Unlike `if`, this never makes a tracer start again.
 
-    Under `torch.compile(dynamic=True)` it is False unless it holds for every size.
+    Under `torch.compile(dynamic=True)` a condition on a size that may vary is a symbol, not True.
     """
-    if not torch.compiler.is_compiling():
-        return condition
-    return torch.fx.experimental.symbolic_shapes.statically_known_true(condition)
+    return condition is True if torch.compiler.is_compiling() else condition
 
 
 def constant(value: Any) -> Any:
