@@ -39,6 +39,7 @@ def denoise_tv(
     *,
     noise_std: NoiseStd = None,
     noise_model: NoiseModel | None = None,
+    remove_outliers: bool = True,
     strength: Strength = 1.0,
     data_range: DataRange = None,
     iterations: int = 12,
@@ -51,6 +52,7 @@ def denoise_tv(
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its shape and dtype, and no graph.
         noise_std: of white noise, in the image's units: a number, or one per image or channel.
         noise_model: from `estimate_noise_model`. With neither, each image's own is estimated.
+        remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
         strength: multiplies the total variation; a number or one per image. 0 returns the image.
         iterations: SSIM gradients, each followed by four primal-dual steps.
         progress: called with the steps done and their total.
@@ -78,7 +80,9 @@ def denoise_tv(
         planes = in_tiles(solve, planes, _TILE, _MARGIN, job.progress)
         return noise.image(planes.flatten(0, 1), job.image)
 
-    return denoise_each(batch, noise_std, noise_model, data_range, denoise, progress)
+    return denoise_each(
+        batch, noise_std, noise_model, remove_outliers, data_range, denoise, progress
+    )
 
 
 def _minimise(
@@ -94,13 +98,16 @@ def _minimise(
     background = smooth(u, 3.0, backend)
     own_detail = u - background
     hold, compliance = _curvature(own_detail, backend)
-    weights = _edge_weights(u, backend).mul_(hold.mul_(_WEIGHT * strength * channels**0.35))
+    weights = _edge_weights(u, backend).mul_(hold).mul_(_WEIGHT * strength * channels**0.35)
+    # In texture SSIM's pull is too weak to undo the pilot's smoothing in a few steps, so those
+    # start from the noisy image there. The hold is 1 / (1 + C2) where the pilot is flat.
+    torch.lerp(z, u, hold.mul_(1 + _C2), out=u)
     solver.restart(compliance, weights, smoothing=_HUBER * channels, rate=0.125)
 
     detail = z - background
     for done in range(1, iterations + 1):
         _, ascent = ssim_value_and_grad(
-            own_detail if done == 1 else torch.sub(u, background, out=own_detail),
+            torch.sub(u, background, out=own_detail),
             detail,
             data_range=1,
             k=(math.sqrt(_C1), math.sqrt(_C2)),
@@ -144,6 +151,7 @@ class TVDenoiser(nn.Module):
 
     # For modules that were saved without them.
     backend = "auto"
+    remove_outliers = True
     noise_model: NoiseModel | None = None
     __jit_ignored_attributes__ = ("noise_model",)
 
@@ -152,6 +160,7 @@ class TVDenoiser(nn.Module):
         *,
         noise_std: NoiseStd = None,
         noise_model: NoiseModel | None = None,
+        remove_outliers: bool = True,
         strength: Strength = 1.0,
         data_range: DataRange = None,
         iterations: int = 12,
@@ -161,6 +170,8 @@ class TVDenoiser(nn.Module):
         self.noise_std, self.noise_model, self.data_range = noise_std, noise_model, data_range
         self.strength = checks.numbers_or_tensor("strength", strength, zero=True)
         self.iterations = checks.integer("iterations", iterations)
+        checks.flag("remove_outliers", remove_outliers)
+        self.remove_outliers = remove_outliers
         self.backend = checks.backend(backend)
 
     @unscripted
@@ -169,6 +180,7 @@ class TVDenoiser(nn.Module):
             image,
             noise_std=self.noise_std if noise_std is None else noise_std,
             noise_model=self.noise_model if noise_std is None else None,
+            remove_outliers=self.remove_outliers,
             strength=self.strength,
             data_range=self.data_range,
             iterations=self.iterations,

@@ -16,6 +16,7 @@ from mssim_torch.restore.bounds import Bounds, usual_bounds
 from mssim_torch.restore.images import Batch, Progress, part_of
 from mssim_torch.restore.noise.estimate import model_of
 from mssim_torch.restore.noise.model import NoiseModel, white_noise
+from mssim_torch.restore.noise.outliers import without_outliers
 
 NoiseStd = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
 
@@ -42,22 +43,26 @@ def denoise_each(
     batch: Batch,
     noise_std: NoiseStd,
     noise_model: NoiseModel | None,
+    remove_outliers: bool,
     data_range: DataRange,
     method: Callable[[Job], Tensor],
     progress: Progress,
 ) -> Tensor:
     """Give `method` each image that has noise, with the model of it and its range."""
+    checks.flag("remove_outliers", remove_outliers)
     models, results = _given_models(batch.pixels, noise_std, noise_model), []
     ranges = None if data_range is None else _given_ranges(data_range, batch)
     assumed = implied_range(batch.original.dtype, batch.original.dtype)
     for i, (image, given) in enumerate(zip(batch.pixels, models, strict=True)):
+        model = given or model_of(image[None], remove_outliers)
+        if remove_outliers and model.outliers:
+            image = without_outliers(image)
         bounds = Bounds(*checks.bounds(image))
         if not _is_ordinary(bounds, ranges[i] if ranges else assumed):
             bounds = usual_bounds(image)
         peak = ranges[i] if ranges else _apparent_range(image, bounds, assumed)
         least = torch.finfo(image.dtype).eps if given else _NEGLIGIBLE
         negligible = least * (min(peak, bounds.span) or peak)
-        model = given or model_of(image[None])
         job = Job(i, image, model, negligible, peak, part_of(progress, i, len(models)))
         results.append(method(job) if model.std.max() > negligible else image)
     return batch.like_original(torch.stack(results) if results else batch.pixels.clone())

@@ -12,10 +12,15 @@ from tests.released import record
 
 FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 pytestmark = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+# In 0.1.0 `denoise_tv` smoothed textures like the recorded images too much. What was stored must
+# give the image that a new object with the same settings gives.
+CORRECTED = ("TVDenoiser", "TVDenoiser with a model", "NoiseModel")
 
 
 def assert_same_outcome(stored, folder, name):
     expected = torch.load(folder / "outcomes.pt")[name]
+    if name in CORRECTED:
+        expected[-1] = record.outcome(record.modules()[name])[-1]
     for got, want in zip(record.outcome(stored), expected, strict=True):
         torch.testing.assert_close(got, want, rtol=0, atol=1e-4 * float(want.abs().max()))
 

@@ -201,7 +201,7 @@ def test_a_drawing_has_no_noise():
 @pytest.mark.parametrize("denoise", [denoise_tv, partial(denoise_sparse, iterations=2)])
 class TestBothDenoisers:
     def test_clean_and_constant_images_stay(self, denoise):
-        photo = reference.photograph("chelsea")[..., :200, 100:]  # fur, and some wall
+        photo = reference.photograph("chelsea")[..., 50:178, 100:228]  # nothing but fur
         assert quality(denoise(photo), photo)[1] > 38
         for flat in (torch.zeros(20, 20), torch.full((3, 20, 20), 0.7)):
             torch.testing.assert_close(

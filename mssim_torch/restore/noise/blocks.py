@@ -1,4 +1,4 @@
-"""The spectra of an image's blocks, from which its noise is read."""
+"""The blocks of an image that its noise is read from, and their spectra."""
 
 import math
 from functools import cache
@@ -7,59 +7,100 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mssim_torch.restore.bounds import Bounds
 from mssim_torch.restore.noise.spectrum import FREQUENCIES
 from mssim_torch.restore.patches import all_patches, dct_matrix
 
 SIDE = 24
-_CELL = 6
-_MOST_BLOCKS, _LEAST_STRIDE = 4096, 13
+_MOST_BLOCKS = 1024  # more add time, and hardly any precision
+_LEAST_STRIDE = 13
+_CALM_SHARE = 0.25  # of the blocks, which decide the colour axes
+_EMPTY = 1e-9  # an axis with less of the strongest one's power holds only rounding
+_FINE_BANDS = slice(3, None)
 
 
 class Blocks(NamedTuple):
-    """On the CPU. Each band is measured twice, on halves whose noise is independent."""
+    """In float32 on the CPU, with values divided by the image's span."""
 
-    brightness: Tensor  # (blocks, C)
-    covariance: Tensor  # (blocks, 2, bands, C, C)
-    clipped: Tensor  # (blocks,): whether many pixels are at a channel's extremes
-
-
-@cache
-def _band_means() -> Tensor:
-    """`(coefficients, 2 · bands)`. The axes are left out: ramps and straight edges lie on them."""
-    steps = torch.arange(SIDE, dtype=torch.float64, device="cpu")
-    radius, centres = torch.hypot(steps[:, None], steps) / (2 * SIDE), steps.new_tensor(FREQUENCIES)
-    band = torch.bucketize(radius, (centres[1:] * centres[:-1]).sqrt())
-    half = (steps[:, None] + steps).long() % 2
-    members = torch.eye(2 * len(centres), device="cpu")[half * len(centres) + band]
-    members[0], members[:, 0] = 0, 0
-    return (members / members.sum((0, 1))).flatten(0, 1)
+    detail: Tensor  # (blocks, C, SIDE, SIDE): the pixels less their mean
+    brightness: Tensor  # (blocks, C): that mean, from 0 for black to 1 for the brightest
+    clipped: Tensor  # (blocks,): the share of the pixels that lie at the bounds
+    flat_share: float  # of all blocks. Those are left out.
 
 
-def blocks_of(images: Tensor, unit: float) -> Blocks:
-    """Blocks spread over `(N, C, H, W)`, less any with a flat spot, as of a frame or a drawing."""
+def black_level(bounds: Bounds) -> float:
+    """Where light starts: at 0, unless the values are signed or have an offset."""
+    return 0.0 if -0.3 * bounds.span < bounds.low < 0.5 * bounds.span else bounds.low
+
+
+def cut(images: Tensor) -> Tensor:
+    """Blocks spread evenly over `(N, C, H, W)`, as `(blocks, C, SIDE, SIDE)` on the CPU."""
     # An odd stride meets JPEG's grid at every offset.
     stride = max(math.isqrt(images[:, 0].numel() // _MOST_BLOCKS), _LEAST_STRIDE) | 1
-    blocks = all_patches(images, SIDE, stride).movedim(1, 3).flatten(0, 2).cpu()
-    blocks = blocks[~_has_flat_spot(blocks)]
-    sparse = blocks[..., ::3, ::3].flatten(2)
-    low, high = (f(images, (0, 2, 3)).cpu()[:, None] for f in (torch.amin, torch.amax))
-    extreme = ((sparse == low) | (sparse == high)) & (low < high)
-    brightness = blocks.mean((2, 3))
-    waves = dct_matrix(SIDE, blocks)
-    spectra = (waves @ (blocks.sub_(brightness[..., None, None]).div_(unit) @ waves.T)).flatten(2)
-    channels, means = images.shape[1], _band_means().to(spectra.dtype)
-    covariance = spectra.new_empty(len(blocks), means.shape[1], channels, channels)
-    for c in range(channels):
-        products = ((spectra[:, c:] * spectra[:, c, None]) @ means).mT
-        covariance[..., c, c:], covariance[..., c:, c] = products, products
+    blocks = all_patches(images, SIDE, stride).movedim(1, 3).flatten(0, 2)
+    return blocks[:: -(-len(blocks) // (2 * _MOST_BLOCKS))].cpu()  # many small images are thinned
+
+
+def is_varied(pixels: Tensor) -> Tensor:
+    """Which blocks are not flat, as those of a frame, of fill or of a saturated sky are."""
+    return (pixels.amax((2, 3)) > pixels.amin((2, 3))).any(1)
+
+
+def described(pixels: Tensor, bounds: Bounds) -> Blocks:
+    """`pixels` are from `cut`, and lie within the bounds."""
+    count = len(pixels)
+    pixels = pixels[is_varied(pixels)]
+    means = pixels.mean((2, 3))
+    black = black_level(bounds)
+    is_clipped = (pixels <= bounds.low) | (pixels >= bounds.high)
     return Blocks(
-        brightness.double(),
-        covariance.unflatten(1, (2, -1)).double(),
-        extreme.sum(2).amax(1) > sparse.shape[2] // 16,
+        detail=((pixels - means[..., None, None]) / bounds.span).float(),
+        brightness=((means - black) / (bounds.high - black)).clamp(min=0).float(),
+        clipped=is_clipped.float().mean((1, 2, 3)),
+        flat_share=1 - len(pixels) / count,
     )
 
 
-def _has_flat_spot(blocks: Tensor) -> Tensor:
-    cells = blocks.unflatten(2, (-1, _CELL))
-    low, high = (f(f(cells, 3).unflatten(3, (-1, _CELL)), 4) for f in (torch.amin, torch.amax))
-    return (low == high).all(1).flatten(1).any(1)
+def spectra(detail: Tensor) -> Tensor:
+    """The DCT of `(..., SIDE, SIDE)`, with its coefficients along one last axis."""
+    waves = dct_matrix(SIDE, detail)
+    return (waves @ detail @ waves.T).flatten(-2)
+
+
+@cache
+def band_means() -> Tensor:
+    """`(coefficients, bands)`, to average over each band of FREQUENCIES.
+
+    The first row and column of the DCT are left out: ramps and straight edges lie on them.
+    """
+    steps = torch.arange(SIDE, dtype=torch.float32, device="cpu")
+    radius = torch.hypot(steps[:, None], steps) / (2 * SIDE)
+    centres = steps.new_tensor(FREQUENCIES)
+    band = torch.bucketize(radius, (centres[1:] * centres[:-1]).sqrt())
+    members = torch.eye(len(centres), dtype=torch.float32, device="cpu")[band]
+    members[0] = 0
+    members[:, 0] = 0
+    return (members / members.sum((0, 1))).flatten(0, 1)
+
+
+def colour_axes(detail: Tensor) -> Tensor:
+    """Directions in colour along which calm blocks vary independently, in rows, strongest first.
+
+    For a camera those are brightness and two colour differences. A grey picture has one.
+    """
+    if detail.shape[1] == 1:
+        return detail.new_ones(1, 1)
+    coefficients = spectra(detail)
+    fine = coefficients * band_means()[:, _FINE_BANDS].sum(1).sqrt()
+    covariances = (fine @ fine.mT).double()
+    power = covariances.diagonal(0, 1, 2).sum(1)
+    is_calm = power <= power.quantile(_CALM_SHARE)
+    # The busy blocks count a little, for drawings whose calm ones hold nothing.
+    strengths, axes = torch.linalg.eigh(covariances[is_calm].mean(0) + 1e-4 * covariances.mean(0))
+    kept = strengths >= _EMPTY * strengths[-1]
+    return axes[:, kept].T.flip(0).float()
+
+
+def along(axes: Tensor, detail: Tensor) -> Tensor:
+    """Blocks of channels as `(axes, blocks, SIDE, SIDE)`."""
+    return torch.einsum("ac,ncij->anij", axes, detail)

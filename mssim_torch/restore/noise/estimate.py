@@ -1,156 +1,138 @@
 """A noise model from the noisy image alone.
 
-A scene's power falls as the cube of the frequency, while noise levels off towards coarse scales.
-That tells how much of a block is scene, and what to take off the calmest blocks' spectrum.
+    replace outliers → cut blocks → find their colour axes → cues → the readers → a `NoiseModel`
+
+A reader sees each colour axis as a plane with noise of its own. Here their verdict becomes the
+channels' covariance and levels.
 """
 
-import numpy as np
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from mssim_torch.restore.bounds import usual_bounds
+from mssim_torch.functional import checks
+from mssim_torch.restore.bounds import Bounds, usual_bounds
+from mssim_torch.restore.fitted import fitted
 from mssim_torch.restore.images import as_batch, full_precision
-from mssim_torch.restore.noise import blocks as block_spectra
+from mssim_torch.restore.noise import blocks
 from mssim_torch.restore.noise.blocks import Blocks
-from mssim_torch.restore.noise.levels import variance_curve
+from mssim_torch.restore.noise.cues import cues_of
 from mssim_torch.restore.noise.model import NoiseModel, white_noise
-from mssim_torch.restore.noise.spectrum import FREQUENCIES, pixel_covariance
+from mssim_torch.restore.noise.outliers import outlier_share, without_outliers
+from mssim_torch.restore.noise.reader import Jury, Verdict
+from mssim_torch.restore.noise.spectrum import pixel_covariance
 from mssim_torch.restore.noise.white import noise_level
 
-_CUBES = np.array(FREQUENCIES) ** 3
-_COARSE, _MIDDLE = 1, 3  # bands
-_FEWEST_BLOCKS = 8
-_MOST_BLUR = 3.0  # beyond it a block's leakage hides how fast the scene falls off
-# Chosen on a part of the PolyU, CC and McMaster images; `benchmarks/real_noise.py` names it.
-_CALM_SHARE = 0.08  # of the blocks, which give the spectrum
-_BUSY = 0.1  # the coarse power, against the fine, at which a block's level counts half
-_NOISE_GROWTH = 1.35  # the most that noise rises from the middle band to the next coarser
-_SCENE_MARGIN = 2.2  # real scenes hold more fine detail than the cube law gives them
-_LEVELLING = 0.6  # the most that a rise towards coarse scales may be of the one before
-_NEARLY_WHITE = 0.15  # a rise in log power that is put down to the scene
-_HIDDEN, _HIDDEN_COLOUR = 4.5, 3.5  # the power that compression hides, against what is seen
-_FAINT = 0.04  # the σ, against white, of noise that compression hides half as much of
-_WHITE, _EVEN = 1.25, 1.4  # ratios of power, over the three finest bands and over brightness
-_COLOUR_CAP = 3.0  # a colour axis's noise, against the main axis's
+_FEWEST_BLOCKS = 4
+_KNOTS = 17  # of the level against brightness
+# Spans of the logarithm of a variance that are put down to chance, and made flat.
+_NEARLY_WHITE, _NEARLY_EVEN = 0.25, 0.3
+# The uncertainty is the error that the readers expect of the logarithm of a variance. Beyond the
+# first figure, that logarithm is lowered by the second times the excess.
+_SURE, _CAUTION = 0.2, 5.0
+_MOST_ASSUMED = 8.0  # times the median block's variance; a camera's colour noise comes near it
+_HARMLESS = 0.01  # caution leaves a σ of this share of the image's span: it can wipe out little
+_DOUBTFUL = 0.55  # an uncertainty, of about a third of σ
+_FAINTEST = 0.002  # a σ below this share of the image's span is not worth a doubt
 
 
 @full_precision
-def estimate_noise_model(image: Tensor) -> NoiseModel:
+def estimate_noise_model(image: Tensor, *, find_outliers: bool = True) -> NoiseModel:
     """The noise's level against brightness, its correlation between channels, and its spectrum.
 
     A batch gives one model for all its images, as for a burst. Pass it to a denoiser as
-    `noise_model`.
+    `noise_model`. Where noise and fine detail look alike, the model assumes less noise and is
+    `doubtful`.
+
+    Args:
+        find_outliers: look for hot pixels and salt and pepper, which a denoiser then replaces.
 
     Example:
         >>> model = estimate_noise_model(0.5 + 0.1 * torch.randn(128, 128))
         >>> round(model.std.mean().item(), 2)
         0.1
     """
+    checks.flag("find_outliers", find_outliers)
     pixels = as_batch("image", image).pixels
     if len(pixels) == 0:
         raise ValueError(f"image must hold an image, got shape {tuple(image.shape)}")
-    return model_of(pixels)
+    return model_of(pixels, find_outliers)
 
 
-def model_of(images: Tensor, blur: float = 0.0) -> NoiseModel:
-    """`blur` is the σ of a Gaussian that the scene, but not the noise, is known to have passed."""
-    low, high = usual_bounds(images)
-    images = images.clamp(low, high)  # what lies beyond then counts as clipped
-    if low < high and min(images.shape[2:]) >= block_spectra.SIDE:
-        blocks = block_spectra.blocks_of(images, high - low)
-        if (~blocks.clipped).sum() >= max(len(blocks.clipped) // 4, _FEWEST_BLOCKS):
-            blocks = Blocks(*(each[~blocks.clipped] for each in blocks))
-        if len(blocks.clipped) >= max(images[:, 0].numel() ** 0.5 / 100, _FEWEST_BLOCKS):
-            gain = np.exp(-((2 * np.pi * min(blur, _MOST_BLUR) * np.array(FREQUENCIES)) ** 2))
-            return _fitted(blocks, low, high, gain / _CUBES)
-    return white_noise([noise_level(planes) for planes in images.unbind(1)])
+def model_of(images: Tensor, find_outliers: bool) -> NoiseModel:
+    """For `(N, C, H, W)` floats."""
+    outliers = outlier_share(images) if find_outliers else 0.0
+    if outliers:
+        images = torch.stack([without_outliers(image) for image in images])
+    return replace(_model_of_the_rest(images), outliers=outliers)
 
 
-def _fitted(blocks: Blocks, low: float, high: float, law: np.ndarray) -> NoiseModel:
-    """`law` is the shape of a scene's spectrum."""
-    brightness = (blocks.brightness.numpy() - low) / (high - low)
-    covariance = blocks.covariance.numpy()
-    power = np.einsum("nhbcc->cnb", covariance)
-    weighted = power * _CUBES
-    fine, coarse = weighted[..., _MIDDLE:].mean(2), weighted[..., : _COARSE + 1].mean(2)
-    trust = 1 / (1 + (coarse / (_BUSY * fine + 1e-30)) ** 2)
-    # White noise is read from the finest bands, which need no guess at the scene.
-    if is_white := _is_white(covariance):
-        noise = power[..., -2:].mean(2)
-    else:
-        noise = np.maximum(fine - (_scene(power, law) * _CUBES)[..., _MIDDLE:].mean(2), fine / 4)
-    curves = [variance_curve(*each) for each in zip(brightness.T, noise, trust, strict=True)]
-    curves = [(x, _evened(v)) for x, v in curves] if is_white else curves
-    levels, variances = (np.stack(each) for each in zip(*curves, strict=True))
+def _model_of_the_rest(images: Tensor) -> NoiseModel:
+    bounds = usual_bounds(images)
+    if bounds.span > 0 and min(images.shape[2:]) >= blocks.SIDE:
+        pixels = blocks.cut(images).clamp(bounds.low, bounds.high)  # a highlight counts as clipped
+        if blocks.is_varied(pixels).sum() >= _FEWEST_BLOCKS:
+            return _read(blocks.described(pixels, bounds), bounds)
+    # So small an image cannot show more than a level.
+    model = white_noise([noise_level(planes) for planes in images.unbind(1)])
+    return replace(model, doubtful=bool(model.std.max() > _FAINTEST * bounds.span))
 
-    std = np.sqrt([np.interp(x, *curve) for x, curve in zip(brightness.T, curves, strict=True)]).T
-    relative = covariance / (std[:, :, None] * std[:, None])[:, None, None]
-    calm = _calmest(relative)
-    if is_white:
-        spectrum = torch.from_numpy(np.repeat(calm[-2:].mean(0, keepdims=True), len(calm), 0))
-    else:
-        shares = pixel_covariance(torch.from_numpy(calm)).diagonal().numpy()
-        seen = (std**2).mean(0) @ shares / len(power)
-        faintness = 1 / (1 + seen * ((high - low) / (_FAINT * max(high, -low, high - low))) ** 2)
-        spectrum = torch.from_numpy(_without_scene(calm, law, faintness))
-    # Let `std` be that of a pixel.
-    total = pixel_covariance(spectrum).diagonal().sqrt()
-    divisor = total.where(total > 0, 1)
+
+def _read(seen: Blocks, bounds: Bounds) -> NoiseModel:
+    axes = blocks.colour_axes(seen.detail)
+    cues = cues_of(seen, axes)
+    verdict: Verdict = fitted(Jury, "noise_reader")(cues)
+    variances = verdict.level_at(cues.brightness).mean(1)  # of each plane, over its blocks
+    # However odd a picture looks to the readers, its noise is not far above all that it holds.
+    contents = blocks.along(axes, seen.detail).square().mean((2, 3)).quantile(0.5, dim=1)
+    variances = _cautious(variances.minimum(_MOST_ASSUMED * contents), verdict)
+    spectra = _flat_if_nearly(verdict.spectrum, _NEARLY_WHITE).exp() * variances[:, None]
+    covariance = torch.einsum("ac,ab,ad->bcd", axes.double(), spectra.double(), axes.double())
+
+    # The model keeps each channel's level apart from the spectrum.
+    std = pixel_covariance(covariance).diagonal().sqrt()
+    divisor = std.where(std > 0, 1)
+    knots, shares = _level_curves(verdict, seen.brightness)
+    black = blocks.black_level(bounds)
+    is_unsure = (verdict.uncertainty[0] > _DOUBTFUL) & (std.max() > _FAINTEST)
     return NoiseModel(
-        brightness=torch.from_numpy(low + (high - low) * levels),
-        std=torch.from_numpy(variances).sqrt() * total[:, None] * (high - low),
-        spectrum=spectrum / (divisor[:, None] * divisor),
+        brightness=black + (bounds.high - black) * knots.double().expand_as(shares),
+        std=bounds.span * std[:, None] * shares.double().sqrt(),
+        spectrum=covariance / (divisor[:, None] * divisor),
+        doubtful=bool(is_unsure),
     )
 
 
-def _is_white(covariance: np.ndarray) -> bool:
-    power = np.einsum("bcc->cb", _calmest(covariance))
-    middle, finest = power[:, -3], power[:, -2:].mean(1)
-    return bool(((middle <= _WHITE * finest) & (finest <= _WHITE * middle)).all())
+def _cautious(variances: Tensor, verdict: Verdict) -> Tensor:
+    """Lower where the readers are unsure, since what looks like noise may be the picture's grain.
+
+    A colour camera's noise is spared: no scene has its blotches. It is told by not being white.
+    """
+    lowering = _CAUTION * (verdict.uncertainty[0] - _SURE).relu()
+    if len(variances) > 1:
+        lowering *= (verdict.whiteness[0] / 1.5).clamp(0, 1)  # from even odds to four to one
+    return (variances * (-lowering).exp()).maximum(variances.clamp(max=_HARMLESS**2))
 
 
-def _evened(variances: np.ndarray) -> np.ndarray:
-    """A curve that varies no more than texture makes it is constant. Its ends are extrapolated."""
-    is_even = variances[1:-1].max() < _EVEN * variances[1:-1].min()
-    return np.full_like(variances, variances.mean()) if is_even else variances
+def _level_curves(verdict: Verdict, brightness: Tensor) -> tuple[Tensor, Tensor]:
+    """Knots from 0 to 1, and there each channel's variance against its mean over the blocks.
+
+    All channels take the curve of the strongest axis, which for a photograph is its brightness.
+    """
+    planes = len(verdict.spectrum)
+
+    def curve(places: Tensor) -> Tensor:
+        return verdict.level_at(places.flatten().expand(planes, -1))[0].view(places.shape)
+
+    # The knots lie closer in the dark, where the level changes fastest.
+    knots = torch.linspace(0, 1, _KNOTS, dtype=torch.float32, device="cpu").square()
+    at_blocks = curve(brightness)
+    if at_blocks.max().log() - at_blocks.min().log() < _NEARLY_EVEN:
+        return knots, knots.new_ones(brightness.shape[1], _KNOTS)
+    return knots, curve(knots) / at_blocks.mean(0)[:, None]
 
 
-def _calmest(covariance: np.ndarray) -> np.ndarray:
-    """The mean over calm blocks. Each half is chosen by the other, or chance would bias it low."""
-    power = np.einsum("nhbcc->nhb", covariance)[..., :-2]
-    activity = (power / (np.quantile(power, 0.2, axis=(0, 1)) + 1e-30))[..., 1:].mean(2)
-    calm = activity.argsort(0)[: max(int(_CALM_SHARE * len(power)), _FEWEST_BLOCKS)]
-    return np.concatenate([covariance[calm[:, 1], 0], covariance[calm[:, 0], 1]]).mean(0)
-
-
-def _without_scene(spectrum: np.ndarray, law: np.ndarray, faintness: float) -> np.ndarray:
-    """Noise is taken to be independent along the axes of its fine covariance, such as luma."""
-    axes = np.linalg.eigh(np.tensordot(_CUBES[_MIDDLE:], spectrum[_MIDDLE:], 1))[1]
-    measured = np.einsum("ca,bcd,da->ab", axes, spectrum, axes).clip(0)
-    noise = np.stack([_levelled(each, law) for each in measured])
-    main = noise[-1]
-    # Compression wipes out more of a faint noise in calm blocks than elsewhere, and most in colour.
-    compressed = faintness * (1 - main[-1] / (main[_MIDDLE] + 1e-30)) ** 4
-    # Colour noise can be as coarse as a scene, but is seldom stronger than the main axis's.
-    rising = np.minimum.accumulate(measured[:-1], 1)
-    colour = np.minimum(rising * (1 + _HIDDEN_COLOUR * compressed), _COLOUR_CAP * main)
-    noise[:-1] = np.maximum(noise[:-1], colour)
-    return np.einsum("ca,ab,da->bcd", axes, noise * (1 + _HIDDEN * compressed), axes)
-
-
-def _levelled(power: np.ndarray, law: np.ndarray) -> np.ndarray:
-    """The noise in one axis's spectrum: it rises towards coarse scales, and ever more slowly."""
-    rest = np.maximum(power - _scene(power, law), power[-1] / 4 + 1e-30)[::-1]
-    rises = np.diff(np.log(np.maximum.accumulate(rest)))
-    rises = (rises - _NEARLY_WHITE * np.exp(-rises)).clip(0)
-    for band in range(len(power) - 1 - _MIDDLE, len(rises)):
-        rises[band] = min(rises[band], _LEVELLING * rises[band - 1])
-    return rest[0] * np.exp(np.append(0, rises.cumsum()))[::-1]
-
-
-def _scene(power: np.ndarray, law: np.ndarray) -> np.ndarray:
-    """The scene's part of spectra, from coarse bands that are stronger than noise would be."""
-    bands, growth = np.array([_COARSE, _COARSE + 1]), np.array([_NOISE_GROWTH**1.4, _NOISE_GROWTH])
-    excess = power[..., bands] - growth * power[..., _MIDDLE, None]
-    strength = (excess / (law[bands] - growth * law[_MIDDLE])).max(-1, keepdims=True)
-    return _SCENE_MARGIN * strength.clip(0) * law
+def _flat_if_nearly(logarithms: Tensor, span: float) -> Tensor:
+    is_flat = logarithms.amax(1, True) - logarithms.amin(1, True) < span
+    return logarithms.masked_fill(is_flat, 0)

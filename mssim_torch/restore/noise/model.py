@@ -1,7 +1,7 @@
 """A description of an image's noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,13 +20,22 @@ class NoiseModel:
         std: `(C, K)`, the noise's standard deviation at each.
         spectrum: `(bands, C, C)`, the covariance of the channels at each of `frequencies`, for
             noise divided by `std`. White, independent noise has the identity in every band.
+        outliers: the share of the values that are hot pixels or salt and pepper. Unless it is 0, a
+            denoiser first looks for such pixels and replaces them.
+        doubtful: whether noise and fine detail looked alike, so that the level may be well off.
     """
 
     brightness: Tensor
     std: Tensor
     spectrum: Tensor
+    # The defaults also serve models that were pickled without these.
+    outliers: float = 0.0
+    doubtful: bool = False
 
     def __post_init__(self) -> None:
+        if checks.number("outliers", self.outliers, zero=True) > 1:
+            raise ValueError(f"outliers must be a share from 0 to 1, got {self.outliers!r}")
+        checks.flag("doubtful", self.doubtful)
         for name in ("brightness", "std", "spectrum"):
             checks.real_tensor(name, value := getattr(self, name))
             checks.finite(name, value)
@@ -63,9 +72,15 @@ class NoiseModel:
     def scaled(self, factor: float) -> "NoiseModel":
         """The same noise, `factor` times as strong."""
         factor = checks.number("factor", factor, zero=True)
-        return NoiseModel(self.brightness, factor * self.std, self.spectrum)
+        return replace(self, std=factor * self.std, outliers=self.outliers if factor else 0.0)
 
     def __str__(self) -> str:
+        parts = [self._described()]
+        if self.outliers:
+            parts.append(f"outliers in {100 * self.outliers:.2g}% of the values")
+        return ", ".join(parts) + (" (doubtful)" if self.doubtful else "")
+
+    def _described(self) -> str:
         if not self.std.any():
             return "no noise"
         parts = [f"noise of σ {_span(self.std[:, 0], self.std[:, -1])}"]

@@ -36,6 +36,11 @@ def _autocovariances(scale: int) -> Tensor:
     return lags[:, ::2, ::2]
 
 
+def pixel_shares() -> Tensor:
+    """How much of a pixel's variance each band makes up, if the noise is white."""
+    return _autocovariances(0)[:, 0, 0]
+
+
 def pixel_covariance(spectrum: Tensor, scale: int = 0) -> Tensor:
     return torch.tensordot(_autocovariances(scale)[:, 0, 0], spectrum, 1)
 

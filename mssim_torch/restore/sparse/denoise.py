@@ -1,15 +1,19 @@
 """Denoising with a dictionary learned from the noisy image (Algorithm 2)."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
+from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
 from mssim_torch.restore.noise.model import NoiseModel
 from mssim_torch.restore.noise.whitening import Whitening
 from mssim_torch.restore.patches import extended, sample_patches
 from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each
+from mssim_torch.restore.sparse import polish
 from mssim_torch.restore.sparse.coder import SIDE, Coder
 from mssim_torch.restore.sparse.ksvd import learn, overcomplete_dct
 from mssim_torch.restore.sparse.omp import NOISE_GAIN, make_rule
@@ -21,11 +25,20 @@ from mssim_torch.restore.tiling import in_tiles
 _ATOMS, _MOST_ATOMS = 256, 32
 _TRAINING_PATCHES, _BATCH, _MOST_BATCHES = 60_000, 4096, 16
 _TILE, _MARGIN = 1024, 24
+_POLISHED_TILE = 512  # that step holds some forty values for each pixel
 _LOUDEST_PATCH = 2000.0  # its norm, in units of the noise. Photographs stay below it.
 # Chosen on scikit-image's photographs and LIVE's references.
 _GAINS, _PILOT_GAIN = {"mse": NOISE_GAIN, "ssim": 1.1}, 1.07
-_NOISY_WEIGHT, _GROUPED_NOISY_WEIGHT = 0.08, 0.02
+_NOISY_WEIGHT = 0.08
 _COARSENESS = 0.5  # the scale at which noise is felt, in halvings
+
+
+class Effort(NamedTuple):
+    """The arguments of `denoise_sparse` that say how the work is done."""
+
+    iterations: int
+    seed: int
+    backend: str
 
 
 @full_precision
@@ -34,6 +47,7 @@ def denoise_sparse(
     *,
     noise_std: NoiseStd = None,
     noise_model: NoiseModel | None = None,
+    remove_outliers: bool = True,
     criterion: str = "ssim",
     data_range: DataRange = None,
     refine: bool = True,
@@ -48,6 +62,7 @@ def denoise_sparse(
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its shape and dtype, and no graph.
         noise_std: of white noise, in the image's units: a number, or one per image or channel.
         noise_model: from `estimate_noise_model`. With neither, each image's own is estimated.
+        remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
         criterion: "ssim", or "mse" for the classic K-SVD denoiser of Elad and Aharon.
         refine: with "ssim", add the passes over similar patches. False is the paper's.
         iterations: rounds of dictionary learning, on patches drawn by `seed`.
@@ -65,46 +80,83 @@ def denoise_sparse(
     checks.integer("seed", seed, 0)
     checks.backend(backend)
 
-    is_grouped = criterion == "ssim" and refine
+    effort = Effort(iterations, seed, backend)
 
     def denoise(job: Job) -> Tensor:
         noise = Whitening(job.model, job.negligible, opponent=True, coarse=_COARSENESS)
-        planes, share = noise.planes(job.image), job.share(noise.level)
-        learning, coding = (part_of(job.progress, i, 2) for i in range(2))
-        dictionary = _learned(planes, is_grouped, iterations, seed, backend, learning)
-        rule = make_rule(
-            dictionary.shape,
-            max_atoms=_MOST_ATOMS,
-            tolerance=(SIDE * (_PILOT_GAIN if is_grouped else _GAINS[criterion])) ** 2,
-            criterion=criterion,
-            noise_std=1.0,
-            data_range=1 / share,
-            backend=backend,
-        )
-        if is_grouped:
-            pilot = Coder(dictionary, rule, stride=2, trust=0.0).denoise
-            planes = Refiner(pilot, noise.spectrum, backend).estimate(planes, coding)
-        else:  # Elad and Aharon's λ = 30 / σ, with σ in 0-255
-            trust = 30 / (255 * share) if criterion == "mse" else 0.0
-            planes = Coder(dictionary, rule, stride=1, trust=trust).denoise(planes, coding)
-        estimate = noise.image(planes, job.image)
-        if criterion == "mse":
-            return estimate
-        weight, unit = _GROUPED_NOISY_WEIGHT if is_grouped else _NOISY_WEIGHT, noise.level / share
-
-        def global_step(pair: Tensor, _: Progress) -> Tensor:
-            near, observed = (pair / unit).split(1)
-            return compromise(near, observed, weight=weight, steps=3, backend=backend).mul_(unit)
-
-        return in_tiles(global_step, torch.stack([estimate, job.image]), _TILE, _MARGIN, None)[0]
+        if criterion == "ssim" and refine:
+            return _by_groups(job, noise, effort)
+        return _as_published(job, noise, criterion, effort)
 
     batch = as_batch("image", image)
-    return denoise_each(batch, noise_std, noise_model, data_range, denoise, progress)
+    return denoise_each(
+        batch, noise_std, noise_model, remove_outliers, data_range, denoise, progress
+    )
 
 
-def _learned(
-    planes: Tensor, online: bool, iterations: int, seed: int, backend: str, progress: Progress
+def _by_groups(job: Job, noise: Whitening, effort: Effort) -> Tensor:
+    """The default method."""
+    planes, share = noise.planes(job.image), job.share(noise.level)
+    estimate = grouped_estimate(planes, noise.spectrum, share, effort, job.progress)
+    # The global step was fitted on white noise. It would take coarse noise for detail.
+    amount = min(noise.coarseness**-8, 1.0)
+
+    def global_step(pair: Tensor, _: Progress) -> Tensor:
+        return polish.polished(pair[0], pair[1], share, amount, effort.backend)
+
+    pair = torch.stack([estimate, planes])
+    return noise.image(in_tiles(global_step, pair, _POLISHED_TILE, polish.MARGIN, None), job.image)
+
+
+def grouped_estimate(
+    planes: Tensor, spectrum: Tensor, share: float, effort: Effort, progress: Progress
 ) -> Tensor:
+    """The default method up to its global step, for `(C, H, W)` planes with noise of σ 1.
+
+    `share` is that σ over the image's range.
+    """
+    dictionary = _learned(planes, True, effort, part_of(progress, 0, 2))
+    rule = _rule(dictionary, "ssim", _PILOT_GAIN, share, effort.backend)
+    pilot = Coder(dictionary, rule, stride=2, trust=0.0).denoise
+    return Refiner(pilot, spectrum, effort.backend).estimate(planes, part_of(progress, 1, 2))
+
+
+def _as_published(job: Job, noise: Whitening, criterion: str, effort: Effort) -> Tensor:
+    """The paper's method for "ssim", and Elad and Aharon's for "mse"."""
+    planes, share = noise.planes(job.image), job.share(noise.level)
+    dictionary = _learned(planes, False, effort, part_of(job.progress, 0, 2))
+    rule = _rule(dictionary, criterion, _GAINS[criterion], share, effort.backend)
+    trust = 30 / (255 * share) if criterion == "mse" else 0.0  # their λ = 30 / σ, with σ in 0-255
+    coder = Coder(dictionary, rule, stride=1, trust=trust)
+    estimate = noise.image(coder.denoise(planes, part_of(job.progress, 1, 2)), job.image)
+    if criterion == "mse":
+        return estimate
+    unit = noise.level / share
+
+    def global_step(pair: Tensor, _: Progress) -> Tensor:
+        near, observed = (pair / unit).split(1)
+        best = compromise(near, observed, weight=_NOISY_WEIGHT, steps=3, backend=effort.backend)
+        return best.mul_(unit)
+
+    return in_tiles(global_step, torch.stack([estimate, job.image]), _TILE, _MARGIN, None)[0]
+
+
+def _rule(dictionary: Tensor, criterion: str, gain: float, share: float, backend: str) -> Rule:
+    """When the pursuit stops: at an error of `gain` times the noise."""
+    return make_rule(
+        dictionary.shape,
+        max_atoms=_MOST_ATOMS,
+        tolerance=(SIDE * gain) ** 2,
+        criterion=criterion,
+        noise_std=1.0,
+        data_range=1 / share,
+        backend=backend,
+    )
+
+
+def _learned(planes: Tensor, online: bool, effort: Effort, progress: Progress) -> Tensor:
+    """Atoms for the planes' patches: by K-SVD, or `online` from a fresh batch in each round."""
+    iterations, seed, backend = effort
     start = overcomplete_dct(SIDE**2, _ATOMS).to(planes)
     if iterations == 0:
         return start

@@ -1,0 +1,1 @@
+"""Fits the small networks that ship in `mssim_torch/restore/weights`."""
