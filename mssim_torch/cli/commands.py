@@ -36,6 +36,9 @@ Noise = Annotated[
     float | None, Option(help="Of white noise, in the file's units. Estimated if absent.")
 ]
 NoiseFrom = Annotated[Path | None, Option(help="Estimate the noise once, from this file.")]
+KeepOutliers = Annotated[
+    bool, Option("--keep-outliers", help="Do not replace hot pixels and salt and pepper.")
+]
 Strength = Annotated[float, Option(help="Above 1 smooths more.")]
 SkipExisting = Annotated[bool, Option("--skip-existing", help="Pass over files that are done.")]
 Format = Annotated[str | None, Option(help="For files written into a folder, such as png or tif.")]
@@ -88,6 +91,7 @@ def denoise(
     method: Annotated[Method, Option(help="sparse is better and slower.")] = Method.tv,
     noise_std: Noise = None,
     noise_from: NoiseFrom = None,
+    keep_outliers: KeepOutliers = False,
     strength: Strength = 1.0,
     reference: Reference = None,
     data_range: Range = None,
@@ -102,7 +106,9 @@ def denoise(
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    restore.denoise(files, method.value, restore.Noise(noise_std, noise_from), strength)
+    restore.denoise(
+        files, method.value, restore.Noise(noise_std, noise_from, keep_outliers), strength
+    )
 
 
 def deblur(
@@ -111,6 +117,7 @@ def deblur(
     sigma: Annotated[float, Option(max=50, help="The Gaussian blur's σ, in pixels.")] = 1.5,
     noise_std: Noise = None,
     noise_from: NoiseFrom = None,
+    keep_outliers: KeepOutliers = False,
     strength: Strength = 1.0,
     reference: Reference = None,
     data_range: Range = None,
@@ -125,7 +132,7 @@ def deblur(
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    restore.deblur(files, sigma, restore.Noise(noise_std, noise_from), strength)
+    restore.deblur(files, sigma, restore.Noise(noise_std, noise_from, keep_outliers), strength)
 
 
 def upscale(

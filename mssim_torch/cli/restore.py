@@ -20,8 +20,9 @@ _SAMPLED_PIXELS = 2**23  # of a stack, whose frames share one model
 class Noise(NamedTuple):
     std: float | None
     sample: Path | None
+    keep_outliers: bool
 
-    def finder(self, files: Files, blur: float = 0) -> Callable[[Path, Picture], NoiseModel]:
+    def finder(self, files: Files) -> Callable[[Path, Picture], NoiseModel]:
         """From a file to the model of its noise, for an image in 0-1."""
         check_numbers(noise_std=self.std)
         if self.std is not None and self.sample:
@@ -29,7 +30,7 @@ class Noise(NamedTuple):
 
         def find(path: Path, picture: Picture) -> NoiseModel:
             if self.std is None:
-                return _estimated(path, picture, blur)
+                return _estimated(path, picture, not self.keep_outliers)
             if self.std > MOST_NOISE * picture.peak:
                 raise ValueError(
                     f"--noise-std must be at most {MOST_NOISE} times its white of "
@@ -43,11 +44,16 @@ class Noise(NamedTuple):
         return lambda *_: model
 
 
-def _estimated(path: Path, picture: Picture, blur: float) -> NoiseModel:
+def _estimated(path: Path, picture: Picture, find_outliers: bool) -> NoiseModel:
     frames = picture.colour if picture.is_stack else picture.colour[None]
     step = -(-frames[..., 0].size // _SAMPLED_PIXELS)
-    model = model_of(planes_of(frames[min(step, len(frames)) // 2 :: step], picture.peak), blur)
+    sample = planes_of(frames[min(step, len(frames)) // 2 :: step], picture.peak)
+    model = model_of(sample, find_outliers)
     text.say(f"{path}: {model.scaled(picture.peak)}")
+    if model.outliers:
+        text.note(path, "its outliers are replaced; pass --keep-outliers to keep them")
+    if model.doubtful:
+        text.note(path, "its noise is hard to tell from detail; if you know it, pass --noise-std")
     return model
 
 
@@ -70,7 +76,7 @@ def denoise(files: Files, method: str, noise: Noise, strength: float) -> None:
 
 def deblur(files: Files, sigma: float, noise: Noise, strength: float) -> None:
     check_numbers(sigma=sigma, strength=strength)
-    noise_of = noise.finder(files, blur=sigma)
+    noise_of = noise.finder(files)
 
     def restorer(path: Path, picture: Picture) -> Any:
         model = noise_of(path, picture)

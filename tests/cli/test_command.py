@@ -147,6 +147,24 @@ def test_denoise_keeps_depth_and_alpha(mssim, method):
     )
 
 
+def test_denoise_says_what_it_did_with_outliers(mssim):
+    sky = np.random.default_rng(0).normal(40, 3, (128, 128)).astype(np.uint8)
+    is_hot = np.random.default_rng(1).random(sky.shape) < 0.003
+    save("hot.png", np.where(is_hot, 255, sky).astype(np.uint8))
+    replaced = mssim("denoise", "hot.png", "a.png")
+    assert "outliers in" in replaced.stdout
+    assert "--keep-outliers" in replaced.stderr
+    assert read(Path("a.png")).colour.max() < 60
+    assert "outliers" not in mssim("denoise", "hot.png", "b.png", "--keep-outliers").output
+    assert read(Path("b.png")).colour[is_hot].min() > 200
+
+
+def test_denoise_names_the_flag_when_in_doubt(mssim):
+    save("grass.png", photos.grass()[:256:2, :256:2])
+    assert "--noise-std" in mssim("denoise", "grass.png", "a.png").stderr
+    assert "--noise-std" not in mssim("denoise", "grass.png", "b.png", "--noise-std", 2).stderr
+
+
 def test_deblur(mssim):
     blurred = np.asarray(Image.fromarray(CLEAN).filter(ImageFilter.GaussianBlur(1.5)))
     save("blurred.png", blurred)
