@@ -29,6 +29,7 @@ SUITES = [
     "sparse",
     "white_noise",
     "real_noise",
+    "blind",
 ]
 GPU_SUITES = ["loss", "variants"]
 
