@@ -16,7 +16,8 @@ from benchmarks.harness import Report, Table, interleaved, label, photo_pair, st
 from benchmarks.loss import SHAPES
 from mssim_torch import SSIMLoss
 from mssim_torch.runtime.cpu.compiler import c_function
-from mssim_torch.runtime.cpu.simd import VECTOR_BYTES, array_at, fma, load, store
+from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
+from mssim_torch.runtime.cpu.simd import array_at, fma, load, store
 from mssim_torch.runtime.cpu.threads import run_workers
 
 ROUNDS, CHAINS, OPERATIONS, BYTES = 2_000_000, 12, 200, 12

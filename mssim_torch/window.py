@@ -102,22 +102,9 @@ def pad(images: Tensor, window: Window) -> Tensor:
     amounts = [amount for amount in reversed(window.pads()) for _ in range(2)]
     if window.padding == "zeros":
         return F.pad(images, amounts)
-    if type(images).__name__ == "DTensor":  # which cannot shard torch's own two
-        return _padded_by_parts(images, window)
     flat = images.flatten(0, -len(window.taps) - 1).unsqueeze(1)
     padded = F.pad(flat, amounts, mode=window.padding)
     return padded.reshape(*images.shape[: -len(window.taps)], *padded.shape[2:])
-
-
-def _padded_by_parts(images: Tensor, window: Window) -> Tensor:
-    for axis, amount in enumerate(window.pads(), start=-len(window.taps)):
-        last, steps = images.shape[axis] - 1, range(1, amount + 1)
-        shown = list(steps) if window.padding == "reflect" else [0] * amount
-        before = [images.narrow(axis, i, 1) for i in reversed(shown)]
-        images = torch.cat(
-            [*before, images, *[images.narrow(axis, last - i, 1) for i in shown]], axis
-        )
-    return images
 
 
 def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
@@ -135,7 +122,8 @@ def fold(padded: Tensor, window: Window) -> Tensor:
         if amount == 0:
             continue
         size = padded.shape[axis] - 2 * amount
-        before, after = padded.narrow(axis, 0, amount), padded.narrow(axis, amount + size, amount)
+        before = padded.narrow(axis, 0, amount)
+        after = padded.narrow(axis, amount + size, amount)
         padded = padded.narrow(axis, amount, size)
         if window.padding == "reflect":
             padded.narrow(axis, 1, amount).add_(before.flip(axis))

@@ -27,14 +27,20 @@ from training import noises
 from training.fitting import fit, in_parallel
 from training.noises import STEP
 
-IMAGES, STEPS, BATCH = 20_000, 16_000, 32
+IMAGES = 20_000
+STEPS = 16_000
+BATCH = 32
 BLOCKS = 80  # of each image
 # A denoiser does best if it assumes this much more variance than a camera's noise has on average,
 # in brightness and in colour. Chosen on a part of PolyU, which `benchmarks/real_noise.py` names.
 _PROCESSED = (3.2, 8.0)
 # As σ: what is not worth telling from no noise, and what a clean picture may lose unpunished.
-_NEGLIGIBLE, _NEGLIGIBLE_IF_CLEAN, _SPARED_IF_CLEAN = 0.25 * STEP, 1.2 * STEP, 2.5 * STEP
-_GAIN_WEIGHT, _HARM_WEIGHT = 0.15, 1.0  # for each decibel
+_NEGLIGIBLE = 0.25 * STEP
+_NEGLIGIBLE_IF_CLEAN = 1.2 * STEP
+_SPARED_IF_CLEAN = 2.5 * STEP
+# For each decibel.
+_GAIN_WEIGHT = 0.15
+_HARM_WEIGHT = 1.0
 # A soft, clean picture looks much like a camera's with noise. Taking it for one does little harm.
 _CLEAN_WEIGHT = 0.1
 _HARM_ALLOWED = 0.2  # decibels
@@ -95,7 +101,8 @@ def planes_of(seed: int) -> Planes | None:
     spectrum = band_powers(noise).mean(1)
     if example.is_white:
         spectrum = (spectrum @ pixel_shares().float())[:, None].expand_as(spectrum)
-    is_clean, ones = not noise.any(), torch.ones(len(axes))
+    is_clean = not noise.any()
+    ones = torch.ones(len(axes))
     return Planes(
         *cues,
         scene=band_powers(clean),

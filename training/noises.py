@@ -107,7 +107,8 @@ def white(random: Generator, side: int) -> Example:
 
 def correlated(random: Generator, side: int) -> Example:
     """Blurred a little, as by demosaicing or resizing, and perhaps growing with the light."""
-    clean, dark = _scene(random, side), log_uniform(random, 0.03, 1)
+    clean = _scene(random, side)
+    dark = log_uniform(random, 0.03, 1)
     curve = (lambda x: x + dark) if random.random() < 0.5 else None
     blur = random.uniform(0.35, 0.9)
     noise = log_uniform(random, 4, 30) * STEP * _additive(random, clean.shape, blur, plain=0.3)
@@ -122,7 +123,8 @@ def shot(random: Generator, side: int) -> Example:
     if random.random() < 0.6:
         clean = blurred(clean, random.uniform(0.5, 1.5))
         clean = ((clean - clean.min()) / (np.ptp(clean) + 1e-6)) ** random.uniform(1.5, 5)
-    photon, dark = log_uniform(random, 1e-4, 0.12), log_uniform(random, 0.0001, 0.3)
+    photon = log_uniform(random, 1e-4, 0.12)
+    dark = log_uniform(random, 0.0001, 0.3)
     if random.random() < 0.6:
         noise = photon * random.poisson((clean + dark) / photon) - (clean + dark)
     else:
@@ -171,14 +173,17 @@ def camera(random: Generator, side: int) -> Example:
     noise = grain + log_uniform(random, 0.25, 1.2) * blotches
 
     # A tone curve raises the noise of the shadows, and lowers that of the highlights.
-    toe, rise, fall = log_uniform(random, 0.05, 0.3), random.uniform(0, 1), random.uniform(0, 1.8)
+    toe = log_uniform(random, 0.05, 0.3)
+    rise = random.uniform(0, 1)
+    fall = random.uniform(0, 1.8)
 
     def curve(x: np.ndarray) -> np.ndarray:
         return ((x + toe) / (0.4 + toe)) ** rise * np.exp(fall * (0.4 - x))
 
     noise *= log_uniform(random, 1.3, 9) * STEP * np.sqrt(curve(clean))
     if random.random() < 0.12:
-        clean, noise = clean.mean(0, keepdims=True), noise.mean(0, keepdims=True)
+        clean = clean.mean(0, keepdims=True)
+        noise = noise.mean(0, keepdims=True)
     noisy = _rounded((clean + noise).clip(0, 1))
     if random.random() < 0.8:
         quality = random.integers(70, 81) if random.random() < 0.6 else random.integers(81, 99)

@@ -15,7 +15,9 @@ from mssim_torch.restore.sparse.polish import Gains, Ingredients, correction, in
 from training import scenes
 from training.fitting import fit, in_parallel
 
-IMAGES, STEPS, BATCH = 300, 2500, 4
+IMAGES = 300
+STEPS = 2500
+BATCH = 4
 SIDE = 96
 _PSNR_WEIGHT = 0.3  # of the logarithm of the squared error, beside that of 1 - SSIM
 

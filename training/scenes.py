@@ -40,7 +40,8 @@ def crop(random: Generator, name: str, side: int, zoom: float) -> np.ndarray:
     """A random square of a bundled picture, mirrored where it is too small."""
     image = _bundled(name)
     wanted = side / zoom
-    width, height = min(wanted, image.width), min(wanted, image.height)
+    width = min(wanted, image.width)
+    height = min(wanted, image.height)
     left, top = (
         int(random.uniform(0, room)) for room in (image.width - width, image.height - height)
     )
@@ -113,7 +114,8 @@ def strokes(random: Generator, side: int) -> np.ndarray:
     """Line art, or overlapping discs of all sizes. It is drawn at twice the size half the time."""
     large = side * random.choice([1, 2])
     page, ink = _page(random, large)
-    pen, is_filled = ImageDraw.Draw(page), random.random() < 0.5
+    pen = ImageDraw.Draw(page)
+    is_filled = random.random() < 0.5
     count = int(log_uniform(random, 100, 1500) if is_filled else log_uniform(random, 10, 300))
     radii = np.sort(random.uniform(3, 8) / np.sqrt(random.uniform(0.002, 1, count)))[::-1]
     for radius, (x, y) in zip(radii, random.uniform(0, large, (count, 2)), strict=True):
@@ -142,7 +144,8 @@ def on_a_slide(random: Generator, planes: np.ndarray) -> np.ndarray:
 
 def _field(random: Generator, side: int, slope: float) -> np.ndarray:
     """Gaussian, of variance 1, with an amplitude that falls as the frequency to the `slope`."""
-    down, across = np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)
+    down = np.fft.fftfreq(side)[:, None]
+    across = np.fft.rfftfreq(side)
     stretch = log_uniform(random, 0.3, 3)
     radius = np.hypot(down * stretch, across / stretch) + 2 / side
     field = np.fft.irfft2(

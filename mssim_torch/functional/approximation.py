@@ -40,7 +40,8 @@ def weber_approximation(
         )
     checks.same_device("basis", basis, target)
     a = checks.number("a", a, zero=True)
-    values, atoms = _exact(target).flatten(), _exact(basis).reshape(len(basis), -1)
+    values = _exact(target).flatten()
+    atoms = _exact(basis).reshape(len(basis), -1)
     if floor is None:
         floor = float(values.min() / 100 if values.min() > 0 else values.abs().max() / 255) or 1.0
     floor = checks.number("floor", floor)

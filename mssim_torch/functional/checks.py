@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -25,26 +25,26 @@ NATIVE_DTYPES = (
 )
 
 
-def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+def one_of(name: str, value: object, choices: Sequence[object]) -> None:
     if isinstance(value, (bool, Tensor)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
-def backend(value: Any) -> str:
+def backend(value: object) -> str:
     one_of("backend", value, BACKENDS)
     return str(value)
 
 
-def flag(name: str, value: Any) -> None:
+def flag(name: str, value: object) -> None:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}")
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool)
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     """Whether it is a list of any kind, such as Hydra's or NumPy's."""
     if isinstance(value, (list, tuple)):
         return True
@@ -53,7 +53,7 @@ def is_sequence(value: Any) -> bool:
     return isinstance(value, Sequence) or getattr(value, "ndim", 0) == 1
 
 
-def number(name: str, value: Any, *, zero: bool = False) -> float:
+def number(name: str, value: object, *, zero: bool = False) -> float:
     """A finite number above zero, or with `zero` not below it."""
     if not is_number(value):
         raise TypeError(f"{name} must be a number, got {value!r}")
@@ -64,15 +64,15 @@ def number(name: str, value: Any, *, zero: bool = False) -> float:
     return float(value)
 
 
-def integer(name: str, value: Any, least: int = 1) -> int:
+def integer(name: str, value: object, least: int = 1) -> int:
     if not isinstance(value, (int, numbers.Integral)) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value!r}")
-    return int(constant(value))
+    return int(constant(value))  # type: ignore[type-var]
 
 
-def real_tensor(name: str, value: Any) -> None:
+def real_tensor(name: str, value: object) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
     if value.dtype.is_complex or value.dtype == torch.bool:
@@ -80,7 +80,7 @@ def real_tensor(name: str, value: Any) -> None:
     dense(name, value)
 
 
-def image(name: str, value: Any) -> None:
+def image(name: str, value: object) -> None:
     if isinstance(value, Tensor) and value.dtype == torch.bool:
         dense(name, value)
     else:
@@ -191,14 +191,14 @@ def broadcastable(name: str, value: Tensor, input: Tensor) -> None:
     same_device(name, value, input)
 
 
-def pixel_mask(mask: Any, input: Tensor) -> None:
+def pixel_mask(mask: object, input: Tensor) -> None:
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         came = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
         raise TypeError(f"mask must be a boolean tensor, got {came}; soft masks go in weight")
     broadcastable("mask", mask, input)
 
 
-def pixel_weight(weight: Any, input: Tensor) -> None:
+def pixel_weight(weight: Tensor, input: Tensor) -> None:
     image("weight", weight)
     broadcastable("weight", weight, input)
     if weight.dtype.is_signed and is_cheap_to_read(weight):
@@ -208,7 +208,7 @@ def pixel_weight(weight: Any, input: Tensor) -> None:
 
 
 def per_image(
-    name: str, value: Any, count: int, device: torch.device, *, zero: bool = False
+    name: str, value: object, count: int, device: torch.device, *, zero: bool = False
 ) -> float | Tensor:
     """A number, or a tensor on `device` with one for each of `count` images."""
     values = numbers_or_tensor(name, value, zero=zero)
@@ -221,7 +221,7 @@ def per_image(
     return values.to(widest_float(device)).to(device).reshape(-1).expand(count)
 
 
-def numbers_or_tensor(name: str, value: Any, *, zero: bool = False) -> float | Tensor:
+def numbers_or_tensor(name: str, value: object, *, zero: bool = False) -> float | Tensor:
     """`number`, or several of them as a tensor."""
     if is_number(value):
         return number(name, value, zero=zero)

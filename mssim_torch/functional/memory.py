@@ -1,25 +1,38 @@
 """What a loss or an accumulator remembers between calls."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from mssim_torch.functional import checks
+from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.coverage import CoverageCheck
 from mssim_torch.functional.options import Options
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.units import UnitsCheck
+from mssim_torch.kernels.ssim import Plan
 from mssim_torch.runtime.modes import is_symbolic, is_transformed
 from mssim_torch.runtime.tensors import widest_float
+
+_Argument = TypeVar("_Argument", bound=DataRange)  # a mask, a weight or a range
+
+
+class _Copy(NamedTuple):
+    """An argument of the constructor on another device."""
+
+    source: object
+    stamp: int | str  # changes when the source does
+    values: Tensor
 
 
 class _Memory:
     def __init__(self) -> None:
         self.units = UnitsCheck()
         self.coverage = CoverageCheck()
-        self.plans: dict[Any, Any] = {}
-        self.copies: dict[tuple[str, torch.device], tuple[Any, Any, Tensor]] = {}
+        self.plans: dict[Hashable, tuple[Plan, int]] = {}  # with the number of spatial axes
+        self.copies: dict[tuple[str, torch.device], _Copy] = {}
 
 
 class Remembering(nn.Module):
@@ -46,9 +59,9 @@ class Remembering(nn.Module):
         options: Options,
         input: Tensor,
         target: Tensor,
-        mask: Any,
-        weight: Any,
-        data_range: Any = None,
+        mask: Tensor | None,
+        weight: Tensor | None,
+        data_range: DataRange = None,
     ) -> Options:
         """The options with what one call gives, or with their own on the images' device."""
         if options.mask is not None and mask is None:
@@ -73,7 +86,7 @@ class Remembering(nn.Module):
     def _scales(self) -> int:
         return 1
 
-    def _placed(self, name: str, value: Any, images: Tensor) -> Any:
+    def _placed(self, name: str, value: _Argument, images: Tensor) -> _Argument | Tensor:
         """An argument of the constructor on the images' device, copied again only if it changes."""
         if value is None or checks.is_number(value) or not isinstance(images, Tensor):
             return value
@@ -86,19 +99,20 @@ class Remembering(nn.Module):
         elif value.requires_grad or is_symbolic() or is_transformed() or value.is_inference():
             return _moved(value, images.device)
         stamp = value._version if isinstance(value, Tensor) else repr(value)
-        source, kept_stamp, copy = self._memory.copies.get((name, images.device), (None,) * 3)
-        if source is not value or kept_stamp != stamp:
+        copy = self._memory.copies.get((name, images.device))
+        if copy is None or copy.source is not value or copy.stamp != stamp:
             with torch.inference_mode(False):
-                copy = _moved(_checked(name, value), images.device)
-            self._memory.copies[name, images.device] = value, stamp, copy
-        return copy
+                copy = _Copy(value, stamp, _moved(_checked(name, value), images.device))
+            self._memory.copies[name, images.device] = copy
+        return copy.values
 
 
-def _checked(name: str, value: Any) -> Tensor:
+def _checked(name: str, value: DataRange) -> Tensor:
     """Values are checked before they move, since reading them on a device would wait for it."""
-    if name == "weight":
-        checks.pixel_weight(value, value)
     if name != "data_range":
+        assert isinstance(value, Tensor)
+        if name == "weight":
+            checks.pixel_weight(value, value)
         return value
     ranges = checks.numbers_or_tensor(name, value)
     if isinstance(ranges, Tensor):

@@ -68,7 +68,9 @@ def multiscale_objective(
 
 
 def _check_depth(problem: Problem, weights: Sequence[float]) -> None:
-    window, spatial = problem.plan.window, tuple(problem.x.shape[2:])
+    """Refuse images that are too small for so many scales, and suggest weights that fit."""
+    window = problem.plan.window
+    spatial = tuple(problem.x.shape[2:])
 
     def needed(scales: int) -> "list[int]":
         return [(least_size(n, window.padding) - 1) * 2 ** (scales - 1) + 1 for n in window.sizes()]

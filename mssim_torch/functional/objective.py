@@ -1,18 +1,21 @@
 """A whole loss of the SSIM family under one node of autograd.
 
-Forward runs a pass for each scale and reduces their sums. Backward is then a single step for each
-scale, from the coarsest up, which scales that pass's gradient and adds the one below it.
+If all windows count alike in one mean, the loss is a single pass, whose own recipe serves. Any
+other loss has the recipe here (see `runtime/closed_form.py`). Forward runs a pass for each scale
+and reduces their sums. Backward is then a single step for each scale, from the coarsest up, which
+scales that pass's gradient and adds the one below it.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from mssim_torch.functional.problem import Problem
 from mssim_torch.kernels import fold, reduction, ssim, weber
-from mssim_torch.runtime import handover
+from mssim_torch.runtime import closed_form
+from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
 from mssim_torch.runtime.tensors import working_dtype
 
 
@@ -29,18 +32,25 @@ class Loss(NamedTuple):
     counted: Tensor | None  # how many images had anything to compare, or None if all had
 
 
+class _Request(NamedTuple):
+    plan: ssim.Plan
+    objective: Objective
+
+
 def loss_of(problem: Problem, objective: Objective) -> Loss:
     if objective.exponents is None and is_one_mean(problem, objective.reduction):
         plan = mean_plan(problem, objective.reduction, 1 - objective.l1, objective.l1)
-        return Loss(ssim.evaluate(problem.operands(), plan)[0], None)
+        return Loss(ssim.evaluate(problem.operands(), plan).value, None)
     pixels = ssim.Operands(problem.x, problem.y, problem.weight, problem.mask, problem.ranges)
-    return Loss(*handover.evaluate(_RECIPE, pixels, (problem.plan, objective)))
+    return Loss(*closed_form.evaluate(_RECIPE, pixels, _Request(problem.plan, objective)))
 
 
 def score_of(problem: Problem, objective: Objective) -> Tensor:
     """The reduction of 1 - each image's loss."""
     if objective.exponents is None and is_one_mean(problem, objective.reduction):
-        return ssim.evaluate(problem.operands(), mean_plan(problem, objective.reduction, -1.0))[0]
+        return ssim.evaluate(
+            problem.operands(), mean_plan(problem, objective.reduction, -1.0)
+        ).value
     return perfect_score(problem, objective.reduction) - loss_of(problem, objective).value
 
 
@@ -93,61 +103,75 @@ def _passes(problem: Problem, objective: Objective) -> Iterator[tuple[ssim.Opera
     for _ in range(0 if objective.exponents is None else len(objective.exponents) - 1):
         yield problem.operands(), problem.averaging().but(luminance=False)
         problem = problem.shrunk(2)
-    plan, l1 = problem.averaging(), objective.l1
+    plan = problem.averaging()
+    l1 = objective.l1
     if l1 and not problem.is_weighted():
         plan = plan.but(scale=plan.scale * (1 - l1), l1_scale=l1 / math.prod(problem.x.shape[2:]))
     yield problem.operands(), plan
 
 
-def _composed(pixels: ssim.Operands, request: tuple[ssim.Plan, Objective]) -> handover.Outputs:
-    problem, objective = Problem(*pixels, request[0]), request[1]
+def _composed(pixels: ssim.Operands, request: _Request) -> Outputs:
+    problem = Problem(*pixels, request.plan)
+    objective = request.objective
     terms = [reduction.as_parts(*ssim.evaluate(*each)) for each in _passes(problem, objective)]
     if _has_l1_term(problem, objective):
         terms.append(weber.run(*absolute_errors(problem), False, False).term)
     result = reduction.reduce(terms, reduction_plan(problem, objective))
-    return result.loss, result.counted
+    return Outputs(result.loss, result.counted)
 
 
-def _direct(
-    pixels: ssim.Operands, request: tuple[ssim.Plan, Objective], want_x: bool, want_y: bool
-) -> tuple[handover.Outputs, handover.Deliver]:
-    problem, objective = Problem(*pixels, request[0]), request[1]
-    terms, shapes = [], []
-    gradients: list[Any] = []
+class _Kept(NamedTuple):
+    """What forward keeps of one image's gradient."""
+
+    by_scale: list[Tensor]  # finest first, each as its pass left it
+    of_l1: Tensor | None
+
+
+def _fused(
+    pixels: ssim.Operands, request: _Request, want_x: bool, want_y: bool
+) -> tuple[Outputs, Backward[ssim.Operands]]:
+    """Run every pass with its gradients, and reduce their sums."""
+    problem = Problem(*pixels, request.plan)
+    objective = request.objective
+    results = []
+    shapes = []
     for operands, plan in _passes(problem, objective):
-        term, _, *both = ssim.run(operands, plan.but(output="parts"), want_x, want_y)
-        terms.append(term)
-        gradients.append(both)
+        results.append(ssim.run(operands, plan.but(output="parts"), want_x, want_y))
         shapes.append(operands.x.shape)
-    l1_gradients: handover.Gradients = None, None
+    terms = [result.value for result in results]
+    of_l1 = Gradients(None, None)
     if _has_l1_term(problem, objective):
         errors = weber.run(*absolute_errors(problem), want_x, want_y)
-        terms, l1_gradients = [*terms, errors.term], (errors.grad_x, errors.grad_y)
-    loss, counted, slopes = reduction.reduce(
-        terms, reduction_plan(problem, objective), want_slopes=want_x or want_y
-    )
+        terms.append(errors.term)
+        of_l1 = Gradients(errors.grad_x, errors.grad_y)
+    reducing = reduction_plan(problem, objective)
+    loss, counted, slopes = reduction.reduce(terms, reducing, want_slopes=want_x or want_y)
+    kept_x = _Kept([each.grad_x for each in results if each.grad_x is not None], of_l1.x)
+    kept_y = _Kept([each.grad_y for each in results if each.grad_y is not None], of_l1.y)
 
-    def gradient(which: int, image: Tensor, upstream: Tensor) -> Any:
+    def gradient_of(image: Tensor, kept: _Kept, upstream: Tensor) -> Tensor | None:
+        """None if it was not wanted, since then nothing was kept."""
         assert slopes is not None
-        finished, other = None, l1_gradients[which]
-        for level in reversed(range(len(gradients))):
+        finished = None
+        for scale, gradient in reversed(list(enumerate(kept.by_scale))):
             operands = fold.Operands(
-                gradient=gradients[level][which],
-                image=image if level == 0 else None,
+                gradient=gradient,
+                image=image if scale == 0 else None,
                 upstream=upstream,
-                slopes=slopes[level],
+                slopes=slopes[scale],
                 coarser=finished,
-                other=other,
-                other_slopes=None if other is None else slopes[-1],
+                other=kept.of_l1,
+                other_slopes=None if kept.of_l1 is None else slopes[-1],
             )
-            finished = fold.finish(operands, ssim.folding(operands.gradient, shapes[level], plan))
+            finished = fold.finish(operands, ssim.folding(gradient, shapes[scale], request.plan))
         return finished
 
-    def deliver(saved: ssim.Operands, upstream: Tensor) -> handover.Gradients:
-        grad_x = gradient(0, saved.x, upstream) if want_x else None
-        return grad_x, gradient(1, saved.y, upstream) if want_y else None
+    def combine(saved: ssim.Operands, upstream: Tensor) -> Gradients:
+        return Gradients(
+            gradient_of(saved.x, kept_x, upstream), gradient_of(saved.y, kept_y, upstream)
+        )
 
-    return (loss, counted), deliver
+    return Outputs(loss, counted), combine
 
 
-_RECIPE = handover.Recipe(_direct, _composed)
+_RECIPE = Recipe(_fused, _composed)

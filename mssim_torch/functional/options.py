@@ -33,7 +33,7 @@ class Options(NamedTuple):
     weight: Tensor | None = None
     backend: str = "auto"
 
-    def but(self, **changes: Any) -> "Options":
+    def but(self, **changes: object) -> "Options":
         return Options(*replaced(self, Options._fields, changes))
 
 
@@ -77,7 +77,7 @@ def check_options(options: Options) -> None:
         checks.number("data_range", options.data_range)
 
 
-def per_axis(name: str, value: Any, dims: int) -> list[Any]:
+def per_axis(name: str, value: object, dims: int) -> list[Any]:
     if not checks.is_sequence(value):
         return [value] * dims
     if len(value) != dims:
@@ -95,6 +95,7 @@ def _make_plan(
     downsample: bool,
     backend: str,
 ) -> Plan:
+    """Check the options that do not depend on the images, and make the pass's plan of them."""
     checks.one_of("padding", padding, PADDINGS)
     checks.backend(backend)
     checks.flag("sample_covariance", sample_covariance)
@@ -105,7 +106,8 @@ def _make_plan(
     sigmas = [s if s is None else checks.number("sigma", s) for s in per_axis("sigma", sigma, dims)]
     if not checks.is_sequence(k) or len(k) != 2:
         raise ValueError(f"k must be a pair of numbers (K1, K2), got {k!r}")
-    c1, c2 = checks.number("k", k[0]) ** 2, checks.number("k", k[1]) ** 2
+    c1 = checks.number("k", k[0]) ** 2
+    c2 = checks.number("k", k[1]) ** 2
     if sample_covariance:
         pixels = math.prod(sizes)
         if pixels == 1:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,8 @@ from mssim_torch.functional.coverage import CoverageCheck, check_coverage
 from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.units import value_range
 from mssim_torch.kernels.erosion import window_weights
-from mssim_torch.kernels.pyramid import block_mean, halve
+from mssim_torch.kernels.pyramid import block_mean, halve, halve_pair
+from mssim_torch.kernels.reduction import Sums
 from mssim_torch.kernels.ssim import Operands, Plan, evaluate
 from mssim_torch.runtime.tensors import replaced, working_dtype
 from mssim_torch.window import Window, centres
@@ -28,7 +29,7 @@ class Problem(NamedTuple):
     ranges: Tensor | None
     plan: Plan
 
-    def but(self, **changes: Any) -> "Problem":
+    def but(self, **changes: object) -> "Problem":
         return Problem(*replaced(self, Problem._fields, changes))
 
     def operands(self) -> Operands:
@@ -52,14 +53,15 @@ class Problem(NamedTuple):
             self.plan if self.is_weighted() else self.plan.but(scale=1 / self.windows_per_plane())
         )
 
-    def plane_sums(self) -> tuple[Tensor, Tensor | None]:
+    def plane_sums(self) -> Sums:
         """The value of `averaging`, and Σ w if there is a weight, each `(N, C)`."""
-        return evaluate(self.operands(), self.averaging())
+        total, mass = evaluate(self.operands(), self.averaging())
+        return Sums(total, mass)
 
     def map(self) -> Tensor:
         """Each window's SSIM times its weight."""
         operands = self.operands()
-        values = evaluate(operands.but(weight=None), self.plan.but(output="map"))[0]
+        values = evaluate(operands.but(weight=None), self.plan.but(output="map")).value
         values = values if operands.weight is None else values * operands.weight.to(values.dtype)
         for axis, spare in enumerate(self.plan.window.spare(), start=2):
             values = values.narrow(axis, 1, values.shape[axis] - 1) if spare else values
@@ -67,17 +69,19 @@ class Problem(NamedTuple):
 
     def shrunk(self, factor: int) -> "Problem":
         """This problem on the means of blocks. For 2 it is the next scale of a pyramid."""
-
-        # Quoted, since torch 2.6 cannot trace the `|` when it meets this definition.
-        def shrink(x: Tensor, y: "Tensor | None", dtype: torch.dtype) -> Any:
-            if factor == 2:
-                return halve(x, y, dtype, self.plan.backend)
-            return [t if t is None else block_mean(t, factor, dtype) for t in (x, y)]
-
         dtype = working_dtype(self.x, self.y)
-        x, y = shrink(self.x, self.y, dtype)
-        weight = None if self.weight is None else shrink(self.weight, None, dtype)[0]
-        mask = None if self.mask is None else shrink(self.mask, None, torch.bool)[0]
+
+        def shrink(values: Tensor, dtype: torch.dtype) -> Tensor:
+            if factor == 2:
+                return halve(values, dtype, self.plan.backend)
+            return block_mean(values, factor, dtype)
+
+        if factor == 2:
+            x, y = halve_pair(self.x, self.y, dtype, self.plan.backend)
+        else:
+            x, y = shrink(self.x, dtype), shrink(self.y, dtype)
+        weight = None if self.weight is None else shrink(self.weight, dtype)
+        mask = None if self.mask is None else shrink(self.mask, torch.bool)
         return Problem(x, y, weight, mask, self.ranges, self.plan)
 
 
@@ -107,7 +111,8 @@ def prepare(
         weight = checks.native(checks.batched(weight, dims, input))
     elif any(plan.window.spare()):  # a weight of 0 is what leaves the spare windows out
         weight = x.new_ones([1] * x.dim(), dtype=torch.float32)
-    data_range, ranges = value_range(options.data_range, input, target, dims, options.mask), None
+    data_range = value_range(options.data_range, input, target, dims, options.mask)
+    ranges = None
     if isinstance(data_range, Tensor):
         ranges = data_range
     elif data_range != 1:
@@ -132,7 +137,9 @@ def least_size(taps: int, padding: str) -> int:
 
 
 def _check_size(shape: Sequence[int], window: Window, guessed: bool, when: str = "") -> None:
-    sizes, dims = window.sizes(), len(window.taps)
+    """Refuse images that are smaller than the window, or that seem to be channels-last."""
+    sizes = window.sizes()
+    dims = len(window.taps)
     if min(shape[-dims:]) >= max(sizes):
         return
     spatial = tuple(shape[-dims:])

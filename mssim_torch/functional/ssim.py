@@ -114,7 +114,9 @@ def ssim_value_and_grad(
     """
     checks.one_of("reduction", reduction, REDUCTIONS)
     checks.pair(input, target)
-    input, target, settings = input.detach(), target.detach(), Options(**options)
+    input = input.detach()
+    target = target.detach()
+    settings = Options(**options)
     with torch.no_grad():
         if settings.downsample is False:
             value, gradient = _value_and_gradient(prepare(input, target, settings), reduction)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +13,8 @@ from mssim_torch.runtime.tensors import widest_float
 
 # As shares of the range. Standardised images stay below the first, and those in 0-100 do not.
 # Below the second, SSIM's constants drown the images, and any two score about 1.
-FAR_ABOVE, FAR_BELOW = 10.0, 0.01
+FAR_ABOVE = 10.0
+FAR_BELOW = 0.01
 _PIECE = 2**20
 _INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
 
@@ -56,7 +56,7 @@ def _is_one_per_channel(ranges: Tensor, input: Tensor, dims: int) -> bool:
     return math.prod(sizes[-dims:]) == 1 and any([sizes[axis] > 1 for axis in channel_axes])
 
 
-def _check_not_bounds(data_range: Any, count: int) -> None:
+def _check_not_bounds(data_range: object, count: int) -> None:
     """Other libraries take a pair for the least and the greatest value. Here it is two ranges."""
     if not checks.is_sequence(data_range) or len(data_range) != 2:
         return
@@ -95,12 +95,14 @@ class UnitsCheck:
     done = False
 
     def look_at(self, input: Tensor, target: Tensor, mask: Tensor | None) -> None:
+        """Warn if the target's values are far from the range that its dtype implies."""
         checks.pair(input, target)
         if mask is not None:
             checks.pixel_mask(mask, input)
         if not (can_wait_for(target) and (mask is None or can_wait_for(mask))):
             return
-        assumed, peak = implied_range(input.dtype, target.dtype), _peak(target.detach(), mask)
+        assumed = implied_range(input.dtype, target.dtype)
+        peak = _peak(target.detach(), mask)
         # A blank target tells nothing, and on the CPU it costs no wait to look at the next.
         if peak > 0 or not target.is_cpu:
             self.done = _process.done = True

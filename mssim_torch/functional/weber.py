@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,7 +36,8 @@ class Intensities(NamedTuple):
     backend: str
 
     def errors(self, how: Transform) -> tuple[weber.Operands, weber.Plan]:
-        images, p = self.operands.x, check_power(how.p)
+        images = self.operands.x
+        p = check_power(how.p)
         exponents = _for_channels("a", check_transform(how.a, how.normalize, how.measure), images)
         given = 1.0 if how.channel_weights is None else how.channel_weights
         weights = _for_channels("channel_weights", numbers("channel_weights", given), images)
@@ -88,6 +89,7 @@ def intensities(
     spatial_dims: int | None,
     backend: str,
 ) -> Intensities:
+    """Check a pair of images, and settle the floor below which they count as dark."""
     checks.pair(input, target)
     checks.spatial_dims(spatial_dims)
     dims = checks.spatial_rank("input", input, 1 if input.dim() == 1 else spatial_dims)
@@ -111,7 +113,7 @@ def intensities(
     return Intensities(operands, floor, checks.backend(backend))
 
 
-def numbers(name: str, value: Any) -> list[float]:
+def numbers(name: str, value: object) -> list[float]:
     values = value.tolist() if hasattr(value, "tolist") else value
     listed = values if checks.is_sequence(values) else [values]
     return [checks.number(name, each, zero=True) for each in listed]

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.runtime import modes
-from mssim_torch.runtime.tensors import constant_tensor
+from mssim_torch.runtime.tensors import ceil_div, constant_tensor
 from mssim_torch.window import Window, rounded_taps
 
 # Above this many vectors a CPU loses more by stacking than it saves in calls.
@@ -35,6 +35,7 @@ def blur_each(maps: Sequence[Tensor], window: Window, adjoint: bool = False) -> 
 
 
 def _can_convolve(maps: Sequence[Tensor]) -> bool:
+    """Whether one convolution of them all is possible, exact, and faster than shifted sums."""
     if modes.is_symbolic() or modes.is_transformed() or modes.is_forward_mode():
         return False
     first = maps[0]
@@ -52,7 +53,8 @@ def _can_convolve(maps: Sequence[Tensor]) -> bool:
         return False
     if first.is_cpu:
         planes = len(maps) * first.shape[:2].numel()  # oneDNN rounds them up to whole vectors
-        is_small = len(maps) * first.numel() // planes * -(-planes // 16) <= _MOST_CONVOLVED_ON_CPU
+        vectors = len(maps) * first.numel() // planes * ceil_div(planes, 16)
+        is_small = vectors <= _MOST_CONVOLVED_ON_CPU
         return is_small and bool(onednn.is_available() and onednn.enabled)
     return not getattr(onednn, "allow_tf32", False)
 
@@ -73,13 +75,18 @@ def _correlate_by_convolution(
     stack: Tensor, taps: Sequence[float], axis: int, margin: int, dims: int
 ) -> Tensor:
     """With several groups and without cuDNN, CUDA runs its own depthwise kernel, in plain FMAs."""
-    shape, planes = list(stack.shape), stack.shape[:-dims].numel()
+    shape = list(stack.shape)
+    planes = stack.shape[:-dims].numel()
     groups = planes if stack.is_cpu else len(stack)  # oneDNN's vectors run across the groups
     inner = stack.shape[stack.dim() + axis + 1 :].numel()
     if axis == -1:
-        grid, size, padding = (planes // groups, groups, -1, shape[-1]), (1, -1), (0, margin)
+        grid = (planes // groups, groups, -1, shape[-1])
+        size = (1, -1)
+        padding = (0, margin)
     else:
-        grid, size, padding = (-1, groups, shape[axis], inner), (-1, 1), (margin, 0)
+        grid = (-1, groups, shape[axis], inner)
+        size = (-1, 1)
+        padding = (margin, 0)
     rows = tuple(rounded_taps(taps, stack.dtype)) * len(stack)
     kernel = constant_tensor(rows, stack.dtype, stack.device).view(len(stack), 1, *size)
     with torch._C._DisableAutocast():

@@ -1,8 +1,7 @@
 """The SSIM family."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from operator import attrgetter
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -102,10 +101,12 @@ class _SingleScaleLoss(_WindowedLoss):
         plan, dims = known
         if input.dim() != dims + 2:
             input, target = checks.batched(input, dims), checks.batched(target, dims)
-        return ssim.evaluate(ssim.Operands(input, target), plan)[0]
+        return ssim.evaluate(ssim.Operands(input, target), plan).value
 
-    def _remember(self, key: Any, input: Tensor, target: Tensor) -> None:
-        options, plans = self._options(), self._memory.plans
+    def _remember(self, key: Hashable, input: Tensor, target: Tensor) -> None:
+        """Keep the plan of a plain call, so that the next with that key skips the checks."""
+        options = self._options()
+        plans = self._memory.plans
         is_settled = checks.is_number(options.data_range) or (
             options.data_range is None and self._memory.units.done
         )

@@ -31,6 +31,7 @@ class _IntensityLoss(Loss):
     def _intensities(
         self, input: Tensor, target: Tensor, mask: Tensor | None, data_range: DataRange
     ) -> Intensities:
+        """The checked pair, with this module's options wherever the call gives none."""
         if data_range is None:
             data_range = self._placed("data_range", self.data_range, input)
         if data_range is None and self.floor is None:
@@ -104,6 +105,7 @@ class WeberLoss(_IntensityLoss):
         mask: Tensor | None = None,
         data_range: DataRange = None,
     ) -> Tensor:
+        """The loss. With a = 0 and p of 1 or 2, it is torch's own."""
         pair = self._intensities(input, target, mask, data_range)
         is_classic = (
             checks.is_number(self.a)

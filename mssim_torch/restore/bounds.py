@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 
-_SAMPLED_PIXELS = 2**16
+_SAMPLED_PIXELS = 2**16  # enough for quantiles, and quick to sort
 _TAIL = 0.05  # the share of the pixels, at either end, that the bulk leaves out
 _FENCE = 10.0  # how far a usual value may lie outside the bulk, in spans of the bulk
 
@@ -32,7 +32,8 @@ def usual_bounds(images: Tensor) -> Bounds:
     bulk = _bulk(images)
     if bulk is None:
         return extremes
-    low, high = bulk.low - _FENCE * bulk.span, bulk.high + _FENCE * bulk.span
+    low = bulk.low - _FENCE * bulk.span
+    high = bulk.high + _FENCE * bulk.span
     if low <= extremes.low and extremes.high <= high:
         return extremes
     is_usual = (images >= low) & (images <= high)
@@ -45,7 +46,8 @@ def _bulk(images: Tensor) -> Bounds | None:
     own = images[..., :-1:step, :-1:step]
     right = images[..., :-1:step, 1::step]
     below = images[..., 1::step, :-1:step]
-    own, is_varied = own.cpu(), ((own != right) & (own != below)).cpu()
+    is_varied = ((own != right) & (own != below)).cpu()
+    own = own.cpu()
     values = own[is_varied]
     if len(values) < 1 / _TAIL:
         return None

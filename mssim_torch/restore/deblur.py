@@ -11,8 +11,10 @@ from mssim_torch.restore.operators import Blur
 from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.restore.tv import restore_tv
 
-_TILE = 768
-_DENOISING, _NOISE_LEFT = 0.7, 0.4  # chosen on three Set12 images and three with CC's noise
+_TILE = 768  # pixels a side, which bounds the memory
+# Chosen on three Set12 images and three with CC's noise.
+_DENOISING = 0.7
+_NOISE_LEFT = 0.4
 
 
 def deblur_gaussian(

@@ -21,14 +21,19 @@ from mssim_torch.runtime.modes import unscripted
 
 _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # In units of the noise. They were chosen on scikit-image's photographs.
-_C1, _C2 = 4.5, 9.0
-_PILOT_WEIGHT, _PILOT_STEPS = 0.45, 15
-_WEIGHT, _EDGE, _HUBER = 1.65, 0.055, 0.003
+_C1 = 4.5
+_C2 = 9.0
+_PILOT_WEIGHT = 0.45
+_PILOT_STEPS = 15
+_WEIGHT = 1.65
+_EDGE = 0.055
+_HUBER = 0.003
 _COARSENESS = 0.8  # the scale at which noise is felt, in halvings; chosen on camera pairs
 _CAUTION = 0.7  # the weight's share for noise that is clearly coarse, and so like texture
 _MOST_UNEVEN = 2.2  # where channels begin to do better alone
-_STEPS_PER_GRADIENT = 4
-_TILE, _MARGIN = 1024, 40
+_STEPS_PER_GRADIENT = 4  # primal-dual steps, which cost less than SSIM's gradient
+_TILE = 1024  # pixels a side, which bounds the memory
+_MARGIN = 40  # by which tiles overlap, so that no seam shows
 
 Strength = float | Sequence[float] | Tensor
 
@@ -167,7 +172,9 @@ class TVDenoiser(nn.Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        self.noise_std, self.noise_model, self.data_range = noise_std, noise_model, data_range
+        self.noise_std = noise_std
+        self.noise_model = noise_model
+        self.data_range = data_range
         self.strength = checks.numbers_or_tensor("strength", strength, zero=True)
         self.iterations = checks.integer("iterations", iterations)
         checks.flag("remove_outliers", remove_outliers)

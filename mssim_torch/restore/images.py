@@ -50,7 +50,8 @@ class Batch(NamedTuple):
         return self._broadcast(value_range(data_range, images, images, dims=2))
 
     def per_image(self, name: str, value: object) -> Tensor:
-        count, device = len(self.pixels), self.pixels.device
+        count = len(self.pixels)
+        device = self.pixels.device
         return self._broadcast(checks.per_image(name, value, count, device, zero=True))
 
     def _broadcast(self, value: float | Tensor) -> Tensor:

@@ -6,9 +6,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.functional import checks
-from mssim_torch.kernels.filters import blur
 from mssim_torch.kernels.pyramid import block_mean
-from mssim_torch.window import Window, gaussian_size, gaussian_taps, pad
+from mssim_torch.kernels.smoothing import smooth
 
 
 @dataclass(frozen=True)
@@ -30,9 +29,7 @@ class Blur:
 
     def __call__(self, images: Tensor) -> Tensor:
         if not isinstance(self.kernel, Tensor):
-            taps = gaussian_taps(gaussian_size(self.kernel), self.kernel)
-            window = Window((taps, taps), "replicate")
-            return blur(pad(images, window), window)
+            return smooth(images, self.kernel, "eager")  # a solver differentiates it
         down, across = (side // 2 for side in self.kernel.shape)
         padded = F.pad(images, (across, across, down, down), "replicate")
         weights = self.kernel.to(images).flip(0, 1).expand(images.shape[1], 1, -1, -1)

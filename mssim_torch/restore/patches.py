@@ -28,7 +28,8 @@ def sample_patches(planes: Tensor, side: int, count: int, generator: torch.Gener
     """Up to `count` patches of `(C, H, W)` planes, evenly spread with random offsets, as rows."""
     patches = all_patches(planes, side)
     total = patches.shape[:3].numel()
-    spacing, count = max(total / count, 1.0), min(count, total)
+    spacing = max(total / count, 1.0)
+    count = min(count, total)
     jitter = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
     places = (torch.arange(count, device="cpu") + jitter) * spacing
     at = places.long().clamp_max(total - 1).to(planes.device)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -50,7 +50,8 @@ def denoise_each(
 ) -> Tensor:
     """Give `method` each image that has noise, with the model of it and its range."""
     checks.flag("remove_outliers", remove_outliers)
-    models, results = _given_models(batch.pixels, noise_std, noise_model), []
+    models = _given_models(batch.pixels, noise_std, noise_model)
+    results = []
     ranges = None if data_range is None else _given_ranges(data_range, batch)
     assumed = implied_range(batch.original.dtype, batch.original.dtype)
     for i, (image, given) in enumerate(zip(batch.pixels, models, strict=True)):
@@ -84,7 +85,9 @@ def listed(name: str, value: object, batch: Batch, zero: bool) -> list[float]:
     return [checks.number(name, each, zero=zero) for each in numbers]
 
 
-def _given_models(images: Tensor, noise_std: NoiseStd, model: NoiseModel | None) -> list[Any]:
+def _given_models(
+    images: Tensor, noise_std: NoiseStd, model: NoiseModel | None
+) -> Sequence[NoiseModel | None]:
     count, channels = images.shape[:2]
     if model is not None:
         if not isinstance(model, NoiseModel):
@@ -98,12 +101,13 @@ def _given_models(images: Tensor, noise_std: NoiseStd, model: NoiseModel | None)
     return [white_noise(levels) for levels in _levels(noise_std, count, channels).tolist()]
 
 
-def _levels(noise_std: Any, count: int, channels: int) -> Tensor:
+def _levels(noise_std: object, count: int, channels: int) -> Tensor:
     """As `(N, C)`. A flat list that could be either is one for each image."""
     rows = noise_std.tolist() if hasattr(noise_std, "tolist") else noise_std
     table = np.array(rows, dtype=object)
     values = [checks.number("noise_std", each, zero=True) for each in table.flatten()]
-    levels, shape = torch.tensor(values, dtype=torch.float64, device="cpu"), table.shape
+    levels = torch.tensor(values, dtype=torch.float64, device="cpu")
+    shape = table.shape
     if table.size == 1 or shape[:1] == (table.size,) == (count,):
         return levels[:, None].expand(count, channels)
     if table.size == channels == max(shape):

@@ -13,8 +13,10 @@ from mssim_torch.restore.fidelity import Fidelity
 # The images, their energies, and how far the last attempt at a step moved each energy.
 Iterates = Generator[tuple[Tensor, Tensor, Tensor], None, None]
 
-_PROX_STEPS = 12
-_FLOW_SCALE, _FLOW_EPSILON = 255.0, 1e-3  # the paper's units
+_PROX_STEPS = 12  # primal-dual steps for each proximal one, which go on from the last
+# The paper's units.
+_FLOW_SCALE = 255.0
+_FLOW_EPSILON = 1e-3
 
 
 def total_variation(images: Tensor) -> Tensor:
@@ -34,18 +36,21 @@ def proximal_gradient(
 
     The proximal step is a few primal-dual steps, which resume where the last ones ended.
     """
-    size, steps = x[0].numel(), x.new_full((len(x),), 1 / curvature)
+    size = x[0].numel()
+    steps = x.new_full((len(x),), 1 / curvature)
     prox = TVSolver(
         x, _each(steps), _each(alpha) * math.sqrt(x.shape[1]), rate=0.3, backend=backend
     )
     energy = fidelity.value(x) + alpha * total_variation(x)
-    ahead, streak = x, torch.zeros_like(steps)
+    ahead = x
+    streak = torch.zeros_like(steps)
     yield x, energy, torch.full_like(energy, math.inf)
     while True:
         start, gradient = fidelity.value_and_gradient(ahead)
         torch.addcmul(ahead, gradient, _each(-size * steps), out=prox.target)
         candidate = prox.run(_PROX_STEPS)
-        value, move = fidelity.value(candidate), candidate - ahead
+        value = fidelity.value(candidate)
+        move = candidate - ahead
         bound = (
             start + (gradient * move).sum((1, 2, 3)) + move.square_().mean((1, 2, 3)) / (2 * steps)
         )
@@ -53,7 +58,8 @@ def proximal_gradient(
         change = value + alpha * total_variation(candidate) - energy
         better = change < 0
         streak = (streak + 1) * (better & ~too_long)
-        previous, x = x, candidate.where(_each(better), x)
+        previous = x
+        x = candidate.where(_each(better), x)
         ahead = torch.lerp(x, previous, _each(-streak / (streak + 3)))
         energy = energy + change.where(better, 0)
         # A step that only grows would, where the fidelity is flat, outrun the proximal solver.
@@ -71,14 +77,16 @@ def curvature_flow(x: Tensor, fidelity: Fidelity, alpha: Tensor, time_step: floa
         energy = value + alpha * total_variation(x)
         yield x, energy, (energy - last).abs()
         descent = _curvature(_FLOW_SCALE * x) - gradient * _each(x[0].numel() / alpha)
-        x, last = x + descent * (time_step / _FLOW_SCALE), energy
+        x = x + descent * (time_step / _FLOW_SCALE)
+        last = energy
 
 
 def _curvature(u: Tensor) -> Tensor:
     """The curvature of each channel's level lines, by central differences."""
     padded = F.pad(u, (1, 1, 1, 1), "replicate")
     across = (padded[..., 2:] - padded[..., :-2]) / 2
-    ux, uy = across[..., 1:-1, :], (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
+    ux = across[..., 1:-1, :]
+    uy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
     uxx = padded[..., 1:-1, 2:] + padded[..., 1:-1, :-2] - 2 * u
     uyy = padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1] - 2 * u
     uxy = (across[..., 2:, :] - across[..., :-2, :]) / 2

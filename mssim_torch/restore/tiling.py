@@ -18,9 +18,11 @@ def in_tiles(
 ) -> Tensor:
     """`method` sees equal tiles of at most `side` plus a margin, and enlarges them by `scale`."""
     height, width = images.shape[-2:]
-    tiles, result = list(product(_spans(height, side), _spans(width, side))), None
+    tiles = list(product(_spans(height, side), _spans(width, side)))
+    result = None
     for index, ((top, bottom), (left, right)) in enumerate(tiles):
-        above, before = min(top, margin), min(left, margin)
+        above = min(top, margin)
+        before = min(left, margin)
         tile = images[..., top - above : bottom + margin, left - before : right + margin]
         done = method(tile, part_of(progress, index, len(tiles)))
         if len(tiles) == 1:

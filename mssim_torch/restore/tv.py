@@ -15,7 +15,7 @@ from mssim_torch.restore.operators import Downsample, fill_holes
 from mssim_torch.restore.solvers import Iterates, curvature_flow, proximal_gradient
 from mssim_torch.runtime.modes import ordinary
 
-_CALM_ITERATIONS = 5
+_CALM_ITERATIONS = 5  # in a row, for an image to count as converged
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ def restore_tv(
         observed = torch.where(mask, observed, torch.zeros_like(observed))
     batch = as_batch("observed", observed)
     checks.numbers_or_tensor("alpha", alpha)  # unlike a strength, it may not be 0
-    weights, unit = batch.per_image("alpha", alpha).flatten(), batch.ranges(data_range)
+    weights = batch.per_image("alpha", alpha).flatten()
+    unit = batch.ranges(data_range)
     known = None if mask is None else checks.batched(ordinary(mask), 2).clone()
     y = batch.pixels / unit if known is None else fill_holes(batch.pixels / unit, known)
     if initial is not None:
@@ -128,7 +129,8 @@ def _follow(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Keep each image's iterate from when it settles, whatever the others go on to do."""
     kept, energy, _ = next(iterates)
-    history, calm = [energy], torch.zeros_like(energy)
+    history = [energy]
+    calm = torch.zeros_like(energy)
     settled = calm.bool()
     for iteration in range(1, most + 1):
         x, energy, change = next(iterates)

@@ -1,12 +1,14 @@
 """Which form of an operation serves a call, and the fallback with its one warning.
 
-Numba and Triton are imported when first needed.
+A *form* is one implementation of an operation: in plain torch, on Numba or on Triton. Numba and
+Triton are imported when first needed.
 """
 
 import importlib
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any, Generic, TypeVar
+from types import ModuleType
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,113 +16,123 @@ from torch import Tensor
 from mssim_torch.runtime import forks, interrupts, modes
 from mssim_torch.runtime.errors import UnavailableError, summary
 from mssim_torch.runtime.gpu import remedies, verify
+from mssim_torch.runtime.hints import HasBackend, Tensors
+from mssim_torch.runtime.tensors import rebuilt
 
 BACKENDS = ("auto", "eager", "numba", "triton")
 # The module that holds each backend's kernel, in an operation's folder.
 _FORMS = {"numba": "cpu", "triton": "gpu"}
 
-Answer = TypeVar("Answer")
-Obstacle = Callable[[str, Any, Any], str | None]
+Operands = TypeVar("Operands", bound=Tensors)
+Plan = TypeVar("Plan", bound=HasBackend)
+Result = TypeVar("Result", bound=Tensors)
 
 
-class Operation(Generic[Answer]):
+class Operation(Generic[Operands, Plan, Result]):
     """The forms of one operation, each a function `run(operands, plan, *request)`.
 
     `operands` is a named tuple of tensors and None, whose first decides the device. `plan` is a
-    named tuple of constants with a `backend`.
+    named tuple of constants with a `backend`. The request says what is wanted, such as gradients.
 
     Args:
         folder: the package that holds the forms.
         kernels: the backends that have a form.
         obstacle: given a backend, operands and plan, why its kernel does not cover them, or None.
-        auxiliary: a step on the way to another operation, which that one's backend must not
-            fail for. Where its kernels do not serve, plain torch does.
+        auxiliary: True for a step on the way to another operation. If the user has named a
+            backend that cannot serve this step, plain torch does, and nothing is raised.
     """
 
     def __init__(
         self,
         folder: str,
-        eager: Callable[..., Answer],
+        eager: Callable[..., Result],
         kernels: Collection[str],
-        obstacle: Obstacle | None = None,
+        obstacle: Callable[[str, Operands, Plan], str | None] | None = None,
         auxiliary: bool = False,
     ) -> None:
-        self.folder, self.eager, self.kernels = folder, eager, kernels
-        self.obstacle, self.auxiliary = obstacle, auxiliary
+        self.folder = folder
+        self.eager = eager
+        self.kernels = kernels
+        self.obstacle = obstacle
+        self.auxiliary = auxiliary
         self._modules = {backend: f"{folder}.{_FORMS[backend]}" for backend in kernels}
 
-    def __call__(self, operands: Any, plan: Any, *request: Any) -> Answer:
-        """The answer for any caller: in plain torch where autograd or a tracer must follow."""
+    def __call__(self, operands: Operands, plan: Plan, *request: int) -> Result:
+        """The result for any caller: in plain torch where autograd or a tracer must follow."""
         if modes.is_watched():
             return self.eager(operands, plan, *request)
         if modes.needs_gradient(*operands):
             return self.eager(_ordinary(operands), plan, *request)
         return self.run(operands, plan, *request)
 
-    def run(self, operands: Any, plan: Any, *request: Any) -> Answer:
-        """The answer on the plan's backend, outside autograd."""
-        readable = modes.are_readable(operands)
-        if not readable:
+    def run(self, operands: Operands, plan: Plan, *request: int) -> Result:
+        """The result on the plan's backend, outside autograd."""
+        is_readable = modes.are_readable(operands)
+        if not is_readable:
             operands = _ordinary(operands)
-            readable = modes.are_readable(operands)
-        named = plan.backend != "auto"
-        backend = plan.backend if named else usual_backend(operands[0])
+            is_readable = modes.are_readable(operands)
+        first = operands[0]
+        assert first is not None
+        is_named = plan.backend != "auto"
+        backend = plan.backend if is_named else usual_backend(first)
         if backend == "eager":
             return self.eager(operands, plan, *request)
-        if obstacle := self._obstacle(backend, operands, plan):
-            if named and not self.auxiliary:
+        if obstacle := self._obstacle(backend, first, operands, plan):
+            if is_named and not self.auxiliary:
                 raise ValueError(f'backend="{backend}" {obstacle}; use backend="auto" or "eager"')
-        elif readable and operands[0].numel() > 0:
+        elif is_readable and first.numel() > 0:
             try:
-                return self._fused(backend, operands, plan, request)
+                return self._on_kernel(backend, operands, plan, request)
             except UnavailableError as error:
                 message = f'backend "{backend}" is unavailable: {error}'
                 if backend == "triton":
                     message += remedies.advice()
-                if named:
+                if is_named:
                     raise UnavailableError(message) from error
                 _warn_once(backend, message)
         return self.eager(operands, plan, *request)
 
-    def _obstacle(self, backend: str, operands: Any, plan: Any) -> str | None:
+    def _obstacle(self, backend: str, first: Tensor, operands: Operands, plan: Plan) -> str | None:
+        """Why that backend's kernel cannot serve the call, or None if it can."""
         if backend not in self.kernels:
-            return f'has no kernel for the operation "{self.folder.rpartition(".")[2]}"'
-        if backend == "numba" and not operands[0].is_cpu:
-            return f"needs CPU tensors, got {operands[0].device}"
+            _, _, name = self.folder.rpartition(".")
+            return f'has no kernel for the operation "{name}"'
+        if backend == "numba" and not first.is_cpu:
+            return f"needs CPU tensors, got {first.device}"
         if backend == "triton":
-            if not verify.can_run_on(operands[0]):
-                return (
-                    f"needs CUDA or ROCm tensors, or TRITON_INTERPRET=1, got {operands[0].device}"
-                )
-            if not self.auxiliary and torch.float64 in _dtypes_of_images(operands):
+            if not verify.can_run_on(first):
+                return f"needs CUDA or ROCm tensors, or TRITON_INTERPRET=1, got {first.device}"
+            if not self.auxiliary and torch.float64 in (
+                first.dtype,
+                getattr(operands[1], "dtype", None),
+            ):
                 return "computes in float32, got float64 images"
-        return self.obstacle and self.obstacle(backend, operands, plan)
+        return self.obstacle(backend, operands, plan) if self.obstacle else None
 
-    def _fused(self, backend: str, operands: Any, plan: Any, request: tuple[Any, ...]) -> Answer:
+    def _on_kernel(
+        self, backend: str, operands: Operands, plan: Plan, request: tuple[int, ...]
+    ) -> Result:
         form = load(self._modules[backend])
         if backend == "triton":
             verify.on_first_use(form, self.eager, operands, plan, request)
-        answer: Answer = form.run(operands, plan, *request)
-        return answer
+        result: Result = form.run(operands, plan, *request)
+        return result
 
 
 def usual_backend(images: Tensor) -> str:
     return "numba" if images.is_cpu else "triton" if images.is_cuda else "eager"
 
 
-def _dtypes_of_images(operands: Any) -> tuple[Any, Any]:
-    return operands[0].dtype, getattr(operands[1], "dtype", None)
+def _ordinary(operands: Operands) -> Operands:
+    return rebuilt(operands, [t if t is None else modes.ordinary(t) for t in operands])
 
 
-def _ordinary(operands: Any) -> Any:
-    return tuple.__new__(type(operands), [t if t is None else modes.ordinary(t) for t in operands])
-
-
-_forms: dict[str, Any] = {}  # each module, or why it cannot be imported
+_forms: dict[str, ModuleType | str] = {}  # each module, or why it cannot be imported
 _warned: set[str] = set()
 
 
-def load(module: str) -> Any:
+def load(module: str) -> ModuleType:
+    """Import a form. If that fails, this and every later call raise `UnavailableError`."""
     if module not in _forms:
         with interrupts.deferred(), forks.preparing:
             try:

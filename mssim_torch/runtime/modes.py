@@ -4,7 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -20,7 +20,8 @@ _HARMLESS_KEY = re.compile(r"ADInplaceOrView|Autograd\w+|Autocast\w+|Named")
 _DENSE_KEYS = re.compile(
     r"CPU|CUDA|HIP|MPS|XPU|Meta|HPU|MTIA|PrivateUse1|(XLA|Lazy)( Functionalize)?"
 )
-_is_dense: dict[int, bool] = {}
+_is_dense: dict[int, bool] = {}  # for each set of keys that has been met
+_Number = TypeVar("_Number", int, float)
 
 # On a module's `forward`: TorchScript passes it over, and so can script a model that holds it.
 unscripted = torch.jit.unused
@@ -56,13 +57,6 @@ def is_watched() -> bool:
 def is_wrapper(tensor: Tensor) -> bool:
     """Whether its class handles operators itself, and so must be shown a kernel as one."""
     return type(tensor) not in _REAL and type(tensor).__torch_dispatch__ is not _NO_DISPATCH
-
-
-def is_sharded(tensor: Tensor) -> bool:
-    """Whether it is a `DTensor`, which knows how to shard torch's own operators alone."""
-    return (
-        not torch.compiler.is_compiling() and is_wrapper(tensor) and hasattr(tensor, "placements")
-    )
 
 
 def has_memory(tensor: Tensor) -> bool:
@@ -139,7 +133,7 @@ def is_known(condition: bool) -> bool:
     return condition is True if torch.compiler.is_compiling() else condition
 
 
-def constant(value: Any) -> Any:
+def constant(value: _Number) -> _Number:
     """Pin a number that `torch.compile(dynamic=True)` would treat as a variable."""
     if not torch.compiler.is_compiling():
         return value

@@ -1,27 +1,32 @@
-"""Work on a `DTensor`, a batch that is spread over processes, by giving each its own images.
+"""All that the package knows of `DTensor`, a batch that is spread over processes.
 
-Kernels then see ordinary tensors. Leaving each step to torch's rules for sharding is not safe:
-torch 2.6 lacks many, and its rule for the gradient of a slice gives wrong values.
+Each process works on its own images, so kernels see ordinary tensors. Leaving each step to torch's
+rules for sharding is not safe: torch 2.6 lacks many, and its rule for the gradient of a slice gives
+wrong values.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-Tensors = Sequence[Tensor | None]
+from mssim_torch.runtime.hints import Tensors
+from mssim_torch.runtime.tensors import constant_tensor
 
 
-def on_own_images(compute: Callable[..., Tensors], tensors: Tensors) -> list[Tensor | None]:
-    """`compute(*tensors)`, differentiable. The first tensor is a `DTensor`.
+def on_own_images(compute: Callable[..., Tensors], tensors: Tensors) -> Tensors:
+    """`compute(*tensors)`, differentiable. If the first is a `DTensor`, so are the results.
 
     All tensors and results have the batch as their first axis; a tensor's may be of length 1.
     """
+    first = tensors[0]
+    if first is None or not is_sharded(first):
+        return compute(*tensors)
     from torch.distributed.tensor import DTensor, Replicate  # slow to import, and seldom needed
 
-    first = tensors[0]
     assert isinstance(first, DTensor)
-    mesh, count = first.device_mesh, len(first)
+    mesh = first.device_mesh
+    count = len(first)
     by_batch = [each if each.is_shard(0) else Replicate() for each in first.placements]
 
     def own_part(tensor: Tensor) -> Tensor:
@@ -42,8 +47,21 @@ def on_own_images(compute: Callable[..., Tensors], tensors: Tensors) -> list[Ten
 
 def summed(tensor: Tensor) -> Tensor:
     """The sum, whole in every process. Torch 2.6 would add a number to each part of it."""
+    total = tensor.sum()
+    if not is_sharded(total):
+        return total
     from torch.distributed.tensor import DTensor, Replicate
 
-    total = tensor.sum()
     assert isinstance(total, DTensor)
     return total.redistribute(placements=[Replicate()] * total.device_mesh.ndim)
+
+
+def constant_like(values: tuple[float, ...], like: Tensor) -> Tensor:
+    """`constant_tensor` that can be combined with `like`, even if that is sharded."""
+    if is_sharded(like):
+        return torch.stack([like.new_full((), value) for value in values])
+    return constant_tensor(values, like.dtype, like.device)
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    return type(tensor).__name__ == "DTensor"

@@ -1,20 +1,35 @@
 """Small facts about tensors and records that every operation needs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime.modes import is_sharded, is_symbolic
+from mssim_torch.runtime.modes import is_symbolic
 
 _WITH_FLOAT64 = ("cpu", "cuda")
+_Record = TypeVar("_Record")
 
 
-def replaced(record: Sequence[Any], names: Sequence[str], changes: dict[str, Any]) -> list[Any]:
+def replaced(record: Sequence[Any], names: Sequence[str], changes: dict[str, object]) -> list[Any]:
     """A named tuple's `_replace`, in a form that older releases of `torch.compile` can trace."""
     return [changes.get(name, record[i]) for i, name in enumerate(names)]
+
+
+def rebuilt(record: _Record, values: Iterable[object]) -> _Record:
+    """A tuple of the same class, named or not, with other values."""
+    return tuple.__new__(type(record), values)  # type: ignore[type-var]
+
+
+def ceil_div(count: int, size: int) -> int:
+    """How many parts of that size it takes to hold `count`."""
+    return -(-count // size)
+
+
+def rounded_up(count: int, multiple: int) -> int:
+    return ceil_div(count, multiple) * multiple
 
 
 def working_dtype(x: Tensor, y: Tensor) -> torch.dtype:
@@ -59,13 +74,6 @@ def constant_tensor(values: tuple[float, ...], dtype: torch.dtype, device: torch
     if is_symbolic():
         return torch.tensor(values, dtype=dtype, device=device)
     return _kept(values, dtype, device)
-
-
-def constant_like(values: tuple[float, ...], like: Tensor) -> Tensor:
-    """`constant_tensor` that can be combined with `like`."""
-    if is_sharded(like):
-        return torch.stack([like.new_full((), value) for value in values])
-    return constant_tensor(values, like.dtype, like.device)
 
 
 @cache  # unbounded, since a captured CUDA graph may hold the address

@@ -14,7 +14,7 @@ import mssim_torch as m
 from mssim_torch import restore
 from mssim_torch.kernels import groups
 from mssim_torch.kernels.matching import match
-from mssim_torch.runtime.cpu import compiler, simd
+from mssim_torch.runtime.cpu import compiler, processor
 
 # A vector register that goes to the stack or comes from it, on x86 and on ARM.
 SPILL = re.compile(r"mm\d+.*\(%rsp\)|\(%rsp\).*mm\d+|\sq\d+,.*\[(sp|x29)")
@@ -85,7 +85,7 @@ def results(function, pair, backend):
 
 def main():
     torch.manual_seed(0)
-    print(f"{simd.REGISTERS} registers of {simd.VECTOR_BYTES} bytes", flush=True)
+    print(f"{processor.REGISTERS} registers of {processor.VECTOR_BYTES} bytes", flush=True)
     for name, (function, shape) in cases().items():
         target = torch.rand(shape)
         pair = 0.8 * target + 0.3 * torch.rand(shape), target
@@ -96,7 +96,7 @@ def main():
     blurs = {
         name: code
         for (module, name), code in compiler._compiled.items()
-        if module.endswith(".blur")
+        if module.endswith((".blur", ".blur_down", ".blur_across"))
     }
     spills = {name: len(SPILL.findall(code._library.get_asm_str())) for name, code in blurs.items()}
     print("spills in the blurs:", spills)

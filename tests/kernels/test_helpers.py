@@ -36,9 +36,9 @@ def box(sizes, padding):
 def test_edges_of_halving(backend, spatial, transposed):
     x, y = torch.rand(2, 2, 2, *spatial, dtype=torch.float64)
     x, y, mask = x.mT.contiguous().mT if transposed else x, (255 * y).byte(), y > 0.1
-    got = pyramid.halve(*backend.put(x, y), backend.dtype, backend.name)
+    got = pyramid.halve_pair(*backend.put(x, y), backend.dtype, backend.name)
     torch.testing.assert_close(list(got), backend.put(halved(x), halved(y.double())))
-    whole = pyramid.halve(*backend.put(mask), None, torch.bool, backend.name)[0]
+    whole = pyramid.halve(*backend.put(mask), torch.bool, backend.name)
     assert torch.equal(whole.cpu(), halved(mask.double()) == 1)
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mssim_torch import L1SSIMLoss, ssim, ssim_map, ssim_value_and_grad
-from mssim_torch.kernels.ssim.cpu import job, layout
+from mssim_torch.kernels.ssim.cpu import preparing, tiling
 from mssim_torch.runtime.cpu import threads
 from mssim_torch.window import PADDINGS
 from tests.conftest import HASWELL, on_x86_linux
@@ -18,14 +18,14 @@ WINDOWS = [(11, 11), (3, 11), (5, 1), (3, 3, 3), (5, 3, 11)]
 
 
 def forget_jobs():
-    job.prepared.cache_clear()
-    job._shape.cache_clear()
+    preparing.prepared.cache_clear()
+    preparing._shape.cache_clear()
 
 
 @pytest.fixture
 def small_tiles(monkeypatch):
     for name, size in {"IMAGE_TILE": (1, 8, 16), "VOLUME_TILE": (4, 8, 16)}.items():
-        monkeypatch.setattr(layout, name, size)
+        monkeypatch.setattr(tiling, name, size)
     forget_jobs()
     yield
     forget_jobs()
@@ -69,7 +69,7 @@ def test_edges_of_many_small_tiles(small_tiles, data, window, padding, kind, dty
 @settings(max_examples=20)
 @given(st.integers(-2, 12), st.integers(-2, 12), *cases)
 def test_edges_of_real_tiles(taller, wider, padding, kind, dtype):
-    shape = (1, 1, layout.IMAGE_TILE[1] + taller, layout.IMAGE_TILE[2] + wider)
+    shape = (1, 1, tiling.IMAGE_TILE[1] + taller, tiling.IMAGE_TILE[2] + wider)
     compare_with_eager(shape, (11, 11), padding, kind, dtype)
 
 
@@ -112,10 +112,10 @@ def test_edges_again_with_bounds_checks(python):
 def test_bounds_checks_do_fire(python):
     script = """
 import torch
-from mssim_torch.kernels.ssim.cpu import job
+from mssim_torch.kernels.ssim.cpu import preparing
 from mssim_torch import ssim
-real = job.view_like
-job.view_like = lambda *a: real(*a)._replace(extent=100)
+real = preparing.view_like
+preparing.view_like = lambda *a: real(*a)._replace(extent=100)
 ssim(torch.rand(16, 16), torch.rand(16, 16))
 """
     assert "out of bounds" in python("-c", script, NUMBA_BOUNDSCHECK="1").stderr

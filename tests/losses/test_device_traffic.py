@@ -7,8 +7,8 @@ import torch
 
 import mssim_torch as m
 from mssim_torch import metrics
-from mssim_torch._scores import named
-from mssim_torch._scores.pairs import View, pairs_of
+from mssim_torch._file_metrics import named
+from mssim_torch._file_metrics.pairs import View, pairs_of
 from mssim_torch.io.picture import Picture
 from tests import reference
 from tests.reference import noisy_pair

@@ -6,13 +6,18 @@ from mssim_torch.kernels.conditioning.spec import LEAST_BOUND, Operands, Plan, R
 
 
 def run(operands: Operands, plan: Plan) -> Result:
+    """The formulas of `spec.py`."""
     weights, steps, compliance = operands
     pairs = [overlap(offset, weights.shape[2:]) for offset in plan.offsets]
-    planes, load, bound = weights.split(1, 1), torch.zeros_like(steps), steps.fill_(LEAST_BOUND)
+    planes = weights.split(1, 1)
+    load = torch.zeros_like(steps)
+    bound = steps.fill_(LEAST_BOUND)
     for plane, (here, there) in zip(planes, pairs, strict=True):
-        rows, columns = here[1:]
-        plane[..., : rows.start, :], plane[..., rows.stop :, :] = 0, 0
-        plane[..., : columns.start], plane[..., columns.stop :] = 0, 0
+        _, rows, columns = here
+        plane[..., : rows.start, :] = 0
+        plane[..., rows.stop :, :] = 0
+        plane[..., : columns.start] = 0
+        plane[..., columns.stop :] = 0
         load.add_(plane)[there].add_(plane[here])
     load *= compliance
     for plane, (here, there) in zip(planes, pairs, strict=True):

@@ -1,6 +1,12 @@
-"""The steps in one launch. Each pixel forms its neighbours' loads again."""
+"""The steps of `spec.py` in one launch.
 
-from typing import Any
+for each pixel, in blocks of 128 that one program owns:
+    form its load, and again that of each neighbour
+    write its step, and 0 over each of its weights whose neighbour lies outside
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
@@ -8,36 +14,52 @@ import triton.language as tl
 from mssim_torch.kernels.conditioning.spec import LEAST_BOUND, Operands, Plan, Result
 from mssim_torch.runtime.gpu import launch
 from mssim_torch.runtime.gpu.verify import random_like
+from mssim_torch.runtime.tensors import ceil_div
 
-_BLOCK = 128
+_BLOCK = 128  # pixels of a program: one for each thread, which forms a load for every neighbour
+
+
+class _Grid(NamedTuple):
+    height: int
+    width: int
+    downs: tuple[int, ...]  # each neighbour's offset
+    acrosses: tuple[int, ...]
+
+
+class _Strides(NamedTuple):
+    weights: int  # these three lead from image to image
+    steps: int
+    compliance: int
+    neighbour: int  # from one plane of weights to the next
 
 
 @triton.jit
-def _within(row: tl.tensor, column: tl.tensor, size: tl.tuple) -> tl.tensor:
-    return (row >= 0) & (row < size[0]) & (column >= 0) & (column < size[1])
+def _within(row: tl.tensor, column: tl.tensor, grid: _Grid) -> tl.tensor:
+    return (row >= 0) & (row < grid.height) & (column >= 0) & (column < grid.width)
 
 
 @triton.jit
 def _load_at(
     weights: tl.tensor,
-    plane: tl.tensor,
+    apart: tl.tensor,
     compliance: tl.tensor,
     row: tl.tensor,
     column: tl.tensor,
-    size: tl.tuple,
-    downs: tl.tuple,
-    acrosses: tl.tuple,
+    grid: _Grid,
     COUNT: tl.constexpr,
 ) -> tl.tensor:
-    """It reads no weight that another program sets to 0."""
-    at, inside = row * size[1] + column, _within(row, column, size)
+    """The load of a pixel. It reads no weight that another program sets to 0."""
+    at = row * grid.width + column
+    inside = _within(row, column, grid)
     total = tl.zeros(at.shape, tl.float32)
     for k in tl.static_range(COUNT):
-        ahead = inside & _within(row + downs[k], column + acrosses[k], size)
-        behind = inside & _within(row - downs[k], column - acrosses[k], size)
-        own = weights + k * plane + at
+        down = grid.downs[k]
+        across = grid.acrosses[k]
+        ahead = inside & _within(row + down, column + across, grid)
+        behind = inside & _within(row - down, column - across, grid)
+        own = weights + k * apart + at
         total += tl.load(own, mask=ahead, other=0)
-        total += tl.load(own - (downs[k] * size[1] + acrosses[k]), mask=behind, other=0)
+        total += tl.load(own - (down * grid.width + across), mask=behind, other=0)
     return total * tl.load(compliance + at, mask=inside, other=0)
 
 
@@ -46,43 +68,48 @@ def _bound_steps(
     weights: tl.tensor,
     steps: tl.tensor,
     compliance: tl.tensor,
-    strides: tl.tuple,
-    size: tl.tuple,
-    downs: tl.tuple,
-    acrosses: tl.tuple,
+    strides: _Strides,
+    grid: _Grid,
     rate: tl.tensor,
     LEAST: tl.constexpr,
     COUNT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    blocks = (size[0] * size[1] - 1) // BLOCK + 1
+    """COUNT is that of the neighbours."""
+    blocks = (grid.height * grid.width - 1) // BLOCK + 1
     at = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
-    image, plane = tl.cast(tl.program_id(0) // blocks, tl.int64), tl.cast(strides[1], tl.int64)
-    weights, compliance = weights + image * strides[0], compliance + image * strides[3]
-    row, column = at // size[1], at % size[1]
-    own = _load_at(weights, plane, compliance, row, column, size, downs, acrosses, COUNT)
-    inside, bound = row < size[0], tl.full(at.shape, LEAST, tl.float32)
+    row, column = at // grid.width, at % grid.width
+    inside = row < grid.height
+    image = tl.cast(tl.program_id(0) // blocks, tl.int64)
+    apart = tl.cast(strides.neighbour, tl.int64)
+    weights += image * strides.weights
+    compliance += image * strides.compliance
+
+    own = _load_at(weights, apart, compliance, row, column, grid, COUNT)
+    bound = tl.full(at.shape, LEAST, tl.float32)
     for k in tl.static_range(COUNT):
-        below, beside, place = row + downs[k], column + acrosses[k], weights + k * plane + at
-        other = _load_at(weights, plane, compliance, below, beside, size, downs, acrosses, COUNT)
-        has_neighbour = _within(below, beside, size)
+        below = row + grid.downs[k]
+        beside = column + grid.acrosses[k]
+        other = _load_at(weights, apart, compliance, below, beside, grid, COUNT)
+        has_neighbour = _within(below, beside, grid)
+        place = weights + k * apart + at
         weight = tl.load(place, mask=inside & has_neighbour, other=0)
         bound = tl.maximum(bound, weight * (own + other))
         tl.store(place, weight, mask=inside & ~has_neighbour)
-    tl.store(steps + image * strides[2] + at, 1 / (rate * bound), mask=inside)
+    tl.store(steps + image * strides.steps + at, 1 / (rate * bound), mask=inside)
 
 
-def variant(operands: Operands, plan: Plan) -> Any:
+def variant(operands: Operands, plan: Plan) -> Hashable:
     return len(plan.offsets)
 
 
 def run(operands: Operands, plan: Plan) -> Result:
     weights, steps, compliance = operands
     images, count, height, width = weights.shape
-    strides = *weights.stride()[:2], steps.stride(0), compliance.stride(0)
+    strides = _Strides(weights.stride(0), steps.stride(0), compliance.stride(0), weights.stride(1))
     downs, acrosses = zip(*plan.offsets, strict=True)
-    arguments = *operands, strides, (height, width), downs, acrosses, float(plan.rate)
-    programs = images * -(-height * width // _BLOCK)
+    arguments = *operands, strides, _Grid(height, width, downs, acrosses), float(plan.rate)
+    programs = images * ceil_div(height * width, _BLOCK)
     launch.start(_bound_steps, programs, weights.device, arguments, (LEAST_BOUND, count, _BLOCK))
     return Result(weights, steps)
 

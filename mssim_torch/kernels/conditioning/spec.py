@@ -7,11 +7,12 @@ A weight whose neighbour lies outside the image is first set to 0.
 """
 
 from collections.abc import Sequence
+from types import EllipsisType
 from typing import NamedTuple
 
 from torch import Tensor
 
-LEAST_BOUND = 1e-12
+LEAST_BOUND = 1e-12  # keeps the step finite where all weights are 0
 
 
 class Operands(NamedTuple):
@@ -33,9 +34,21 @@ class Result(NamedTuple):
     steps: Tensor
 
 
-def overlap(offset: tuple[int, int], size: Sequence[int]) -> list[tuple]:
-    """The pixels that have a neighbour at `offset`, and those neighbours."""
-    axes = list(zip(offset, size, strict=True))
-    return [
-        (..., *[slice(max(-s * d, 0), max(n - max(s * d, 0), 0)) for d, n in axes]) for s in (1, -1)
-    ]
+class Overlap(NamedTuple):
+    """Indices of the last two axes."""
+
+    here: tuple[EllipsisType, slice, slice]  # the pixels that have a neighbour at some offset
+    there: tuple[EllipsisType, slice, slice]  # those neighbours
+
+
+def overlap(offset: tuple[int, int], size: Sequence[int]) -> Overlap:
+    down, across = offset
+    height, width = size
+    return Overlap(
+        here=(..., _staying_inside(down, height), _staying_inside(across, width)),
+        there=(..., _staying_inside(-down, height), _staying_inside(-across, width)),
+    )
+
+
+def _staying_inside(shift: int, length: int) -> slice:
+    return slice(max(-shift, 0), max(length - max(shift, 0), 0))

@@ -1,6 +1,15 @@
-"""Erosion in one launch: a thread walks down a column, counting the whole rows above it."""
+"""Erosion in one launch.
 
-from typing import Any
+for each column of windows, and each chunk of 16 rows, on one thread:
+    for each row of pixels, from the top:
+        streak = streak + 1 if the window's width of that row is all True, else 0
+        the window that ends in this row is whole if the streak is as long as it is tall
+
+┌───────────────────┐
+│ t0  t1  t2  t3  … │ chunk 0    A thread also reads the rows below its chunk
+├───────────────────┤            that its last windows cover.
+│                   │ chunk 1
+"""
 
 import torch
 import triton
@@ -9,21 +18,28 @@ import triton.language as tl
 from mssim_torch.kernels.erosion.spec import Operands, Plan, Result
 from mssim_torch.runtime.gpu import launch
 from mssim_torch.runtime.gpu.pixels import (
+    Axes,
+    Extent,
+    Plane,
+    View,
     block_of_pixels,
     extent_of,
     plane_of,
     pointer_to,
     programs_for,
+    read,
 )
 from mssim_torch.runtime.gpu.verify import random_like
+from mssim_torch.runtime.tensors import ceil_div
 
-_BLOCK, _CHUNK_ROWS = 128, 16
+_BLOCK = 128  # columns of a program: one for each thread
+_CHUNK_ROWS = 16  # fewer would mostly read the rows below, and more would leave few programs
 
 
 @triton.jit
 def _is_whole_row(
-    mask: tl.tuple,
-    extent: tl.tuple,
+    mask: Plane,
+    extent: Extent,
     z: tl.tensor,
     row: tl.tensor,
     column: tl.tensor,
@@ -35,10 +51,11 @@ def _is_whole_row(
     A mirrored or repeated pixel is already inside any window that sees its copy, and zeros are not
     masked, so positions are clamped to the image.
     """
-    whole, down = inside, tl.minimum(tl.maximum(row, 0), extent.height - 1)
-    for i in range(SIZES[0]):
+    whole = inside
+    down = tl.minimum(tl.maximum(row, 0), extent.height - 1)
+    for i in range(SIZES.deep):
         deep = tl.minimum(tl.maximum(z + i, 0), extent.depth - 1)
-        for k in tl.static_range(SIZES[2]):
+        for k in tl.static_range(SIZES.across):
             across = tl.minimum(tl.maximum(column + k, 0), extent.width - 1)
             whole &= tl.load(pointer_to(mask, deep, down, across), mask=inside, other=0) != 0
     return whole
@@ -46,41 +63,45 @@ def _is_whole_row(
 
 @triton.jit
 def _erode(
-    mask: tl.tuple,
-    weight: tl.tuple,
-    out: tl.tuple,
-    extent: tl.tuple,
-    chunks: tl.tuple,
+    mask: View,
+    weight: View,
+    out: View,
+    extent: Extent,
+    chunks: Extent,
     out_height: tl.tensor,
     chunk_rows: tl.tensor,
     SIZES: tl.constexpr,
     PADS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """`chunks` is the extent of the result, but with one row for each chunk."""
     plane, z, chunk, column, inside = block_of_pixels(chunks, BLOCK)
-    source, target = plane_of(mask, plane, chunks.channels), plane_of(out, plane, chunks.channels)
+    source = plane_of(mask, plane, chunks.channels)
+    target = plane_of(out, plane, chunks.channels)
     streak = tl.zeros([BLOCK], tl.int32)
-    for step in range(chunk_rows + SIZES[1] - 1):
-        row = chunk * chunk_rows + step
-        whole = _is_whole_row(
-            source, extent, z - PADS[0], row - PADS[1], column - PADS[2], inside, SIZES
+    for step in range(chunk_rows + SIZES.down - 1):
+        bottom = chunk * chunk_rows + step
+        is_whole = _is_whole_row(
+            source, extent, z - PADS.deep, bottom - PADS.down, column - PADS.across, inside, SIZES
         )
-        streak = tl.where(whole, streak + 1, 0)
-        row -= SIZES[1] - 1
-        done = inside & (step >= SIZES[1] - 1) & (row < out_height)
+        streak = tl.where(is_whole, streak + 1, 0)
+        row = bottom - (SIZES.down - 1)
+        is_done = inside & (step >= SIZES.down - 1) & (row < out_height)
         if weight is None:
-            tl.store(pointer_to(target, z, row, column), streak >= SIZES[1], mask=done)
+            tl.store(pointer_to(target, z, row, column), streak >= SIZES.down, mask=is_done)
         else:
-            given = pointer_to(plane_of(weight, plane, chunks.channels), z, row, column)
-            kept = tl.load(given, mask=done & (streak >= SIZES[1]), other=0)
-            tl.store(pointer_to(target, z, row, column), kept.to(tl.float32), mask=done)
+            weights = plane_of(weight, plane, chunks.channels)
+            kept = read(weights, z, row, column, is_done & (streak >= SIZES.down))
+            tl.store(pointer_to(target, z, row, column), kept, mask=is_done)
 
 
-def variant(operands: Operands, plan: Plan) -> Any:
-    return tuple(map(len, plan.window.volume_taps())), plan.window.volume_pads()
+def variant(operands: Operands, plan: Plan) -> tuple[Axes, Axes]:
+    """The window's sizes and pads."""
+    return Axes(*map(len, plan.window.volume_taps())), Axes(*plan.window.volume_pads())
 
 
 def run(operands: Operands, plan: Plan) -> Result:
+    """The operation's form for a GPU. The result broadcasts wherever both operands do."""
     mask, weight = operands
     windows = plan.window.map_shape(mask.shape)
     shape = [1 if n == 1 else count for n, count in zip(mask.shape, windows, strict=True)]
@@ -89,7 +110,7 @@ def run(operands: Operands, plan: Plan) -> Result:
     out = launch.empty(shape, torch.bool if weight is None else torch.float32, mask)
     size = extent_of(shape)
     chunk_rows = min(size.height, _CHUNK_ROWS)
-    chunks = size._replace(height=-(-size.height // chunk_rows))
+    chunks = size._replace(height=ceil_div(size.height, chunk_rows))
     views = map(launch.view_of, (mask, weight, out))
     launch.start(
         _erode,

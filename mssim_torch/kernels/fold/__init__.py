@@ -12,6 +12,7 @@ _operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle, auxil
 
 
 def finish(operands: Operands, plan: Plan) -> Tensor:
+    """An image's gradient, by the formula in `spec.Operands`."""
     if _is_one_product(operands, plan):
         return eager.scaled(operands.gradient, operands.upstream)
     return _operation.run(operands, plan).gradient
@@ -19,7 +20,8 @@ def finish(operands: Operands, plan: Plan) -> Tensor:
 
 def _is_one_product(operands: Operands, plan: Plan) -> bool:
     """The usual case, in which torch's own launch costs the host least."""
-    gradient, image, _, slopes, coarser, other, _ = operands
-    if plan.window or slopes is not None or coarser is not None or other is not None:
+    has_other_terms = operands.coarser is not None or operands.other is not None
+    if plan.window or operands.slopes is not None or has_other_terms:
         return False
+    gradient, image = operands.gradient, operands.image
     return image is None or (image.dtype == gradient.dtype and image.stride() == gradient.stride())

@@ -7,7 +7,7 @@ from mssim_torch.kernels.pyramid import halving_adjoint
 from mssim_torch.runtime.tensors import spread
 from mssim_torch.window import fold
 
-_WORTH_SPARING = 4096  # pixels
+_WORTH_SPARING = 4096  # pixels; fewer are multiplied as quickly as the factor is read
 
 
 def run(operands: Operands, plan: Plan) -> Result:

@@ -1,6 +1,14 @@
-"""The last step of a backward pass in one launch, written in the image's dtype and layout."""
+"""The last step of a backward pass in one launch, written in the image's dtype and layout.
 
-from typing import Any
+    for each pixel, in blocks of 512 that one program owns:
+        total = the gradient, summed over the padded positions that show the pixel
+        total = upstream · (slope · total + other slope · other) + its share of the coarser block
+
+With reflection by 2, a row of five pixels is padded like this, so pixel 2 has three *copies*:
+
+    position   0 1 | 2 3 4 5 6 | 7 8
+    pixel      2 1 | 0 1 2 3 4 | 3 2
+"""
 
 import torch
 import triton
@@ -9,17 +17,24 @@ import triton.language as tl
 from mssim_torch.kernels.fold.spec import Operands, Plan, Result
 from mssim_torch.runtime.gpu import launch
 from mssim_torch.runtime.gpu.pixels import (
+    Axes,
+    Block,
+    Extent,
+    Plane,
+    View,
     block_of_pixels,
     extent_of,
     of_plane,
     plane_of,
-    pointer_to,
     programs_for,
     read,
+    read_block,
+    write_block,
 )
 from mssim_torch.runtime.gpu.verify import random_like
 
-_BLOCK = 512
+_BLOCK = 512  # pixels of a program: four for each thread
+_SMALL = 2**-12  # keeps the products of a sample within float16
 
 
 @triton.jit
@@ -30,8 +45,9 @@ def _copy(
     if PADDING == "replicate":
         return tl.where(pixel == 0, 0, pixel + PAD) + k
     else:
-        before = (k == 1) & (pixel >= 1) & (pixel <= PAD)
-        return PAD + tl.where(k == 0, pixel, tl.where(before, -pixel, 2 * (length - 1) - pixel))
+        is_before = (k == 1) & (pixel >= 1) & (pixel <= PAD)
+        mirrored = tl.where(is_before, -pixel, 2 * (length - 1) - pixel)
+        return PAD + tl.where(k == 0, pixel, mirrored)
 
 
 @triton.jit
@@ -43,35 +59,27 @@ def _count(
     if PADDING == "replicate":
         return 1 + tl.where(pixel == 0, PAD, 0) + tl.where(from_end == 0, PAD, 0)
     else:
-        before, after = (pixel >= 1) & (pixel <= PAD), (from_end >= 1) & (from_end <= PAD)
+        before = (pixel >= 1) & (pixel <= PAD)
+        after = (from_end >= 1) & (from_end <= PAD)
         return 1 + before.to(tl.int32) + after.to(tl.int32)
 
 
 @triton.jit
 def _folded(
-    gradient: tl.tuple,
-    extent: tl.tuple,
-    z: tl.tensor,
-    row: tl.tensor,
-    column: tl.tensor,
-    inside: tl.tensor,
-    PADS: tl.constexpr,
-    PADDING: tl.constexpr,
+    gradient: Plane, extent: Extent, block: Block, PADS: tl.constexpr, PADDING: tl.constexpr
 ) -> tl.tensor:
     """The sum over each pixel's copies. Most have one, and the loops end with a block's last."""
-    rows = tl.where(inside, _count(row, extent.height, PADS[1], PADDING), 0)
-    columns = tl.where(inside, _count(column, extent.width, PADS[2], PADDING), 0)
-    most_rows, most_columns, total = (
-        tl.max(rows, 0),
-        tl.max(columns, 0),
-        tl.zeros(row.shape, tl.float32),
-    )
-    for i in range(_count(z, extent.depth, PADS[0], PADDING)):
-        deep = _copy(z, extent.depth, i, PADS[0], PADDING)
+    rows = tl.where(block.inside, _count(block.row, extent.height, PADS.down, PADDING), 0)
+    columns = tl.where(block.inside, _count(block.column, extent.width, PADS.across, PADDING), 0)
+    most_rows = tl.max(rows, 0)
+    most_columns = tl.max(columns, 0)
+    total = tl.zeros(block.row.shape, tl.float32)
+    for i in range(_count(block.z, extent.depth, PADS.deep, PADDING)):
+        deep = _copy(block.z, extent.depth, i, PADS.deep, PADDING)
         for j in range(most_rows):
-            down = _copy(row, extent.height, j, PADS[1], PADDING)
+            down = _copy(block.row, extent.height, j, PADS.down, PADDING)
             for k in range(most_columns):
-                across = _copy(column, extent.width, k, PADS[2], PADDING)
+                across = _copy(block.column, extent.width, k, PADS.across, PADDING)
                 total += read(gradient, deep, down, across, (j < rows) & (k < columns))
     return total
 
@@ -84,51 +92,53 @@ def _share(pixel: tl.tensor, length: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _finish(
-    gradient: tl.tuple,
-    out: tl.tuple,
-    upstream: tl.tuple,
-    slopes: tl.tuple,
-    coarser: tl.tuple,
-    other: tl.tuple,
-    other_slopes: tl.tuple,
-    extent: tl.tuple,
+    gradient: View,
+    out: View,
+    upstream: View,
+    slopes: View,
+    coarser: View,
+    other: View,
+    other_slopes: View,
+    extent: Extent,
     PADS: tl.constexpr,
     PADDING: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    plane, z, row, column, inside = block_of_pixels(extent, BLOCK)
+    """The formula of `spec.Operands`, without the terms that are None."""
+    block = block_of_pixels(extent, BLOCK)
+    plane = block.plane
     channels = extent.channels
     if PADDING == "valid":
-        total = read(plane_of(gradient, plane, channels), z, row, column, inside)
+        total = read_block(gradient, block, channels, block.inside)
     else:
-        total = _folded(
-            plane_of(gradient, plane, channels), extent, z, row, column, inside, PADS, PADDING
-        )
+        total = _folded(plane_of(gradient, plane, channels), extent, block, PADS, PADDING)
     if slopes is not None:
         total *= of_plane(slopes, plane, channels)
     if other is not None:
-        added = read(plane_of(other, plane, channels), z, row, column, inside)
+        added = read_block(other, block, channels, block.inside)
         total += added * of_plane(other_slopes, plane, channels)
     if upstream is not None:
         total *= of_plane(upstream, plane, channels)
     if coarser is not None:
-        share = _share(z, extent.depth) * _share(row, extent.height) * _share(column, extent.width)
-        total += share * read(
-            plane_of(coarser, plane, channels), z // 2, row // 2, column // 2, inside
-        )
-    tl.store(pointer_to(plane_of(out, plane, channels), z, row, column), total, mask=inside)
+        share = _share(block.z, extent.depth) * _share(block.row, extent.height)
+        share *= _share(block.column, extent.width)
+        coarse = plane_of(coarser, plane, channels)
+        total += share * read(coarse, block.z // 2, block.row // 2, block.column // 2, block.inside)
+    write_block(out, block, channels, total)
 
 
-def variant(operands: Operands, plan: Plan) -> Any:
+_NO_MARGIN = Axes(0, 0, 0), "valid"
+
+
+def variant(operands: Operands, plan: Plan) -> tuple[Axes, str]:
     """The pads and the padding of the gradient's margin."""
     window = plan.window
-    if window is None:
-        return (0, 0, 0), "valid"
-    return window.volume_pads(), window.padding
+    return _NO_MARGIN if window is None else (Axes(*window.volume_pads()), window.padding)
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    gradient, image, upstream, slopes, coarser, other, other_slopes = operands
+    """The operation's form for a GPU. It writes over the gradient if that suits the image."""
+    gradient, image = operands.gradient, operands.image
     pads, padding = variant(operands, plan)
     if image is not None and not (
         image.shape == gradient.shape and image.dtype == gradient.dtype and image.is_contiguous()
@@ -138,11 +148,16 @@ def run(operands: Operands, plan: Plan) -> Result:
         out = launch.empty(_unpadded(gradient.shape, pads), gradient.dtype, gradient)
     else:
         out = gradient
-    views = map(launch.view_of, (gradient, out, upstream, slopes, coarser, other, other_slopes))
-    arguments, shape = (*views, extent_of(out.shape)), out.shape
-    launch.start(
-        _finish, programs_for(shape, _BLOCK), out.device, arguments, (pads, padding, _BLOCK)
+    terms = (
+        operands.upstream,
+        operands.slopes,
+        operands.coarser,
+        operands.other,
+        operands.other_slopes,
     )
+    arguments = *map(launch.view_of, (gradient, out, *terms)), extent_of(out.shape)
+    programs = programs_for(out.shape, _BLOCK)
+    launch.start(_finish, programs, out.device, arguments, (pads, padding, _BLOCK))
     return Result(out)
 
 
@@ -152,20 +167,17 @@ def _unpadded(shape: torch.Size, pads: tuple[int, ...]) -> list[int]:
 
 
 def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:
-    pads = variant(like, plan)[0][5 - like.gradient.dim() :]
+    """So small that some pixels have copies on both sides."""
+    volume_pads, _ = variant(like, plan)
+    pads = volume_pads[5 - like.gradient.dim() :]
     shape = [2, 2, *[pad + 3 for pad in pads]]
     operands = Operands(
-        gradient=random_like(like.gradient, [2, 2, *[3 * pad + 3 for pad in pads]]),
+        gradient=random_like(like.gradient, [2, 2, *[3 * pad + 3 for pad in pads]]) * _SMALL,
         image=random_like(like.image, shape),
         upstream=random_like(like.upstream, [2], seed=1),
         slopes=random_like(like.slopes, [2, 2], seed=2),
         coarser=random_like(like.coarser, [2, 2, *[(n + 1) // 2 for n in shape[2:]]]),
-        other=random_like(like.other, shape, seed=3),
+        other=None if like.other is None else random_like(like.other, shape, seed=3) * _SMALL,
         other_slopes=random_like(like.other_slopes, [2, 2], seed=4),
     )
-    return operands._replace(gradient=_small(operands.gradient), other=_small(operands.other)), plan
-
-
-def _small(values: Any) -> Any:
-    """Products must stay within float16."""
-    return None if values is None else values / 2**12
+    return operands, plan

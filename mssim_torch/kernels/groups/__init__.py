@@ -6,13 +6,15 @@ from torch import Tensor
 
 from mssim_torch.kernels.filters import correlate_by_shifts
 from mssim_torch.kernels.groups import eager
-from mssim_torch.kernels.groups.spec import Operands, Plan
+from mssim_torch.kernels.groups.spec import Operands, Plan, Result
 from mssim_torch.runtime.dispatch import Operation
 from mssim_torch.runtime.tensors import constant_tensor
 
 __all__ = ["Plan", "filter_groups"]
 
-_operation = Operation(__name__, eager.run, ("numba",), auxiliary=True)
+_operation: Operation[Operands, Plan, Result] = Operation(
+    __name__, eager.run, ("numba",), auxiliary=True
+)
 
 
 def filter_groups(

@@ -4,19 +4,24 @@ import torch
 
 from mssim_torch.kernels.groups.spec import Operands, Plan, Result, stiffening
 
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**23  # of the patches, which keeps each temporary at 32 MB
 
 
 def run(operands: Operands, plan: Plan) -> Result:
+    """The formulas of `spec.py`, with x for the pilot's patches and y for the noisy ones."""
     noisy, pilot, corners, noise, taper = operands
-    (channels, height, width), count, device = noisy.shape, corners.shape[2], noisy.device
+    channels, height, width = noisy.shape
+    count = corners.shape[2]
+    device = noisy.device
     steps = torch.arange(len(taper), device=device)
     planes = torch.arange(channels, device=device)[:, None, None] * height
     offsets = ((planes + steps[:, None]) * width + steps).flatten()
-    sums, weights = noisy.new_zeros(noisy.numel()), noisy.new_zeros(height * width)
-    for chunk in corners.flatten(0, 1).split(max(_VALUES_AT_ONCE // (count * len(noise)), 1)):
-        places = chunk[..., None] + offsets
-        y, x = noisy.flatten()[places], pilot.flatten()[places]
+    sums = noisy.new_zeros(noisy.numel())
+    weights = noisy.new_zeros(height * width)
+    for members in corners.flatten(0, 1).split(max(_VALUES_AT_ONCE // (count * len(noise)), 1)):
+        places = members[..., None] + offsets
+        y = noisy.flatten()[places]
+        x = pilot.flatten()[places]
         pilot_mean = x.mean(1, True)
         x -= pilot_mean
         signal = x.mT @ x / count
@@ -26,5 +31,5 @@ def run(operands: Operands, plan: Plan) -> Result:
         weight = 1 / (1 + (1 - removal.diagonal(0, 1, 2)).sum(1, True).clamp_min_(0))
         estimates *= weight[..., None] * taper.flatten().repeat(channels)
         sums.index_add_(0, places.flatten(), estimates.flatten())
-        weights.index_add_(0, chunk.flatten(), weight.expand_as(chunk).flatten())
+        weights.index_add_(0, members.flatten(), weight.expand_as(members).flatten())
     return Result(sums.view_as(noisy), weights.view(height, width))

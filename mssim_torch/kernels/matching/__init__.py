@@ -3,12 +3,14 @@
 from torch import Tensor
 
 from mssim_torch.kernels.matching import eager
-from mssim_torch.kernels.matching.spec import Operands, Plan
+from mssim_torch.kernels.matching.spec import Operands, Plan, Result
 from mssim_torch.runtime.dispatch import Operation
 
 __all__ = ["match"]
 
-_operation = Operation(__name__, eager.run, ("numba",), auxiliary=True)
+_operation: Operation[Operands, Plan, Result] = Operation(
+    __name__, eager.run, ("numba",), auxiliary=True
+)
 
 
 def match(

@@ -1,12 +1,23 @@
 """Matching with vectors across the displacements, and no sorting.
 
-The nearest patches are found by bisecting on a threshold, since counting the distances below one
-takes a few vector instructions and no branch.
+    for each patch on the grid, of which each thread owns a run:
+        fill a table with its distance to each patch within reach
+        bisect for a threshold that as many distances lie below as a group has members
+        write those patches' corners
+
+Counting the distances below a threshold takes a few vector instructions and no branch. The table,
+for a reach of 2 and eight lanes, where the grid's own patch is marked to be always a member:
+
+    d d  d d d ∞ ∞ ∞
+    d d  d d d ∞ ∞ ∞
+    d d -1 d d ∞ ∞ ∞
+    d d  d d d ∞ ∞ ∞
+    d d  d d d ∞ ∞ ∞
 """
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,10 +27,11 @@ from mssim_torch.kernels.matching.spec import FAR, Operands, Plan, Result
 from mssim_torch.runtime.cpu.bits import bit_count, lanes_below, lowest_bit
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, swap_float_mode
+from mssim_torch.runtime.cpu.hints import Address, Floats, Integers
 from mssim_torch.runtime.cpu.jobs import packed, record_of
+from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (
-    VECTOR_BYTES,
     array_at,
     fma,
     lanes_of,
@@ -28,8 +40,10 @@ from mssim_torch.runtime.cpu.simd import (
     store,
 )
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
+from mssim_torch.runtime.tensors import rounded_up
 
-_ROWS_AT_ONCE, _MOST_BISECTIONS = 4, 60
+_ROWS_AT_ONCE = 4  # of the table: their sums and their rows of pixels fit in 16 registers
+_MOST_BISECTIONS = 60  # only equal distances need as many
 
 
 class _Job(NamedTuple):
@@ -46,32 +60,39 @@ class _Job(NamedTuple):
     group_size: int
     pitch: int  # of a table of distances
     size: int  # of each thread's table
-    planes: int
-    tables: int
-    corners: int
+    planes: Address
+    tables: Address
+    corners: Address
 
 
 @helper
-def _measure(job: Any, planes: Any, table: Any, origin: int) -> None:
+def _measure(job: _Job, planes: Floats, table: Floats, origin: int) -> None:
     """The distances of the patches from `origin` on, to the one in their middle."""
-    pitch, width, span = job.pitch, job.padded_width, 2 * job.reach + 1
+    pitch = job.pitch
+    width = job.padded_width
+    span = 2 * job.reach + 1
     to_middle = job.reach * (width + 1)
     for down in range(0, span, _ROWS_AT_ONCE):
         for across in range(0, span, lanes_of(table)):
-            a = b = c = d = splat(table, 0.0)
+            a = b = c = d = splat(table, 0.0)  # four rows of the table
             for channel in range(job.channels):
                 for x in range(job.side):
                     top = origin + channel * job.padded_height * width + x
                     at = top + down * width + across
                     # Each row that is loaded serves all four displacements in turn.
-                    p, q = load(planes, at), load(planes, at + width)
+                    p = load(planes, at)
+                    q = load(planes, at + width)
                     r = load(planes, at + 2 * width)
                     for y in range(job.side):
                         s = load(planes, at + (y + 3) * width)
                         own = splat(table, planes[np.uint64(top + to_middle + y * width)])
-                        a, b = fma(p - own, p - own, a), fma(q - own, q - own, b)
-                        c, d = fma(r - own, r - own, c), fma(s - own, s - own, d)
-                        p, q, r = q, r, s
+                        a = fma(p - own, p - own, a)
+                        b = fma(q - own, q - own, b)
+                        c = fma(r - own, r - own, c)
+                        d = fma(s - own, s - own, d)
+                        p = q
+                        q = r
+                        r = s
             at = down * pitch + across
             store(table, at, a)
             store(table, at + pitch, b)
@@ -84,68 +105,103 @@ def _measure(job: Any, planes: Any, table: Any, origin: int) -> None:
 
 
 @helper
-def _thresholds(table: Any, size: int, count: int, guess: float) -> tuple[float, float]:
+def _thresholds(table: Floats, size: int, count: int, guess: float) -> tuple[float, float]:
     """At most `count` distances are below the first, and at least that many below the second."""
-    low, high, limit = 0.0, math.inf, min(guess, FAR) + 1e-3
+    low = 0.0
+    high = math.inf
+    limit = min(guess, FAR) + 1e-3
     for _ in range(_MOST_BISECTIONS):
-        limits, found = splat(table, limit), 0
+        limits = splat(table, limit)
+        found = 0
         for i in range(0, size, lanes_of(table)):
             found += bit_count(lanes_below(load(table, i), limits))
-        low, high = limit if found <= count else low, limit if found >= count else high
+        low = limit if found <= count else low
+        high = limit if found >= count else high
         if found == count:
             break
         limit = 4 * limit if high == math.inf else (low + high) / 2
     return low, high
 
 
-@cache
-def _worker(dtype: torch.dtype) -> int:
-    real, itemsize, record = STORAGE[dtype], dtype.itemsize, record_of(_Job)
+@helper
+def _write_between(
+    job: _Job, table: Floats, low: float, high: float, first: int, members: Integers, found: int
+) -> int:
+    """Add the patches whose distance is from `low` to below `high`, while there is room.
 
-    def match_patches(first: int, last: int, address: int) -> None:
+    `first` is the corner of the table's first patch. Returns how many have been found by then.
+    """
+    span = 2 * job.reach + 1
+    lower = splat(table, low)
+    upper = splat(table, high)
+    for down in range(span if found < members.size else 0):
+        for across in range(0, span, lanes_of(table)):
+            distances = load(table, down * job.pitch + across)
+            hits = lanes_below(distances, upper) & ~lanes_below(distances, lower)
+            while hits and found < members.size:
+                members[found] = first + down * job.width + across + lowest_bit(hits)
+                found += 1
+                hits &= hits - 1
+    return found
+
+
+@helper
+def _choose(job: _Job, table: Floats, corner: int, members: Integers) -> None:
+    """Fill `members` with the nearest patches to the one at `corner`."""
+    middle = job.reach * (job.pitch + 1)
+    guess = min(table[middle - 2], table[middle + 2])
+    low, high = _thresholds(table, (2 * job.reach + 1) * job.pitch, members.size, guess)
+    high = min(high, FAR**2 / 2)  # no patch that leaves the planes
+    first = corner - job.reach * (job.width + 1)
+    found = _write_between(job, table, -math.inf, low, first, members, 0)
+    found = _write_between(job, table, low, high, first, members, found)  # ties
+    for i in range(found, members.size):  # only after an overflow
+        members[i] = corner
+
+
+@cache
+def _worker(dtype: torch.dtype) -> Address:
+    """A function that forms its threads' share of the groups."""
+    real = STORAGE[dtype]
+    itemsize = dtype.itemsize
+    record = record_of(_Job)
+
+    def match_patches(first: int, last: int, address: Address) -> None:
         job = array_at(address, 1, record)[0]
-        mode, count, pitch = swap_float_mode(FLUSH_DENORMALS), job.group_size, job.pitch
+        mode = swap_float_mode(FLUSH_DENORMALS)
         planes = array_at(job.planes, job.channels * job.padded_height * job.padded_width, real)
         table = array_at(job.tables + first * job.size * itemsize, job.size, real)
-        corners, span = array_at(job.corners, job.groups * count, np.int32), 2 * job.reach + 1
-        begin, end = share_of(job.groups, job.threads, first, last)
-        for group in range(begin, end):
-            top, left = group // job.columns * job.stride, group % job.columns * job.stride
+        start, stop = share_of(job.groups, job.threads, first, last)
+        for group in range(start, stop):
+            top = group // job.columns * job.stride
+            left = group % job.columns * job.stride
+            members = array_at(job.corners + 4 * group * job.group_size, job.group_size, np.int32)
             _measure(job, planes, table, top * job.padded_width + left)
-            middle = job.reach * (pitch + 1)
-            guess = min(table[middle - 2], table[middle + 2])
-            low, high = _thresholds(table, span * pitch, count, guess)
-            high = min(high, FAR**2 / 2)
-            at, lower, upper = group * count, splat(table, -math.inf), splat(table, low)
-            for _ in range(2):  # the second time for ties
-                for down in range(span if at < (group + 1) * count else 0):
-                    start = (top + down - job.reach) * job.width + left - job.reach
-                    for across in range(0, span, lanes_of(table)):
-                        distances = load(table, down * pitch + across)
-                        hits = lanes_below(distances, upper) & ~lanes_below(distances, lower)
-                        while hits and at < (group + 1) * count:
-                            corners[at] = start + across + lowest_bit(hits)
-                            at, hits = at + 1, hits & (hits - 1)
-                lower, upper = upper, splat(table, high)
-            for i in range(at, (group + 1) * count):  # only after an overflow
-                corners[i] = top * job.width + left
+            _choose(job, table, top * job.width + left, members)
         swap_float_mode(mode)
 
     return c_function(match_patches, dtype)
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    (planes,), reach, span = operands, plan.reach, 2 * plan.reach + 1
-    lanes, grid = VECTOR_BYTES // planes.itemsize, plan.grid(planes)
-    padded = F.pad(planes, (reach, reach + lanes, reach, reach + _ROWS_AT_ONCE), value=FAR)
-    padded, pitch = padded.contiguous(), -(-span // lanes) * lanes
-    threads, size = threads_for(math.prod(grid) * span**2), (span + _ROWS_AT_ONCE) * pitch
+    """The operation's form for the CPU."""
+    planes = operands.planes
+    reach = plan.reach
+    span = 2 * reach + 1
+    lanes = VECTOR_BYTES // planes.itemsize
+    _, columns = grid = plan.grid(planes)
+    # The last vector and the last four rows of a table overhang.
+    margins = reach, reach + lanes, reach, reach + _ROWS_AT_ONCE
+    padded = F.pad(planes, margins, value=FAR).contiguous()
+    pitch = rounded_up(span, lanes)
+    size = (span + _ROWS_AT_ONCE) * pitch
+    threads = threads_for(math.prod(grid) * span**2)
     tables = planes.new_empty(threads * size)
     corners = planes.new_empty((*grid, plan.group_size), dtype=torch.int32)
     job = _Job(
         threads=threads,
         groups=math.prod(grid),
-        columns=grid[1],
+        columns=columns,
         channels=len(planes),
         width=planes.shape[2],
         padded_height=padded.shape[1],

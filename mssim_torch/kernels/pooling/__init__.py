@@ -1,34 +1,35 @@
 """Pooling weights (Bruni, Vitulano and Wang): 1 - the correlation of luminance and contrast."""
 
-from typing import Any
-
 from torch import Tensor
 
 from mssim_torch.kernels.pooling import eager
 from mssim_torch.kernels.pooling.spec import Operands, Plan, Pooling, obstacle
-from mssim_torch.runtime import handover
+from mssim_torch.runtime import closed_form
+from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
 from mssim_torch.runtime.dispatch import Operation
 
 __all__ = ["Operands", "Plan", "Pooling", "weights"]
 
 _operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle)
-_gradient = Operation(__name__, eager.run, ("numba",), auxiliary=True)
+_gradient = Operation(__name__, eager.run, ("numba",), obstacle, auxiliary=True)
 
 
 def weights(operands: Operands, plan: Plan) -> Tensor:
     """A weight for each pixel, differentiable."""
-    return handover.evaluate(_RECIPE, operands, plan)[0]
+    return closed_form.evaluate(_RECIPE, operands, plan).value
 
 
-def _direct(operands: Operands, plan: Plan, want_images: bool, _: bool) -> Any:
-    def deliver(saved: Operands, upstream: Tensor) -> handover.Gradients:
-        return _gradient.run(saved._replace(upstream=upstream), plan).weights, None
+def _fused(
+    operands: Operands, plan: Plan, want_images: bool, _: bool
+) -> tuple[Outputs, Backward[Operands]]:
+    def differentiate(saved: Operands, upstream: Tensor) -> Gradients:
+        return Gradients(_gradient.run(saved._replace(upstream=upstream), plan).weights)
 
-    return (_operation.run(operands, plan).weights, None), deliver
-
-
-def _composed(operands: Operands, plan: Plan) -> handover.Outputs:
-    return eager.weights_of(operands, plan), None
+    return Outputs(_operation.run(operands, plan).weights), differentiate
 
 
-_RECIPE = handover.Recipe(_direct, _composed)
+def _composed(operands: Operands, plan: Plan) -> Outputs:
+    return Outputs(eager.weights_of(operands, plan))
+
+
+_RECIPE = Recipe(_fused, _composed)

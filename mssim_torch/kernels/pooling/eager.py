@@ -42,12 +42,32 @@ def run(operands: Operands, plan: Plan) -> Result:
 
 
 def weights_of(operands: Operands, plan: Plan) -> Tensor:
-    pooling, pixels = plan.pooling, unmasked(operands, plan.dtype).to(plan.dtype)
-    unit = (
-        plan.data_range
-        if operands.ranges is None
-        else spread(operands.ranges.to(plan.dtype), pixels)
+    """One minus the correlation of luminance l and contrast c over the patch around each pixel."""
+    pooling = plan.pooling
+    means, covariances = _box_moments(
+        _luminance_and_contrast(operands, plan), pooling.samples, pooling.step
     )
+    lum, con = means
+    ll, cc, lc = covariances
+    ll = ll + FLATNESS
+    cc = cc + FLATNESS
+    if pooling.centred:
+        weights = 1 - lc * (ll * cc).rsqrt()
+    else:
+        # 1 - dot / norms is (norms² - dot²) / (norms² + norms·dot), whose largest terms cancel.
+        norms = ((ll + lum * lum) * (cc + con * con)).sqrt()
+        dot = lc + lum * con
+        excess = ll * (cc + con * con) + cc * lum * lum - lc * (dot + lum * con)
+        weights = excess / norms / (norms + dot)
+    return weights.clamp_min(LEAST_WEIGHT)
+
+
+def _luminance_and_contrast(operands: Operands, plan: Plan) -> Tensor:
+    """Of each block of the mirrored images, stacked."""
+    pooling = plan.pooling
+    pixels = unmasked(operands, plan.dtype).to(plan.dtype)
+    ranges = operands.ranges
+    unit = plan.data_range if ranges is None else spread(ranges.to(plan.dtype), pixels)
     for axis in (2, 3):
         positions = torch.arange(pixels.shape[axis] + pooling.reach(), device=pixels.device)
         pixels = mirrored(pixels, axis, positions - pooling.before())
@@ -57,17 +77,7 @@ def weights_of(operands: Operands, plan: Plan) -> Tensor:
     rest = exact / unit
     lum = means[0].abs() * rest
     deviation = (variances[0] * rest**2 + SOFTNESS**2).sqrt() - SOFTNESS
-    fields = torch.stack([lum, deviation / lum.clamp_min(DARKEST)])
-    (lum, con), (ll, cc, lc) = _box_moments(fields, pooling.samples, pooling.step)
-    ll, cc = ll + FLATNESS, cc + FLATNESS
-    if pooling.centred:
-        weights = 1 - lc * (ll * cc).rsqrt()
-    else:
-        # 1 - dot / norms is (norms² - dot²) / (norms² + norms·dot), whose largest terms cancel.
-        norms, dot = ((ll + lum * lum) * (cc + con * con)).sqrt(), lc + lum * con
-        excess = ll * (cc + con * con) + cc * lum * lum - lc * (dot + lum * con)
-        weights = excess / norms / (norms + dot)
-    return weights.clamp_min(LEAST_WEIGHT)
+    return torch.stack([lum, deviation / lum.clamp_min(DARKEST)])
 
 
 def unmasked(operands: Operands, dtype: torch.dtype) -> Tensor:
@@ -83,7 +93,8 @@ def _box_moments(values: Tensor, count: int, step: int) -> tuple[Tensor, Tensor]
         while remaining > 1:  # doubling takes 3 merges where 7 would do the same
             groups = 2 if remaining % 2 == 0 else remaining
             moments = _merged(moments, axis, [i * stride for i in range(groups)])
-            remaining, stride = remaining // groups, groups * stride
+            remaining = remaining // groups
+            stride = groups * stride
     assert moments.shifts is not None
     assert moments.covariances is not None
     return moments.pivots + moments.shifts, moments.covariances
@@ -91,13 +102,15 @@ def _box_moments(values: Tensor, count: int, step: int) -> tuple[Tensor, Tensor]
 
 def _merged(moments: _Moments, axis: int, offsets: Sequence[int]) -> _Moments:
     """Those of equally large groups together: the groups' own, and the spread of their means."""
-    length, share = moments.pivots.shape[axis] - offsets[-1], 1 / len(offsets)
+    length = moments.pivots.shape[axis] - offsets[-1]
+    share = 1 / len(offsets)
 
     # Quoted, since torch 2.6 cannot trace the `|` when it meets this definition.
     def groups(values: "Tensor | None") -> "list[Tensor]":
         return [] if values is None else [values.narrow(axis, at, length) for at in offsets]
 
-    pivots, shifts = groups(moments.pivots), groups(moments.shifts)
+    pivots = groups(moments.pivots)
+    shifts = groups(moments.shifts)
     steps = [pivot - pivots[0] for pivot in pivots[1:]]
     if shifts:
         steps = [step + (own - shifts[0]) for step, own in zip(steps, shifts[1:], strict=True)]

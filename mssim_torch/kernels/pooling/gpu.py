@@ -1,9 +1,14 @@
-"""Pooling weights in two launches: each block's luminance and contrast, then their correlation.
+"""Pooling weights in two launches. In each, a program owns 256 consecutive results.
+
+    for each corner of a block, in the image and the margin that patches reach:
+        read the block's pixels                  → its luminance and contrast, in `fields`
+    for each pixel:
+        read those of the samples of its patch   → one minus their correlation
 
 Moments are taken about a value from among their own, so float32 is enough.
 """
 
-from typing import Any
+from collections.abc import Hashable
 
 import torch
 import triton
@@ -13,6 +18,10 @@ from mssim_torch.kernels.pooling import spec
 from mssim_torch.kernels.pooling.spec import Operands, Plan, Result
 from mssim_torch.runtime.gpu import launch
 from mssim_torch.runtime.gpu.pixels import (
+    Extent,
+    Plane,
+    Several,
+    View,
     block_of_pixels,
     extent_of,
     of_plane,
@@ -22,9 +31,11 @@ from mssim_torch.runtime.gpu.pixels import (
 )
 from mssim_torch.runtime.gpu.verify import random_like
 
-_BLOCK = 256
-_DARKEST, _SOFTNESS = tl.constexpr(spec.DARKEST), tl.constexpr(spec.SOFTNESS)
-_FLATNESS, _LEAST_WEIGHT = tl.constexpr(spec.FLATNESS), tl.constexpr(spec.LEAST_WEIGHT)
+_BLOCK = 256  # results of a program: two for each thread
+_DARKEST = tl.constexpr(spec.DARKEST)
+_SOFTNESS = tl.constexpr(spec.SOFTNESS)
+_FLATNESS = tl.constexpr(spec.FLATNESS)
+_LEAST_WEIGHT = tl.constexpr(spec.LEAST_WEIGHT)
 
 
 @triton.jit
@@ -35,43 +46,51 @@ def _mirrored(position: tl.tensor, length: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _pixel(planes: tl.tuple, row: tl.tensor, column: tl.tensor, inside: tl.tensor) -> tl.tensor:
-    """From the image's plane, and black where the mask's, if there is one, is False."""
-    if len(planes) == 2:
-        inside &= read(planes[1], 0, row, column, inside) != 0
-    return read(planes[0], 0, row, column, inside)
+def _pixel(
+    image: Plane, masks: Several, row: tl.tensor, column: tl.tensor, inside: tl.tensor
+) -> tl.tensor:
+    """Black where the mask is False. `masks` holds its `Plane`, or is empty."""
+    if len(masks) > 0:
+        inside &= read(masks[0], 0, row, column, inside) != 0
+    return read(image, 0, row, column, inside)
 
 
 @triton.jit
 def _describe_blocks(
-    images: tl.tuple,
-    mask: tl.tuple,
-    ranges: tl.tuple,
+    images: View,
+    mask: View,
+    ranges: View,
     fields: tl.tensor,
-    extent: tl.tuple,
-    corners: tl.tuple,
+    extent: Extent,
+    corners: Extent,
     before: tl.tensor,
     data_range: tl.tensor,
     SIDE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """`fields` gets two planes of the extent `corners` for each of the images'."""
     plane, _, row, column, inside = block_of_pixels(corners, BLOCK)
-    planes = (plane_of(images, plane, extent.channels),)
+    image = plane_of(images, plane, extent.channels)
+    masks = ()
     if mask is not None:
-        planes += (plane_of(mask, plane, extent.channels),)
+        masks += (plane_of(mask, plane, extent.channels),)
     if ranges is not None:
         data_range = of_plane(ranges, plane, extent.channels)
-    gain, columns = 1 / tl.cast(data_range, tl.float32), ()
+    gain = 1 / tl.cast(data_range, tl.float32)
+    columns = ()
     for j in tl.static_range(SIDE):
         columns += (_mirrored(column + j - before, extent.width),)
-    pivot = _pixel(planes, _mirrored(row - before, extent.height), columns[0], inside)
-    mean, square = tl.zeros([BLOCK], tl.float32), tl.zeros([BLOCK], tl.float32)
+    pivot = _pixel(image, masks, _mirrored(row - before, extent.height), columns[0], inside)
+    mean = tl.zeros([BLOCK], tl.float32)
+    square = tl.zeros([BLOCK], tl.float32)
     for i in range(SIDE):
         down = _mirrored(row + i - before, extent.height)
         for j in tl.static_range(SIDE):
-            step = _pixel(planes, down, columns[j], inside) - pivot
-            mean, square = mean + step, square + (step * gain) * (step * gain)
-    mean, square = mean * (1 / (SIDE * SIDE)), square * (1 / (SIDE * SIDE))
+            step = _pixel(image, masks, down, columns[j], inside) - pivot
+            mean = mean + step
+            square = square + (step * gain) * (step * gain)
+    mean = mean * (1 / (SIDE * SIDE))
+    square = square * (1 / (SIDE * SIDE))
     variance = square - (mean * gain) * (mean * gain)
     deviation = tl.sqrt(tl.where(variance < 0, 0.0, variance) + _SOFTNESS * _SOFTNESS) - _SOFTNESS
     lum = tl.abs(pivot + mean) * gain
@@ -85,8 +104,8 @@ def _describe_blocks(
 def _correlate(
     fields: tl.tensor,
     out: tl.tensor,
-    extent: tl.tuple,
-    corners: tl.tuple,
+    extent: Extent,
+    corners: Extent,
     CENTRED: tl.constexpr,
     SAMPLES: tl.constexpr,
     STEP: tl.constexpr,
@@ -97,47 +116,59 @@ def _correlate(
     size = tl.cast(corners.height, tl.int64) * corners.width
     lums = fields + 2 * size * plane + row * corners.width + column
     middle = lums + SAMPLES // 2 * STEP * (corners.width + 1)
-    lum, con = tl.load(middle, inside, 0.0), tl.load(middle + size, inside, 0.0)
+    lum = tl.load(middle, inside, 0.0)
+    con = tl.load(middle + size, inside, 0.0)
     zero = tl.zeros([BLOCK], tl.float32)
-    shift_l, shift_c, ll, cc, lc = zero, zero, zero, zero, zero
+    shift_l = zero  # the sums of the steps from the middle sample,
+    shift_c = zero
+    ll = zero  # and of their products
+    cc = zero
+    lc = zero
     for i in range(SAMPLES):
         start = lums + i * STEP * corners.width
         for j in tl.static_range(SAMPLES):
             dl = tl.load(start + j * STEP, inside, 0.0) - lum
             dc = tl.load(start + size + j * STEP, inside, 0.0) - con
-            shift_l, shift_c = shift_l + dl, shift_c + dc
-            ll, cc, lc = ll + dl * dl, cc + dc * dc, lc + dl * dc
+            shift_l = shift_l + dl
+            shift_c = shift_c + dc
+            ll = ll + dl * dl
+            cc = cc + dc * dc
+            lc = lc + dl * dc
     SHARE: tl.constexpr = 1 / (SAMPLES * SAMPLES)
-    shift_l, shift_c = shift_l * SHARE, shift_c * SHARE
-    ll, cc = ll * SHARE - shift_l * shift_l, cc * SHARE - shift_c * shift_c
-    ll, cc = tl.where(ll < 0, 0.0, ll) + _FLATNESS, tl.where(cc < 0, 0.0, cc) + _FLATNESS
-    lum, con, lc = lum + shift_l, con + shift_c, lc * SHARE - shift_l * shift_c
+    shift_l = shift_l * SHARE
+    shift_c = shift_c * SHARE
+    ll = ll * SHARE - shift_l * shift_l
+    cc = cc * SHARE - shift_c * shift_c
+    ll = tl.where(ll < 0, 0.0, ll) + _FLATNESS
+    cc = tl.where(cc < 0, 0.0, cc) + _FLATNESS
+    lum = lum + shift_l
+    con = con + shift_c
+    lc = lc * SHARE - shift_l * shift_c
     if CENTRED:
         weight = 1 - lc / tl.sqrt(ll * cc)
     else:
-        norms, dot = tl.sqrt((ll + lum * lum) * (cc + con * con)), lc + lum * con
+        norms = tl.sqrt((ll + lum * lum) * (cc + con * con))
+        dot = lc + lum * con
         excess = ll * (cc + con * con) + cc * lum * lum - lc * (dot + lum * con)
         weight = excess / norms / (norms + dot)
     at = (tl.cast(plane, tl.int64) * extent.height + row) * extent.width + column
     tl.store(out + at, tl.where(weight < _LEAST_WEIGHT, _LEAST_WEIGHT, weight), mask=inside)
 
 
-def variant(operands: Operands, plan: Plan) -> Any:
+def variant(operands: Operands, plan: Plan) -> Hashable:
     return plan.pooling
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    images, (centred, side, samples, step) = operands.images, plan.pooling
+    """The operation's form for a GPU. It gives no gradient."""
+    images = operands.images
+    centred, side, samples, step = plan.pooling
     shape = [*images.shape[:2], *[size + (samples - 1) * step for size in images.shape[2:]]]
     fields = launch.empty([*shape[:2], 2, *shape[2:]], torch.float32, images)
-    out, sizes = (
-        launch.empty(images.shape, torch.float32, images),
-        (extent_of(images.shape), extent_of(shape)),
-    )
-    views, scalars = (
-        map(launch.view_of, operands[:3]),
-        (plan.pooling.before(), float(plan.data_range)),
-    )
+    out = launch.empty(images.shape, torch.float32, images)
+    views = map(launch.view_of, (images, operands.mask, operands.ranges))
+    sizes = extent_of(images.shape), extent_of(shape)
+    scalars = plan.pooling.before(), float(plan.data_range)
     launch.start(
         _describe_blocks,
         programs_for(shape, _BLOCK),

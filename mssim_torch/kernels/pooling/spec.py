@@ -13,16 +13,19 @@ LEAST_WEIGHT = 1e-6  # weights that all vanish then give the plain mean
 
 
 class Pooling(NamedTuple):
+    """A square *block* of pixels gives a luminance and a contrast. A *patch* samples blocks."""
+
     centred: bool  # Pearson's correlation, or else the cosine
-    block: int
+    block: int  # its side
     samples: int  # along each side of a patch
-    step: int
+    step: int  # between the samples
 
     def reach(self) -> int:
         """The pixels that one weight reads along an axis, less one."""
         return (self.samples - 1) * self.step + self.block - 1
 
     def before(self) -> int:
+        """How many of those lie before the weight's own pixel."""
         return (self.reach() + 1) // 2
 
 

@@ -1,8 +1,20 @@
-"""The pursuit, one signal at a time on each thread, with vectors across the atoms."""
+"""The pursuit of `eager.py`, with vectors across the atoms.
+
+    for each task of 128 signals, on whichever thread is free, and each signal of it:
+        while its error is too large:
+            choose the atom with the largest correlation
+            orthonormalise it against the earlier choices   → a row of the basis
+            take its part out of all correlations
+        solve for the chosen atoms' coefficients
+
+A thread's scratch, in rows as long as there are atoms:
+
+    | correlations | basis of choice 1 | of choice 2 | … | two spare vectors |
+"""
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +23,7 @@ import torch.nn.functional as F
 from mssim_torch.kernels.pursuit.spec import Codes, Operands, Rule, rounding_error
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import take_ticket
+from mssim_torch.runtime.cpu.hints import Address, Floats, Integers
 from mssim_torch.runtime.cpu.jobs import packed, record_of
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (
@@ -25,21 +38,22 @@ from mssim_torch.runtime.cpu.simd import (
 )
 from mssim_torch.runtime.cpu.threads import run_workers, threads_for
 
-_SIGNALS_PER_TASK, _VECTOR = 128, 16
+_SIGNALS_PER_TASK = 128  # signals differ in cost, so threads take few at a time
+_VECTOR = 16  # the most lanes of any processor
 
 
 class _Job(NamedTuple):
     next_task: int
     signals: int
     width: int  # atoms, in whole vectors
-    most: int
-    scratch: int
+    most: int  # atoms in a code
+    scratch: Address
     size: int  # of each thread's scratch
-    products: int
-    energies: int
-    gram: int
-    atoms: int
-    coefficients: int
+    products: Address
+    energies: Address
+    gram: Address
+    atoms: Address
+    coefficients: Address
     tolerance: float
     c2: float
     noise: float
@@ -47,7 +61,8 @@ class _Job(NamedTuple):
 
 
 @helper
-def _scaling(job: Any, captured: float, energy: float) -> float:
+def _scaling(job: _Job, captured: float, energy: float) -> float:
+    """As `eager.ssim_scaling`."""
     if job.c2 == 0:
         return 1.0
     goal = max(energy - job.noise, captured) + job.c2
@@ -55,95 +70,120 @@ def _scaling(job: Any, captured: float, energy: float) -> float:
 
 
 @helper
-def _strongest(scratch: Any, width: int, spare: int) -> int:
+def _strongest(scratch: Floats, width: int, spare: int) -> int:
     """The first place of the largest magnitude among the first `width` values."""
-    lanes, largest, start = lanes_of(scratch), splat(scratch, -1.0), splat(scratch, 0.0)
+    lanes = lanes_of(scratch)
+    largest = splat(scratch, -1.0)
+    start = splat(scratch, 0.0)
     for k in range(0, width, lanes):
         size = absolute(load(scratch, k))
-        start, largest = (
-            if_less(largest, size, splat(scratch, k), start),
-            if_less(largest, size, size, largest),
-        )
+        start = if_less(largest, size, splat(scratch, k), start)
+        largest = if_less(largest, size, size, largest)
     store(scratch, spare, largest)
     store(scratch, spare + lanes, start)
-    best, top = 0, -1.0
+    best = 0
+    top = -1.0
     for lane in range(lanes):
-        value, place = scratch[spare + lane], int(scratch[spare + lanes + lane]) + lane
+        value = scratch[spare + lane]
+        place = int(scratch[spare + lanes + lane]) + lane
         wins = (value > top) | ((value == top) & (place < best))
-        best, top = place if wins else best, value if wins else top
+        best = place if wins else best
+        top = value if wins else top
     return best
 
 
-@cache
-def _worker(dtype: torch.dtype) -> int:
-    real, itemsize, record = STORAGE[dtype], dtype.itemsize, record_of(_Job)
+@helper
+def _add_choice(
+    scratch: Floats, gram: Floats, width: int, used: int, best: int, remainder: float
+) -> float:
+    """Write the basis's next row, update the correlations, and return the gain along that row."""
+    inverse = 1 / math.sqrt(remainder)
+    gain = scratch[best] * inverse
+    for k in range(0, width, lanes_of(scratch)):
+        row = load(gram, best * width + k)
+        for j in range(1, used + 1):
+            link = splat(scratch, scratch[np.uint64(j * width + best)])
+            row = fnma(link, load(scratch, j * width + k), row)
+        row *= splat(scratch, inverse)
+        store(scratch, (used + 1) * width + k, row)
+        store(scratch, k, fnma(splat(scratch, gain), row, load(scratch, k)))
+    return gain
 
-    def code_signals(thread: int, _: int, address: int) -> None:
+
+@helper
+def _substitute_back(
+    scratch: Floats, width: int, used: int, beta: float, atoms: Integers, codes: Floats
+) -> None:
+    """From the gains along the basis to the atoms' coefficients, times `beta`."""
+    for i in range(used - 1, -1, -1):
+        row = (i + 1) * width
+        value = beta * codes[i]
+        for j in range(i + 1, used):
+            value -= scratch[row + atoms[j]] * codes[j]
+        codes[i] = value / scratch[row + atoms[i]]
+
+
+@helper
+def _code_signal(job: _Job, signal: int, scratch: Floats) -> None:
+    """Write one signal's atoms and coefficients."""
+    width, most = job.width, job.most
+    products = array_at(job.products, job.signals * width, scratch.dtype)
+    gram = array_at(job.gram, width**2, scratch.dtype)
+    atoms = array_at(job.atoms + 4 * signal * most, most, np.int32)
+    codes = array_at(job.coefficients + scratch.itemsize * signal * most, most, scratch.dtype)
+    energy = float(array_at(job.energies, job.signals, scratch.dtype)[signal])
+    captured = 0.0
+    beta = 1.0
+    used = 0
+    while used < most and energy - captured + (beta - 1) ** 2 * captured > job.tolerance:
+        if used == 0:  # many signals need no atom, and so no copy
+            for k in range(0, width, lanes_of(scratch)):
+                store(scratch, k, load(products, signal * width + k))
+        best = _strongest(scratch, width, (most + 1) * width)
+        remainder = 1.0  # the atom's energy outside the span of those before it
+        for j in range(1, used + 1):
+            remainder -= scratch[j * width + best] ** 2
+        if not (remainder > job.tiny and float(scratch[best]) ** 2 > job.tiny**2 * energy):
+            break
+        gain = _add_choice(scratch, gram, width, used, best, remainder)
+        atoms[used] = best
+        codes[used] = gain
+        used += 1
+        captured += gain * gain
+        beta = _scaling(job, captured, energy)
+    _substitute_back(scratch, width, used, beta, atoms, codes)
+
+
+@cache
+def _worker(dtype: torch.dtype) -> Address:
+    """A function that takes a job's tasks until none is left."""
+    real = STORAGE[dtype]
+    itemsize = dtype.itemsize
+    record = record_of(_Job)
+
+    def code_signals(thread: int, _: int, address: Address) -> None:
         job = array_at(address, 1, record)[0]
-        width, most, signals = job.width, job.most, job.signals
-        # The correlations, a row of the basis for each choice, and two spare vectors.
         scratch = array_at(job.scratch + thread * job.size * itemsize, job.size, real)
-        products, gram = (
-            array_at(job.products, signals * width, real),
-            array_at(job.gram, width**2, real),
-        )
-        energies, lanes = array_at(job.energies, signals, real), lanes_of(scratch)
-        atoms, codes = (
-            array_at(job.atoms, signals * most, np.int32),
-            array_at(job.coefficients, signals * most, real),
-        )
         first = take_ticket(address) * _SIGNALS_PER_TASK
-        while first < signals:
-            for signal in range(first, min(first + _SIGNALS_PER_TASK, signals)):
-                energy, captured, beta, used, out = (
-                    float(energies[signal]),
-                    0.0,
-                    1.0,
-                    0,
-                    signal * most,
-                )
-                while (
-                    used < most and energy - captured + (beta - 1) ** 2 * captured > job.tolerance
-                ):
-                    for k in range(0, width if used == 0 else 0, lanes):
-                        store(scratch, k, load(products, signal * width + k))
-                    best, remainder = _strongest(scratch, width, (most + 1) * width), 1.0
-                    for j in range(1, used + 1):
-                        remainder -= scratch[j * width + best] ** 2
-                    if not (
-                        remainder > job.tiny and float(scratch[best]) ** 2 > job.tiny**2 * energy
-                    ):
-                        break
-                    inverse = 1 / math.sqrt(remainder)
-                    gain = scratch[best] * inverse
-                    for k in range(0, width, lanes):
-                        row = load(gram, best * width + k)
-                        for j in range(1, used + 1):
-                            link = splat(scratch, scratch[np.uint64(j * width + best)])
-                            row = fnma(link, load(scratch, j * width + k), row)
-                        row *= splat(scratch, inverse)
-                        store(scratch, (used + 1) * width + k, row)
-                        store(scratch, k, fnma(splat(scratch, gain), row, load(scratch, k)))
-                    atoms[out + used], codes[out + used] = best, gain
-                    used, captured = used + 1, captured + gain * gain
-                    beta = _scaling(job, captured, energy)
-                for i in range(used - 1, -1, -1):  # back-substitution
-                    value = beta * codes[out + i]
-                    for j in range(i + 1, used):
-                        value -= scratch[(i + 1) * width + atoms[out + j]] * codes[out + j]
-                    codes[out + i] = value / scratch[(i + 1) * width + atoms[out + i]]
+        while first < job.signals:
+            for signal in range(first, min(first + _SIGNALS_PER_TASK, job.signals)):
+                _code_signal(job, signal, scratch)
             first = take_ticket(address) * _SIGNALS_PER_TASK
 
     return c_function(code_signals, dtype)
 
 
 def run(operands: Operands, rule: Rule) -> Codes:
+    """The operation's form for the CPU."""
     products, energies, gram = (tensor.contiguous() for tensor in operands)
     if spare := -len(gram) % _VECTOR:  # atoms of zeros are never chosen
-        products, gram = F.pad(products, (0, spare)), F.pad(gram, (0, spare, 0, spare))
-    (signals, width), most = products.shape, rule.most_atoms
+        products = F.pad(products, (0, spare))
+        gram = F.pad(gram, (0, spare, 0, spare))
+    signals, width = products.shape
+    most = rule.most_atoms
     codes = Codes(gram.new_zeros((signals, most), dtype=torch.int32), gram.new_zeros(signals, most))
-    threads, size = threads_for(products.numel()), (most + 1) * width + 2 * _VECTOR
+    threads = threads_for(products.numel())
+    size = (most + 1) * width + 2 * _VECTOR
     scratch = gram.new_empty(threads * size)
     job = _Job(
         next_task=0,

@@ -19,38 +19,44 @@ def ssim_scaling(captured: Tensor, energy: Tensor, rule: Rule) -> Tensor:
 
 
 def run(operands: Operands, rule: Rule) -> Codes:
+    """All signals take each step together. Those that are done drop out of `rows`."""
     products, energies, gram = operands
     tiny = rounding_error(gram.dtype)
-    count, most = len(products), rule.most_atoms
+    count = len(products)
+    most = rule.most_atoms
     atoms = products.new_zeros((count, most), dtype=torch.int32)
-    gains, factor = (
-        products.new_zeros(count, most),
-        torch.diag_embed(products.new_ones(count, most)),
-    )
-    rows, basis = torch.arange(count, device=gram.device), products.new_zeros(count, 0, len(gram))
+    gains = products.new_zeros(count, most)  # along the orthonormalised choices
+    factor = torch.diag_embed(products.new_ones(count, most))
+    rows = torch.arange(count, device=gram.device)
+    basis = products.new_zeros(count, 0, len(gram))
     for step in range(most):
-        captured, energy = gains[rows].square().sum(1), energies[rows]
-        error = (
-            energy
-            - captured
-            + (ssim_scaling(captured, energy, rule) - 1) ** 2 * captured * (step > 0)
-        )
+        # Choose the atom that is most like what is left.
         best = products.abs().argmax(1, keepdim=True)
+        product = products.take_along_dim(best, 1)[:, 0]
         links = basis.take_along_dim(best[:, None], 2)
-        remainder, product = 1 - links.square().sum((1, 2)), products.take_along_dim(best, 1)[:, 0]
+        remainder = 1 - links.square().sum((1, 2))
+
+        # Go on where the error is too large and the atom adds something.
+        captured = gains[rows].square().sum(1)
+        energy = energies[rows]
+        excess = ssim_scaling(captured, energy, rule) - 1
+        error = energy - captured + excess**2 * captured * (step > 0)
         going = (error > rule.tolerance) & (remainder > tiny) & (product**2 > tiny**2 * energy)
         rows, basis, products, best, links = (
             t[going] for t in (rows, basis, products, best, links)
         )
         if len(rows) == 0:
             break
+
+        # Orthonormalise it, and take its part out of all correlations.
         diagonal = remainder[going].sqrt()
-        gain, row = (
-            product[going] / diagonal,
-            (gram[best[:, 0]] - (links * basis).sum(1)) / diagonal[:, None],
-        )
-        atoms[rows, step], gains[rows, step] = best[:, 0].int(), gain
-        factor[rows, :step, step], factor[rows, step, step] = links[..., 0], diagonal
-        products, basis = products - gain[:, None] * row, torch.cat([basis, row[:, None]], 1)
+        gain = product[going] / diagonal
+        row = (gram[best[:, 0]] - (links * basis).sum(1)) / diagonal[:, None]
+        atoms[rows, step] = best[:, 0].int()
+        gains[rows, step] = gain
+        factor[rows, :step, step] = links[..., 0]
+        factor[rows, step, step] = diagonal
+        products = products - gain[:, None] * row
+        basis = torch.cat([basis, row[:, None]], 1)
     solved = torch.linalg.solve_triangular(factor, gains[..., None], upper=True)[..., 0]
     return Codes(atoms, solved * ssim_scaling(gains.square().sum(1), energies, rule)[:, None])

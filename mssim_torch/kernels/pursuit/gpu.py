@@ -1,6 +1,14 @@
-"""The pursuit in one launch. A program codes a signal at a time, its threads across the atoms."""
+"""The pursuit of `eager.py` in one launch. A program's threads lie across the atoms.
 
-from typing import Any
+for each signal, which the programs own in turn:
+    while its error is too large:
+        choose the atom with the largest correlation
+        orthonormalise it against the earlier choices   → a row of the basis, in scratch
+        take its part out of all correlations, which stay in registers
+    solve for the chosen atoms' coefficients
+"""
+
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -9,9 +17,27 @@ import triton.language as tl
 
 from mssim_torch.kernels.pursuit.spec import Codes, Operands, Rule, rounding_error
 from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.gpu.pixels import Several
 from mssim_torch.runtime.gpu.verify import random_like
 
-_PROGRAMS_PER_MULTIPROCESSOR, _MOST_SCRATCH = 16, 2**24
+_PROGRAMS_PER_MULTIPROCESSOR = 16  # as many as every card can hold; more would only add scratch
+_MOST_SCRATCH = 2**24  # floats, or 64 MB
+_ATOMS_PER_WARP = 512  # 16 for each thread
+_MOST_WARPS = 16  # AMD's limit for a program
+
+
+class _Limits(NamedTuple):
+    tolerance: float
+    c2: float
+    noise: float
+    tiny: float
+
+
+class _Sizes(NamedTuple):
+    """Powers of two, as Triton's tensors need."""
+
+    atoms: int
+    choices: int
 
 
 @triton.jit
@@ -21,8 +47,48 @@ def _entry(values: tl.tensor, chosen: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _scaling(captured: tl.tensor, energy: tl.tensor, c2: tl.tensor, noise: tl.tensor) -> tl.tensor:
+    """As `eager.ssim_scaling`."""
     goal = tl.maximum(energy - noise, captured) + c2
     return tl.where(c2 > 0, 2 * goal / (c2 + tl.sqrt(c2 * c2 + 4 * captured * goal)), 1.0)
+
+
+@triton.jit
+def _orthogonalised(
+    gram: tl.tensor,
+    basis: tl.tensor,
+    best: tl.tensor,
+    used: tl.tensor,
+    width: tl.tensor,
+    WIDTH: tl.constexpr,
+) -> Several:
+    """Each atom's product with what is new in the atom `best`, and that part's energy."""
+    atom = tl.arange(0, WIDTH)
+    row = tl.load(gram + best * width + atom, mask=atom < width, other=0)
+    remainder = tl.full((), 1, tl.float32)
+    for j in range(used):
+        link = tl.load(basis + j * WIDTH + best)
+        row -= link * tl.load(basis + j * WIDTH + atom)
+        remainder -= link * link
+    return row, remainder
+
+
+@triton.jit
+def _substituted_back(
+    basis: tl.tensor,
+    chosen: tl.tensor,
+    gains: tl.tensor,
+    used: tl.tensor,
+    WIDTH: tl.constexpr,
+    MOST: tl.constexpr,
+) -> tl.tensor:
+    """From the gains along the basis to the chosen atoms' coefficients."""
+    slot = tl.arange(0, MOST)
+    for back in range(used):
+        i = used - 1 - back
+        links = tl.load(basis + i * WIDTH + chosen, mask=(slot >= i) & (slot < used), other=0)
+        rest = _entry(links * gains, slot > i)
+        gains = tl.where(slot == i, (gains - rest) / links, gains)
+    return gains
 
 
 @triton.jit
@@ -36,66 +102,70 @@ def _code_signals(
     signals: tl.tensor,
     width: tl.tensor,
     most: tl.tensor,
-    limits: tl.tuple,
+    limits: _Limits,
     WIDTH: tl.constexpr,
     MOST: tl.constexpr,
 ) -> None:
+    """`width` counts the atoms, and `most` those in a code."""
     tolerance, c2, noise, tiny = limits
-    atom, slot = tl.arange(0, WIDTH), tl.arange(0, MOST)
+    atom = tl.arange(0, WIDTH)
+    slot = tl.arange(0, MOST)
     basis = scratch + tl.cast(tl.program_id(0), tl.int64) * most * WIDTH  # a row for each choice
     for number in range(tl.program_id(0), signals, tl.num_programs(0)):
         signal = tl.cast(number, tl.int64)
         left = tl.load(products + signal * width + atom, mask=atom < width, other=0)
         energy = tl.load(energies + signal)
-        chosen, gains = tl.zeros((MOST,), tl.int32), tl.zeros((MOST,), tl.float32)
-        used, captured = tl.zeros((), tl.int32), tl.zeros((), tl.float32)
+        chosen = tl.zeros((MOST,), tl.int32)
+        gains = tl.zeros((MOST,), tl.float32)
+        used = tl.zeros((), tl.int32)
+        captured = tl.zeros((), tl.float32)
         going = energy > tolerance
         while going:
             size = tl.abs(left)
             best = tl.min(tl.where(size == tl.max(size), atom, width - 1))
-            row = tl.load(gram + best * width + atom, mask=atom < width, other=0)
-            remainder = tl.full((), 1, tl.float32)
-            for j in range(used):
-                link = tl.load(basis + j * WIDTH + best)
-                row -= link * tl.load(basis + j * WIDTH + atom)
-                remainder -= link * link
+            row, remainder = _orthogonalised(gram, basis, best, used, width, WIDTH)
             product = _entry(left, atom == best)
             going = (remainder > tiny) & (product * product > tiny * tiny * energy)
             if going:
                 inverse = 1 / tl.sqrt(remainder)
-                gain, row = product * inverse, row * inverse
+                gain = product * inverse
+                row = row * inverse
                 tl.store(basis + used * WIDTH + atom, row)
                 tl.debug_barrier()  # other threads read these links
                 chosen = tl.where(slot == used, best, chosen)
                 gains = tl.where(slot == used, gain, gains)
-                left, captured, used = left - gain * row, captured + gain * gain, used + 1
+                left = left - gain * row
+                captured = captured + gain * gain
+                used += 1
                 excess = _scaling(captured, energy, c2, noise) - 1
                 going = (used < most) & (energy - captured + excess * excess * captured > tolerance)
-        for back in range(used):  # back-substitution
-            i = used - 1 - back
-            links = tl.load(basis + i * WIDTH + chosen, mask=(slot >= i) & (slot < used), other=0)
-            rest = _entry(links * gains, slot > i)
-            gains = tl.where(slot == i, (gains - rest) / links, gains)
+        gains = _substituted_back(basis, chosen, gains, used, WIDTH, MOST)
         gains *= _scaling(captured, energy, c2, noise)
         tl.store(atoms + signal * most + slot, chosen, mask=slot < most)
         tl.store(coefficients + signal * most + slot, gains, mask=slot < most)
         tl.debug_barrier()  # before the next signal overwrites the basis
 
 
-def variant(operands: Operands, rule: Rule) -> Any:
-    return tuple(max(triton.next_power_of_2(n), 32) for n in (len(operands.gram), rule.most_atoms))
+def variant(operands: Operands, rule: Rule) -> _Sizes:
+    counts = len(operands.gram), rule.most_atoms
+    return _Sizes(*(max(triton.next_power_of_2(count), 32) for count in counts))
 
 
 def run(operands: Operands, rule: Rule) -> Codes:
+    """The operation's form for a GPU."""
     products, energies, gram = (tensor.contiguous() for tensor in operands)
-    (signals, width), most, sizes = products.shape, rule.most_atoms, variant(operands, rule)
+    signals, width = products.shape
+    most = rule.most_atoms
+    sizes = variant(operands, rule)
     codes = Codes(*(launch.empty((signals, most), t, gram) for t in (torch.int32, gram.dtype)))
     resident = _PROGRAMS_PER_MULTIPROCESSOR * launch.hardware_of(gram.device).multiprocessors
-    programs = min(signals, resident, max(_MOST_SCRATCH // (most * sizes[0]), 1))
-    scratch = gram.new_empty(programs * most * sizes[0])
-    limits = tuple(map(float, (rule.tolerance, rule.c2, rule.noise, rounding_error(gram.dtype))))
+    programs = min(signals, resident, max(_MOST_SCRATCH // (most * sizes.atoms), 1))
+    scratch = gram.new_empty(programs * most * sizes.atoms)
+    limits = _Limits(
+        float(rule.tolerance), float(rule.c2), float(rule.noise), rounding_error(gram.dtype)
+    )
     arguments = products, energies, gram, *codes, scratch, signals, width, most, limits
-    warps = min(max(sizes[0] // 512, 1), 16)
+    warps = min(max(sizes.atoms // _ATOMS_PER_WARP, 1), _MOST_WARPS)
     launch.start(_code_signals, programs, gram.device, arguments, sizes, warps)
     return codes
 

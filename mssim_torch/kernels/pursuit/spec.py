@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_MOST_ATOMS_IN_REGISTERS = 8192
+_MOST_ATOMS_IN_REGISTERS = 8192  # 16 for each thread of the largest program
 
 
 class Operands(NamedTuple):
@@ -31,6 +31,7 @@ class Codes(NamedTuple):
     coefficients: Tensor
 
     def decode(self, dictionary: Tensor) -> Tensor:
+        """The signals: each one's atoms, weighted and summed."""
         if not dictionary.is_cpu:  # leaving out the unused places would wait on the device
             return torch.nn.functional.embedding_bag(
                 self.atoms, dictionary, mode="sum", per_sample_weights=self.coefficients

@@ -1,4 +1,15 @@
-"""Halve images of any dtype and strides, a row at a time."""
+"""Halve images of any dtype and strides, a row at a time.
+
+    for each row of the result:
+        add its two source rows, or in a volume the four of two slices
+        add neighbouring columns, and divide
+
+An odd length repeats its last pixel. Each thread owns a run of whole rows of the result:
+
+    source rows    0 1  2 3  4 5 | 6 7  8 8
+    result rows     0    1    2  |  3    4
+                     thread 0    |  thread 1
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -7,11 +18,11 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result, halved_shape
-from mssim_torch.runtime.cpu.compiler import c_function
-from mssim_torch.runtime.cpu.control import call
+from mssim_torch.runtime.cpu.compiler import c_function, helper
+from mssim_torch.runtime.cpu.hints import Address, Floats
 from mssim_torch.runtime.cpu.jobs import packed, record_of
 from mssim_torch.runtime.cpu.memory import empty
-from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index, view_of
+from mssim_torch.runtime.cpu.readers import STORAGE, View, copy_rows, plane_index, view_of
 from mssim_torch.runtime.cpu.simd import (
     array_at,
     lanes_of,
@@ -24,9 +35,10 @@ from mssim_torch.runtime.cpu.simd import (
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 from mssim_torch.runtime.tensors import volume
 
-# Scratch holds this many columns of a block's two rows in two slices.
+# Scratch holds this many columns of each of the four source rows, which fits the first cache.
 _PIECE = 1024
-_PITCH = _PIECE + 48
+_PITCH = _PIECE + 48  # room for a repeated pixel, and for two vectors that overhang the end
+_SCRATCH = 4 * _PITCH
 
 
 class _Job(NamedTuple):
@@ -36,58 +48,93 @@ class _Job(NamedTuple):
     depth: int
     height: int
     width: int
-    scratch: int
-    out: int
+    scratch: Address
+    out: Address
     images: View
 
 
-@cache
-def _worker(dtype: torch.dtype) -> int:
-    real, record, itemsize = STORAGE[dtype], record_of(_Job), dtype.itemsize
+class _Source(NamedTuple):
+    """The first of the rows that one row of the result comes from."""
 
-    def halve(first: int, last: int, address: int) -> None:
+    corner: int  # where its plane starts
+    z: int
+    row: int
+
+
+@cache
+def _worker(dtype: torch.dtype) -> Address:
+    """A function that does its threads' share of the rows."""
+    real = STORAGE[dtype]
+    record = record_of(_Job)
+    itemsize = dtype.itemsize
+
+    def halve(first: int, last: int, address: Address) -> None:
+        """Walk down these threads' rows. Dividing to find a row is slow, so only a slice does."""
         job = array_at(address, 1, record)[0]
-        view, memory = job.images, job.scratch + first * 4 * _PITCH * itemsize
-        depth, height, width = (job.depth + 1) // 2, (job.height + 1) // 2, (job.width + 1) // 2
-        scratch, out = array_at(memory, 4 * _PITCH, real), array_at(job.out, job.rows * width, real)
-        pixels = array_at(view.address, view.extent, real)
-        lanes, slices = lanes_of(scratch), min(job.depth, 2)
-        share = splat(scratch, 0.25 / slices)
+        view = job.images
+        depth = (job.depth + 1) // 2
+        height = (job.height + 1) // 2
+        width = (job.width + 1) // 2
+        scratch = array_at(job.scratch + first * _SCRATCH * itemsize, _SCRATCH, real)
+        out = array_at(job.out, job.rows * width, real)
+        needs_no_copy = (view.column == 1) & (view.itemsize == itemsize) & (job.depth == 1)
         start, stop = share_of(job.rows, job.threads, first, last)
         row = job.height
         for line in range(start, stop):
             row += 2
             if row >= job.height:  # the next slice
-                layer, row = line // height, line % height * 2
-                plane, z = layer // depth, layer % depth * 2
+                layer = line // height
+                row = line % height * 2
+                plane = layer // depth
+                z = layer % depth * 2
                 corner = plane_index(view, plane // job.channels, plane % job.channels)
-            done = 0
-            if (view.column == 1) & (view.itemsize == itemsize) & (slices == 1):  # no copy needed
-                upper, lower = (
-                    corner + row * view.row,
-                    corner + min(row + 1, job.height - 1) * view.row,
-                )
-                done, to = job.width & -2 * lanes, line * width
-                for c in range(0, done, 2 * lanes):
-                    low = load(pixels, upper + c) + load(pixels, lower + c)
-                    high = load(pixels, upper + c + lanes) + load(pixels, lower + c + lanes)
-                    store(out, to + c // 2, pair_sums(low, high) * share)
+            source = _Source(corner, z, row)
+            done = _halve_directly(job, source, out, line * width) if needs_no_copy else 0
             for left in range(done, job.width, _PIECE):
-                count = min(_PIECE, job.width - left)
-                for k in range(2 * slices):
-                    at = corner + min(z + k // 2, job.depth - 1) * view.slice + left * view.column
-                    at += min(row + k % 2, job.height - 1) * view.row
-                    call(view.reader, (view, at, 1, count, memory, scratch.size, k * _PITCH, 0))
-                    scratch[k * _PITCH + count] = scratch[k * _PITCH + count - 1]
-                for c in range(0, count, 2 * lanes):
-                    low, high = load(scratch, c), load(scratch, c + lanes)
-                    for k in range(1, 2 * slices):
-                        low += load(scratch, k * _PITCH + c)
-                        high += load(scratch, k * _PITCH + c + lanes)
-                    means = pair_sums(low, high) * share
-                    store_first(out, line * width + (left + c) // 2, means, (count - c + 1) // 2)
+                _halve_piece(job, source, left, scratch, out, line * width)
 
     return c_function(halve, dtype)
+
+
+@helper
+def _halve_directly(job: _Job, source: _Source, out: Floats, to: int) -> int:
+    """As many columns as make whole pairs of vectors. Returns their number."""
+    view = job.images
+    pixels = array_at(view.address, view.extent, out.dtype)
+    lanes = lanes_of(out)
+    upper = source.corner + source.row * view.row
+    lower = source.corner + min(source.row + 1, job.height - 1) * view.row
+    columns = job.width & -2 * lanes
+    for c in range(0, columns, 2 * lanes):
+        low = load(pixels, upper + c) + load(pixels, lower + c)
+        high = load(pixels, upper + c + lanes) + load(pixels, lower + c + lanes)
+        store(out, to + c // 2, pair_sums(low, high) * splat(out, 0.25))
+    return columns
+
+
+@helper
+def _halve_piece(
+    job: _Job, source: _Source, left: int, scratch: Floats, out: Floats, to: int
+) -> None:
+    """The columns from `left`, by way of a copy in scratch."""
+    view = job.images
+    count = min(_PIECE, job.width - left)
+    rows = 2 * min(job.depth, 2)
+    for k in range(rows):
+        at = source.corner + left * view.column
+        at += min(source.z + k // 2, job.depth - 1) * view.slice
+        at += min(source.row + k % 2, job.height - 1) * view.row
+        copy_rows(view.reader, view, at, 1, count, scratch, k * _PITCH, 0)
+        scratch[k * _PITCH + count] = scratch[k * _PITCH + count - 1]
+    lanes = lanes_of(scratch)
+    share = splat(scratch, 0.25 if rows == 2 else 0.125)
+    for c in range(0, count, 2 * lanes):
+        low = load(scratch, c)
+        high = load(scratch, c + lanes)
+        for k in range(1, rows):
+            low += load(scratch, k * _PITCH + c)
+            high += load(scratch, k * _PITCH + c + lanes)
+        store_first(out, to + (left + c) // 2, pair_sums(low, high) * share, (count - c + 1) // 2)
 
 
 def run(operands: Operands, plan: Plan) -> Result:
@@ -96,8 +143,11 @@ def run(operands: Operands, plan: Plan) -> Result:
 
 
 def _halved(images: Tensor, dtype: torch.dtype) -> Tensor:
-    out, threads = empty(halved_shape(images.shape), dtype), threads_for(images.numel())
-    scratch, (depth, height, width) = empty([threads, 4 * _PITCH], dtype), volume(images.shape)
+    """The operation's form for one tensor."""
+    out = empty(halved_shape(images.shape), dtype)
+    threads = threads_for(images.numel())
+    scratch = empty([threads, _SCRATCH], dtype)
+    depth, height, width = volume(images.shape)
     job = _Job(
         threads=threads,
         rows=out.numel() // out.shape[-1],

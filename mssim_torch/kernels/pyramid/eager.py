@@ -1,12 +1,13 @@
 """Block averages, for Wang's automatic downsampling and for the multi-scale pyramid."""
 
+import operator
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result
-from mssim_torch.runtime.modes import is_known, is_sharded
+from mssim_torch.runtime.modes import is_known
 from mssim_torch.runtime.shards import on_own_images
 from mssim_torch.window import mirrored
 
@@ -22,10 +23,12 @@ def block_mean(images: Tensor, factor: int, dtype: torch.dtype) -> Tensor:
     Beyond the border the image is mirrored, edge repeated. A boolean block is True if all its
     pixels are. Axes of length 1 stay as they are, so broadcasting survives.
     """
-    if is_sharded(images):
-        (means,) = on_own_images(lambda own: [block_mean(own, factor, dtype)], [images])
-        assert means is not None
-        return means
+    (means,) = on_own_images(lambda own: [_block_mean(own, factor, dtype)], [images])
+    assert means is not None
+    return means
+
+
+def _block_mean(images: Tensor, factor: int, dtype: torch.dtype) -> Tensor:
     axes = [axis for axis in range(2, images.dim()) if images.shape[axis] > 1]
     total = _block_sum(images, factor, axes, dtype)
     return total if dtype == torch.bool else total / factor ** len(axes)
@@ -45,14 +48,16 @@ def halving_adjoint(coarse: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def _block_sum(images: Tensor, factor: int, axes: list[int], dtype: torch.dtype) -> Tensor:
+    """The sum of each block along those axes, or for booleans whether all are True."""
     if not axes:
         return images.to(dtype)
     # Other dtypes are cut along every axis before conversion, so no full-size copy is made.
     converted = images.dtype == dtype
+    add = operator.and_ if dtype == torch.bool else operator.add
     total = None
     for phase in _phases(images, factor, axes[0]):
         part = phase if converted else _block_sum(phase, factor, axes[1:], dtype)
-        total = part if total is None else total & part if dtype == torch.bool else total + part
+        total = part if total is None else add(total, part)
     assert total is not None
     return _block_sum(total, factor, axes[1:], dtype) if converted else total
 

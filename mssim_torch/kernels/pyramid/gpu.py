@@ -1,6 +1,13 @@
-"""Halve both images in one launch."""
+"""Halve both images in one launch.
 
-from typing import Any
+for each pixel of the result, in blocks of 256 that one program owns:
+    add its 2×2 source pixels, or in a volume 2×2×2, and divide
+
+source   a b | c d | e e      An odd length repeats its last pixel.
+result    0  |  1  |  2
+"""
+
+from collections.abc import Hashable
 
 import triton
 import triton.language as tl
@@ -8,6 +15,9 @@ import triton.language as tl
 from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result, halved_shape
 from mssim_torch.runtime.gpu import launch
 from mssim_torch.runtime.gpu.pixels import (
+    Block,
+    Extent,
+    View,
     block_of_pixels,
     extent_of,
     plane_of,
@@ -17,22 +27,23 @@ from mssim_torch.runtime.gpu.pixels import (
 )
 from mssim_torch.runtime.gpu.verify import random_like
 
-_BLOCK = 256
+_BLOCK = 256  # pixels of a program: two for each thread, which reads at least eight for them
 
 
 @triton.jit
-def _halve_one(
-    images: tl.tuple, out: tl.tuple, extent: tl.tuple, block: tl.tuple, SLICES: tl.constexpr
-) -> None:
-    plane, z, row, column, inside = block
-    source, total = plane_of(images, plane, extent.channels), tl.zeros(row.shape, tl.float32)
+def _halve_one(images: View, out: View, extent: Extent, block: Block, SLICES: tl.constexpr) -> None:
+    """`extent` is that of the source, and `block` lies in the result."""
+    source = plane_of(images, block.plane, extent.channels)
+    inside = block.inside
+    total = tl.zeros(block.row.shape, tl.float32)
     for k in tl.static_range(4 * SLICES):
-        deep = tl.minimum(2 * z + k // 4, extent.depth - 1)
-        down = tl.minimum(2 * row + k % 2, extent.height - 1)
-        total += read(
-            source, deep, down, tl.minimum(2 * column + k // 2 % 2, extent.width - 1), inside
-        )
-    target = pointer_to(plane_of(out, plane, extent.channels), z, row, column)
+        deep = tl.minimum(2 * block.z + k // 4, extent.depth - 1)
+        down = tl.minimum(2 * block.row + k % 2, extent.height - 1)
+        across = tl.minimum(2 * block.column + k // 2 % 2, extent.width - 1)
+        total += read(source, deep, down, across, inside)
+    target = pointer_to(
+        plane_of(out, block.plane, extent.channels), block.z, block.row, block.column
+    )
     if target.dtype.element_ty == tl.float32:
         tl.store(target, total * (0.25 / SLICES), mask=inside)
     else:  # a mask
@@ -41,27 +52,29 @@ def _halve_one(
 
 @triton.jit
 def _halve(
-    x: tl.tuple,
-    out_x: tl.tuple,
-    y: tl.tuple,
-    out_y: tl.tuple,
-    extent: tl.tuple,
-    out_extent: tl.tuple,
+    x: View,
+    out_x: View,
+    y: View,
+    out_y: View,
+    extent: Extent,
+    out_extent: Extent,
     SLICES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """`y` may be None."""
     block = block_of_pixels(out_extent, BLOCK)
     _halve_one(x, out_x, extent, block, SLICES)
     if y is not None:
         _halve_one(y, out_y, extent, block, SLICES)
 
 
-def variant(operands: Operands, plan: Plan) -> Any:
+def variant(operands: Operands, plan: Plan) -> Hashable:
     return plan.dtype, operands.x.dim() == 5
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    (x, y), shape = operands, halved_shape(operands.x.shape)
+    x, y = operands
+    shape = halved_shape(operands.x.shape)
     out_x = launch.empty(shape, plan.dtype, x)
     out_y = None if y is None else launch.empty(shape, plan.dtype, y)
     arguments = *map(launch.view_of, (x, out_x, y, out_y)), extent_of(x.shape), extent_of(shape)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from mssim_torch.kernels.reduction import eager
-from mssim_torch.kernels.reduction.eager import added_up, weighted_mean
+from mssim_torch.kernels.reduction.eager import Sums, added_up, weighted_mean
 from mssim_torch.kernels.reduction.spec import Plan, Result, as_parts, obstacle
 from mssim_torch.runtime.dispatch import Operation
 
-__all__ = ["Plan", "Result", "added_up", "as_parts", "reduce", "weighted_mean"]
+__all__ = ["Plan", "Result", "Sums", "added_up", "as_parts", "reduce", "weighted_mean"]
 
 _operation = Operation(__name__, eager.run, ("triton",), obstacle, auxiliary=True)
 

@@ -4,37 +4,45 @@ On the way to a loss without weights there is no indexing, `stack` or `clamp_min
 shard those or their gradients.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from mssim_torch.kernels.reduction.spec import SMALLEST_SIMILARITY, Plan, Result
-from mssim_torch.runtime.tensors import constant_like
+from mssim_torch.runtime.shards import constant_like
 
-Sums = tuple[Tensor, Tensor | None]
+
+class Sums(NamedTuple):
+    """For each plane, as `(N, C)`."""
+
+    total: Tensor
+    mass: Tensor | None  # the sum of the weights, unless `total` is a mean already
 
 
 def run(terms: tuple[Tensor, ...], plan: Plan, want_slopes: bool) -> Result:
+    """The operation's form in plain torch."""
     planes = [added_up(term, plan.dtype) for term in terms]
     if plan.product:
         merged, inner = _product(planes, plan.weights, want_slopes)
         loss, counted, slopes = _pooled(merged, plan.reduction, want_slopes)
         return Result(loss, counted, None if slopes is None or inner is None else inner * slopes)
     pooled = [_pooled(sums, plan.reduction, want_slopes) for sums in planes]
-    losses = [_times(each.loss, w) for each, w in zip(pooled, plan.weights, strict=True)]
-    every = [
-        _times(each.slopes, w).expand(terms[0].shape[1:3])
-        for each, w in zip(pooled, plan.weights, strict=True)
-        if each.slopes is not None
-    ]
-    return Result(
-        sum(losses[1:], losses[0]), pooled[0].counted, torch.stack(every) if every else None
-    )
+    losses = []
+    every_slope = []
+    for term, weight in zip(pooled, plan.weights, strict=True):
+        losses.append(_times(term.loss, weight))
+        if term.slopes is not None:
+            every_slope.append(_times(term.slopes, weight).expand(planes[0].total.shape))
+    slopes = torch.stack(every_slope) if every_slope else None
+    return Result(sum(losses[1:], losses[0]), pooled[0].counted, slopes)
 
 
 def added_up(term: Tensor, dtype: torch.dtype) -> Sums:
+    """A term without its cut into parts."""
     rows = (term.squeeze(3) if term.shape[3] == 1 else term.sum(3)).to(dtype)
-    sums, *mass = (row.squeeze(0) for row in rows.split(1))
-    return sums, mass[0] if mass else None
+    total, *mass = (row.squeeze(0) for row in rows.split(1))
+    return Sums(total, mass[0] if mass else None)
 
 
 def weighted_mean(total: Tensor, mass: Tensor) -> Tensor:
@@ -59,7 +67,8 @@ def _pooled(planes: Sums, reduction: str, want_slopes: bool) -> Result:
         divisors = sums.new_full((images,), channels)
     else:
         mass = mass.sum(1)
-        divisors, counted = _divisor(mass), (mass != 0).sum()
+        divisors = _divisor(mass)
+        counted = (mass != 0).sum()
     if reduction == "mean":
         divisors = divisors * (images if counted is None else counted.clamp_min(1))
     losses = sums.sum(1) / divisors
@@ -76,8 +85,9 @@ def _product(
     A similarity below the smallest enters the product as that, and adds its shortfall times its
     exponent, so that anti-correlated images keep a gradient.
     """
-    means, mass = torch.cat([sums[None] for sums, _ in planes]), planes[0][1]
-    masses = [each for _, each in planes if each is not None]
+    means = torch.cat([sums.total[None] for sums in planes])
+    masses = [sums.mass for sums in planes if sums.mass is not None]
+    mass = planes[0].mass
     if masses:
         divisors = _divisor(torch.stack(masses))
         means = means / divisors
@@ -92,4 +102,4 @@ def _product(
     if want_slopes:
         slopes = exponents * torch.where(similarities < bounded, 1, logarithm.exp() / bounded)
         slopes = slopes if mass is None else slopes * mass / divisors
-    return (losses if mass is None else losses * mass, mass), slopes
+    return Sums(losses if mass is None else losses * mass, mass), slopes

@@ -1,10 +1,17 @@
 """From sums to the loss and its slopes in one launch.
 
-One program goes over the planes, then over the images, then over the planes again, and keeps what
-it finds in between in `scratch`. There is little to add, and so the order is always the same.
+    if the terms are scales, for each plane:  multiply them into one term
+    for each term:
+        for each image:  add up its parts, and divide by its mass    → its share of the loss
+        for each plane:  write the slope of the loss by its sum
+
+There is little to add, so a single program owns everything, and the order is always the same. What
+one step leaves for the next lies in `scratch`:
+
+    | a share for each image | the merged term's sum for each plane | its mass for each plane |
 """
 
-from typing import Any
+from collections.abc import Hashable
 
 import torch
 import triton
@@ -14,10 +21,15 @@ from torch import Tensor
 from mssim_torch.kernels.reduction import spec
 from mssim_torch.kernels.reduction.spec import Plan, Result
 from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.gpu.pixels import Several
 from mssim_torch.runtime.gpu.sums import sums_of_rows
 from mssim_torch.runtime.gpu.verify import random_like
 
 _SMALLEST = tl.constexpr(spec.SMALLEST_SIMILARITY)
+# What the program's 128 threads load at a time: eight values each, which fit in registers.
+_ROWS = 16
+_BLOCK = 64
+_THREADS = tl.constexpr(128)
 
 
 @triton.jit
@@ -33,7 +45,7 @@ def _sums(
     count: tl.tensor,
     WEIGHTED: tl.constexpr,
     BLOCK: tl.constexpr,
-) -> tl.tuple:
+) -> Several:
     """For some of `count` rows of a term, each `parts` long: the sum, and that of weights or 1."""
     total = sums_of_rows(term, rows, rows < count, parts, BLOCK)
     mass = tl.full(rows.shape, 1.0, tl.float64)
@@ -44,9 +56,9 @@ def _sums(
 
 @triton.jit
 def _multiply_scales(
-    terms: tl.tuple,
-    parts: tl.tuple,
-    weights: tl.tuple,
+    terms: Several,
+    parts: Several,
+    weights: Several,
     merged: tl.tensor,
     slopes: tl.tensor,
     planes: tl.tensor,
@@ -56,15 +68,19 @@ def _multiply_scales(
 ) -> None:
     """Write the one term that the scales make, and its slopes by theirs, as in `eager.py`."""
     for first in range(0, planes, ROWS):
-        rows, similarities, masses = first + tl.arange(0, ROWS), (), ()
-        product, shortfall = tl.zeros([ROWS], tl.float64), tl.zeros([ROWS], tl.float64)
+        rows = first + tl.arange(0, ROWS)
+        similarities = ()
+        masses = ()
+        product = tl.zeros([ROWS], tl.float64)
+        shortfall = tl.zeros([ROWS], tl.float64)
         for k in tl.static_range(len(terms)):
             total, mass = _sums(terms[k], parts[k], rows, planes, WEIGHTED, BLOCK)
             similarity = 1 - total / _divisor(mass)
             bounded = tl.where(similarity < _SMALLEST, _SMALLEST, similarity)
             product += tl.log(bounded) * weights[k]
             shortfall += (bounded - similarity) * weights[k]
-            similarities, masses = similarities + (similarity,), masses + (mass,)
+            similarities = similarities + (similarity,)
+            masses = masses + (mass,)
         product = tl.exp(product)
         tl.store(merged + rows, (1 - product + shortfall) * masses[0], mask=rows < planes)
         tl.store(merged + planes + rows, masses[0], mask=rows < planes)
@@ -89,9 +105,13 @@ def _pool_images(
     ADDED: tl.constexpr,
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
-) -> tl.tuple:
-    """The sum of the images' means of a term, and how many count. `shares` get the slopes."""
-    total, counted = tl.zeros([ROWS], tl.float64), tl.zeros([ROWS], tl.int32)
+) -> Several:
+    """The sum of the images' means of a term, and how many images count.
+
+    `shares` get the slopes. Without a reduction `loss` gets each mean, ADDED to what it holds.
+    """
+    total = tl.zeros([ROWS], tl.float64)
+    counted = tl.zeros([ROWS], tl.int32)
     for first in range(0, images, ROWS):
         rows = first + tl.arange(0, ROWS)
         sums, mass = _sums(term, parts * channels, rows, images, WEIGHTED, BLOCK)
@@ -115,6 +135,7 @@ def _share_out(
     PRODUCT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Write one term's slopes: each image's share, times what `_multiply_scales` has left."""
     for first in range(0, planes, BLOCK):
         at = first + tl.arange(0, BLOCK)
         slope = tl.load(shares + at // channels, mask=at < planes) / divisor
@@ -125,9 +146,9 @@ def _share_out(
 
 @triton.jit
 def _reduce(
-    terms: tl.tuple,
-    parts: tl.tuple,
-    weights: tl.tuple,
+    terms: Several,
+    parts: Several,
+    weights: Several,
     loss: tl.tensor,
     counted: tl.tensor,
     slopes: tl.tensor,
@@ -140,7 +161,9 @@ def _reduce(
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    planes, whole = images * channels, tl.cast(0, tl.float64)
+    """`parts` says into how many each term is cut. `counted` and `slopes` may be None."""
+    planes = images * channels
+    whole = tl.cast(0, tl.float64)
     merged = scratch + images
     if PRODUCT:
         _multiply_scales(terms, parts, weights, merged, slopes, planes, WEIGHTED, ROWS, BLOCK)
@@ -150,8 +173,16 @@ def _reduce(
             merged if PRODUCT else terms[k],
             1 if PRODUCT else parts[k],
             1.0 if PRODUCT else weights[k],
-            loss, scratch, images, channels, WEIGHTED, REDUCTION, k > 0, ROWS, BLOCK,
-        )  # fmt: skip
+            loss,
+            scratch,
+            images,
+            channels,
+            WEIGHTED,
+            REDUCTION,
+            k > 0,
+            ROWS,
+            BLOCK,
+        )
         divisor = tl.maximum(count, 1) if REDUCTION == "mean" else 1
         whole += total / divisor
         if counted is not None and k == 0:
@@ -159,31 +190,33 @@ def _reduce(
         if slopes is not None:
             tl.debug_barrier()
             for j in tl.static_range(len(terms) if PRODUCT else 1):
-                _share_out(
-                    slopes + (k + j) * planes, scratch, divisor, planes, channels, PRODUCT, 128
-                )
+                own_slopes = slopes + (k + j) * planes
+                _share_out(own_slopes, scratch, divisor, planes, channels, PRODUCT, _THREADS)
     if REDUCTION != "none":
         tl.store(loss, whole)
 
 
-def variant(terms: tuple[Tensor, ...], plan: Plan, want_slopes: bool) -> Any:
+def variant(terms: tuple[Tensor, ...], plan: Plan, want_slopes: bool) -> Hashable:
     return plan.product, len(terms[0]) == 2, plan.reduction, want_slopes
 
 
 def run(terms: tuple[Tensor, ...], plan: Plan, want_slopes: bool) -> Result:
-    first, terms = terms[0], tuple([term.contiguous() for term in terms])
+    """The operation's form for a GPU."""
+    terms = tuple([term.contiguous() for term in terms])
+    first = terms[0]
     rows, images, channels, _ = first.shape
+    is_weighted = rows == 2
+    slopes_shape = len(terms), images, channels
     result = Result(
         loss=launch.empty((images,) if plan.reduction == "none" else (), torch.float32, first),
-        counted=launch.empty((), torch.int64, first) if rows == 2 else None,
-        slopes=launch.empty((len(terms), images, channels), torch.float32, first)
-        if want_slopes
-        else None,
+        counted=launch.empty((), torch.int64, first) if is_weighted else None,
+        slopes=launch.empty(slopes_shape, torch.float32, first) if want_slopes else None,
     )
     scratch = launch.empty((images * (1 + 2 * channels),), torch.float64, first)
-    parts, weights = tuple([term.shape[3] for term in terms]), tuple(map(float, plan.weights))
+    parts = tuple([term.shape[3] for term in terms])
+    weights = tuple(map(float, plan.weights))
     arguments = terms, parts, weights, *result, scratch, images, channels
-    constants = plan.product, rows == 2, plan.reduction, 16, 64
+    constants = plan.product, is_weighted, plan.reduction, _ROWS, _BLOCK
     launch.start(_reduce, 1, first.device, arguments, constants)
     return result
 

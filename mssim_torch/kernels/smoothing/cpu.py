@@ -1,4 +1,10 @@
-"""The blur a row at a time: down into a padded buffer, then across it."""
+"""The blur, a row at a time. Each thread owns a run of whole rows, and a buffer.
+
+for each row:
+    blur down the columns, into the middle of the buffer
+    repeat its ends           a a | a b c d e | e e
+    blur across the buffer, into the result
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -7,12 +13,13 @@ import torch
 
 from mssim_torch.kernels.smoothing.spec import Operands, Plan, Result
 from mssim_torch.runtime.cpu import memory
-from mssim_torch.runtime.cpu.compiler import c_function
+from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, swap_float_mode
+from mssim_torch.runtime.cpu.hints import Address, Floats
 from mssim_torch.runtime.cpu.jobs import packed, record_of
+from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (
-    VECTOR_BYTES,
     array_at,
     fma,
     lanes_of,
@@ -33,51 +40,72 @@ class _Job(NamedTuple):
     width: int
     reach: int
     size: int  # of each thread's buffer
-    taps: int
-    images: int
-    result: int
-    buffers: int
+    taps: Address
+    images: Address
+    result: Address
+    buffers: Address
 
 
 @cache
-def _worker(dtype: torch.dtype) -> int:
-    real, itemsize, record = STORAGE[dtype], dtype.itemsize, record_of(_Job)
+def _worker(dtype: torch.dtype) -> Address:
+    """A function that does its threads' share of the rows."""
+    real = STORAGE[dtype]
+    itemsize = dtype.itemsize
+    record = record_of(_Job)
 
-    def smooth_rows(first: int, last: int, address: int) -> None:
+    def smooth_rows(first: int, last: int, address: Address) -> None:
         job = array_at(address, 1, record)[0]
         mode = swap_float_mode(FLUSH_DENORMALS)
-        height, width, reach = job.height, job.width, job.reach
+        height, width = job.height, job.width
         images = array_at(job.images, job.rows * width, real)
         result = array_at(job.result, job.rows * width, real)
-        taps = array_at(job.taps, 2 * reach + 1, real)
+        taps = array_at(job.taps, 2 * job.reach + 1, real)
         buffer = array_at(job.buffers + first * job.size * itemsize, job.size, real)
-        begin, end = share_of(job.rows, job.threads, first, last)
-        for row in range(begin, end):
-            top = row - row % height
-            for x in range(0, width, lanes_of(taps)):
-                total = splat(taps, 0.0)
-                for k in range(2 * reach + 1):
-                    source = min(max(row + k - reach, top), top + height - 1)
-                    pixels = load_first(images, source * width + x, width - x)
-                    total = fma(splat(taps, taps[k]), pixels, total)
-                store(buffer, reach + x, total)
-            for k in range(reach):
-                buffer[k], buffer[reach + width + k] = buffer[reach], buffer[reach + width - 1]
-            for x in range(0, width, lanes_of(taps)):
-                total = splat(taps, 0.0)
-                for k in range(2 * reach + 1):
-                    total = fma(splat(taps, taps[k]), load(buffer, x + k), total)
-                store_first(result, row * width + x, total, width - x)
+        start, stop = share_of(job.rows, job.threads, first, last)
+        for row in range(start, stop):
+            _blur_down(images, row, height, width, taps, buffer)
+            _blur_across(buffer, taps, result, row * width, width)
         swap_float_mode(mode)
 
     return c_function(smooth_rows, dtype)
 
 
+@helper
+def _blur_down(
+    images: Floats, row: int, height: int, width: int, taps: Floats, buffer: Floats
+) -> None:
+    """Fill the buffer, ends and all. `row` counts those of all planes."""
+    reach = taps.size // 2
+    top = row - row % height
+    for x in range(0, width, lanes_of(taps)):
+        total = splat(taps, 0.0)
+        for k in range(taps.size):
+            source = min(max(row + k - reach, top), top + height - 1)
+            pixels = load_first(images, source * width + x, width - x)
+            total = fma(splat(taps, taps[k]), pixels, total)
+        store(buffer, reach + x, total)
+    for k in range(reach):
+        buffer[k] = buffer[reach]
+        buffer[reach + width + k] = buffer[reach + width - 1]
+
+
+@helper
+def _blur_across(buffer: Floats, taps: Floats, result: Floats, to: int, width: int) -> None:
+    for x in range(0, width, lanes_of(taps)):
+        total = splat(taps, 0.0)
+        for k in range(taps.size):
+            total = fma(splat(taps, taps[k]), load(buffer, x + k), total)
+        store_first(result, to + x, total, width - x)
+
+
 def run(operands: Operands, plan: Plan) -> Result:
+    """The operation's form for the CPU."""
     images = operands.images.contiguous()
-    (height, width), threads = images.shape[2:], threads_for(images.numel())
-    size = width + len(plan.taps) + VECTOR_BYTES
-    result, buffers = memory.empty(images.shape, images.dtype), images.new_zeros(threads * size)
+    height, width = images.shape[2:]
+    threads = threads_for(images.numel())
+    size = width + len(plan.taps) + VECTOR_BYTES  # the last vector overhangs
+    result = memory.empty(images.shape, images.dtype)
+    buffers = images.new_zeros(threads * size)
     job = _Job(
         threads=threads,
         rows=images.numel() // width,

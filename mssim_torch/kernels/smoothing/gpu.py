@@ -1,6 +1,10 @@
-"""The blur in one launch for each axis."""
+"""The blur in one launch for each axis.
 
-from typing import Any
+for each pixel, in blocks of 256 that one program owns:
+    add up the taps times the pixels along the axis, with the border repeated
+"""
+
+from collections.abc import Hashable
 
 import torch
 import triton
@@ -9,44 +13,49 @@ import triton.language as tl
 from mssim_torch.kernels.smoothing.spec import Operands, Plan, Result
 from mssim_torch.runtime.gpu import launch
 from mssim_torch.runtime.gpu.pixels import (
+    Extent,
+    View,
     block_of_pixels,
     extent_of,
     plane_of,
-    pointer_to,
     programs_for,
     read,
+    write_block,
 )
 from mssim_torch.runtime.gpu.verify import random_like
 from mssim_torch.runtime.tensors import constant_tensor
 
-_BLOCK = 256
+_BLOCK = 256  # pixels of a program: two for each thread
 
 
 @triton.jit
 def _smooth_along(
-    images: tl.tuple,
-    result: tl.tuple,
+    images: View,
+    result: View,
     taps: tl.tensor,
-    extent: tl.tuple,
+    extent: Extent,
     reach: tl.tensor,
     down: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    plane, z, row, column, inside = block_of_pixels(extent, BLOCK)
-    source, total = plane_of(images, plane, extent.channels), tl.zeros(row.shape, tl.float32)
+    """`down` is 1 to blur down the columns, and 0 to blur across."""
+    block = block_of_pixels(extent, BLOCK)
+    source = plane_of(images, block.plane, extent.channels)
+    total = tl.zeros(block.row.shape, tl.float32)
     for k in range(-reach, reach + 1):
-        y = tl.minimum(tl.maximum(row + k * down, 0), extent.height - 1)
-        x = tl.minimum(tl.maximum(column + k * (1 - down), 0), extent.width - 1)
-        total += tl.load(taps + reach + k) * read(source, z, y, x, inside)
-    tl.store(pointer_to(plane_of(result, plane, extent.channels), z, row, column), total, inside)
+        row = tl.minimum(tl.maximum(block.row + k * down, 0), extent.height - 1)
+        column = tl.minimum(tl.maximum(block.column + k * (1 - down), 0), extent.width - 1)
+        total += tl.load(taps + reach + k) * read(source, block.z, row, column, block.inside)
+    write_block(result, block, extent.channels, total)
 
 
-def variant(operands: Operands, plan: Plan) -> Any:
+def variant(operands: Operands, plan: Plan) -> Hashable:
     return None
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    (images,), shape = operands, operands.images.shape
+    images = operands.images
+    shape = images.shape
     taps = constant_tensor(plan.taps, torch.float32, images.device)
     for down in (1, 0):
         result = launch.empty(shape, torch.float32, images)

@@ -68,9 +68,9 @@ def centres_of(quantities: Tensor, mask: Tensor | None, unit: Tensor | float, pl
     # For a plane with no pixel left, the two terms cancel.
     nearest = low.clamp(min=0) + high.clamp(max=0)
 
-    middles = torch.lerp(low, high, 0.5) - nearest
+    middle_x, middle_y, _ = (torch.lerp(low, high, 0.5) - nearest).unbind()
     # The middle that is nearer zero, or 0 if they lie on either side of it.
-    lift = middles[0].clamp(middles[1].clamp(max=0), middles[1].clamp(min=0))
+    lift = middle_x.clamp(middle_y.clamp(max=0), middle_y.clamp(min=0))
     is_short = lift.abs() <= LONGEST_LIFT * harmless_span(plan) * unit
     if plan.output == "map":  # it shows each window's own error, so no magnitude may grow at all
         is_short = is_short & (lift.abs() <= nearest[:2].abs().amin(0))

@@ -15,7 +15,8 @@ from mssim_torch.kernels.reduction import as_parts
 from mssim_torch.kernels.ssim.centring import OWN_SQUARE, centres_of, least_variance
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
 from mssim_torch.runtime import modes
-from mssim_torch.runtime.tensors import constant_like, spread, working_dtype
+from mssim_torch.runtime.shards import constant_like
+from mssim_torch.runtime.tensors import spread, working_dtype
 from mssim_torch.window import fold, pad
 
 
@@ -44,13 +45,16 @@ class _Windows(NamedTuple):
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
+    """The operation's form in plain torch, which the fused forms are tested against."""
     fields = _centred(operands, plan)
     windows = _scored(fields, plan)
     if plan.output == "map":
         return Result(1 - 2 * windows.loss, None, None, None)
 
     axes = list(range(2, operands.x.dim()))
-    loss, weight, mass = windows.loss, operands.weight, None
+    loss = windows.loss
+    weight = operands.weight
+    mass = None
     if weight is not None:
         weight = weight.to(loss.dtype).expand(loss.shape)
         loss = loss * weight
@@ -89,7 +93,9 @@ def _gradients(
     fields: _Centred, windows: _Windows, weight: Tensor | None, signs: list[int], plan: Plan
 ) -> list[Tensor]:
     """The gradient for x (sign 1) or y (sign -1), from three coefficients for each window."""
-    full_u, full_d, lum_divisor = windows.full_u, windows.full_d, windows.lum_divisor
+    full_u = windows.full_u
+    full_d = windows.full_d
+    lum_divisor = windows.lum_divisor
     # Written as products of the images' own means, nothing cancels where one image is black.
     twice_x = full_u + full_d
     twice_y = full_u - full_d
@@ -164,10 +170,12 @@ def _centred(operands: Operands, plan: Plan) -> _Centred:
     quantities = torch.stack([x, y, x - y])
     centres = centres_of(quantities, mask, unit, plan)
     x, y, d = (pad(quantities, plan.window) - centres).unbind()
-    fields = [x + y, d, centres[0] + centres[1], centres[2]]
+    centre_x, centre_y, centre_d = centres.unbind()
+    fields = [x + y, d, centre_x + centre_y, centre_d]
     if ranges is not None or plan.data_range != 1:
         fields = [field / unit for field in fields]
-    return _Centred(fields[0], fields[1], fields[2], fields[3], unit)
+    u, d, centre_u, centre_d = fields
+    return _Centred(u, d, centre_u, centre_d, unit)
 
 
 def _variances(

@@ -1,17 +1,26 @@
-"""The pass as a registered operator, for `torch.compile`, `torch.export` and `vmap`."""
+"""The pass as the operator `mssim_torch::ssim_pass`, for compiling, export and `torch.func`.
 
-from typing import Any
+A tracer records it as one node, and the kernels still run. Its gradients are outputs too, so a
+first derivative is a product with them. Only a derivative of that product needs the eager closed
+form.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch._functorch.autograd_function import VmapInfo
 
-from mssim_torch.kernels.ssim.passes import run_and_fold
-from mssim_torch.kernels.ssim.spec import Operands, Plan
-from mssim_torch.runtime.tensors import working_dtype
+from mssim_torch.kernels.ssim import eager, passes
+from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, sums_behind_map
+from mssim_torch.runtime import modes
+from mssim_torch.runtime.closed_form import Gradients
+from mssim_torch.runtime.hints import Context
+from mssim_torch.runtime.tensors import spread, working_dtype
 from mssim_torch.window import Window
 
-Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
-
+# Exported programs hold this schema, so it must not change.
 _library = torch.library.Library("mssim_torch", "DEF")
 _library.define(
     "ssim_pass(Tensor x, Tensor y, Tensor? weight, Tensor? mask, Tensor? ranges, bool want_x, "
@@ -20,8 +29,43 @@ _library.define(
 )
 ssim_pass = torch.ops.mssim_torch.ssim_pass.default
 
+Argument: TypeAlias = Any  # any of the schema's, which `flatten` and `_unflatten` alone take apart
+_TENSORS = len(Operands._fields)
 
-def flatten(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> tuple[Any, ...]:
+
+def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
+    """`passes.run_and_fold`, but traceable and with differentiable results."""
+    if plan.output == "map":
+        return Result(_call(operands, plan, False, False).value, None, None, None)
+    sums, mass, grad_x, grad_y = _call(operands, plan.but(output="planes"), want_x, want_y)
+    value = sums * plan.scale
+    result = Result(
+        value.sum() + plan.bias if plan.output == "total" else value,
+        None if operands.weight is None else mass,
+        grad_x * plan.scale if want_x else None,
+        grad_y * plan.scale if want_y else None,
+    )
+    return eager.finished(result, operands, plan)
+
+
+class _Outputs(NamedTuple):
+    """The operator's. Those that were not asked for are empty."""
+
+    value: Tensor
+    mass: Tensor
+    grad_x: Tensor
+    grad_y: Tensor
+
+
+def _call(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> _Outputs:
+    """`torch.func` cannot use the derivative that is registered with an operator."""
+    arguments = flatten(operands, plan, want_x, want_y)
+    if modes.is_transformed():
+        return _Outputs(*TracedGradient.apply(*arguments))
+    return _Outputs(*ssim_pass(*arguments))
+
+
+def flatten(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> tuple[Argument, ...]:
     """The operator's arguments. Scales depend on shapes, so they stay outside, in the graph."""
     taps = [tap for axis in plan.window.taps for tap in axis]
     window = (taps, plan.window.sizes(), plan.window.padding)
@@ -29,44 +73,155 @@ def flatten(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> tuple
     return (*operands, want_x, want_y, *window, *constants)
 
 
-def unflatten(arguments: tuple[Any, ...]) -> tuple[Operands, Plan, bool, bool]:
-    want_x, want_y, flat, sizes, padding, *constants = arguments[5:]
-    remaining = iter(flat)
+def _unflatten(arguments: tuple[Argument, ...]) -> tuple[Operands, Plan, bool, bool]:
+    want_x, want_y, every_tap, sizes, padding, *constants = arguments[_TENSORS:]
+    remaining = iter(every_tap)
     taps = tuple(tuple(next(remaining) for _ in range(size)) for size in sizes)
-    return Operands(*arguments[:5]), Plan(Window(taps, padding), *constants), want_x, want_y
+    return Operands(*arguments[:_TENSORS]), Plan(Window(taps, padding), *constants), want_x, want_y
 
 
-def _compute(*arguments: Any) -> tuple[Tensor, ...]:
-    """Outputs that were not asked for are empty."""
-    result = run_and_fold(*unflatten(arguments))
+def _compute(*arguments: Argument) -> tuple[Tensor, ...]:
+    result = passes.run_and_fold(*_unflatten(arguments))
     return tuple(result.value.new_empty(0) if t is None else t.contiguous() for t in result)
 
 
-def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
-    (x, y, weight, _, _), plan, want_x, want_y = unflatten(arguments)
+def _shapes(*arguments: Argument) -> tuple[Tensor, ...]:
+    """What `_compute` would return, without values."""
+    operands, plan, want_x, want_y = _unflatten(arguments)
+    x = operands.x
     is_map = plan.output == "map"
     shapes = (
         plan.window.map_shape(x.shape) if is_map else x.shape[:2],
-        x.shape[:2] if weight is not None and not is_map else (0,),
+        x.shape[:2] if operands.weight is not None and not is_map else (0,),
         x.shape if want_x else (0,),
         x.shape if want_y else (0,),
     )
-    return tuple(x.new_empty(shape, dtype=working_dtype(x, y)) for shape in shapes)
+    return tuple(x.new_empty(shape, dtype=working_dtype(x, operands.y)) for shape in shapes)
 
 
-def _batched(info: Any, in_dims: Any, *arguments: Any) -> tuple[Any, Any]:
-    """Merge the mapped axis into the images' own batch axis."""
-    leading: list[Any] = [
-        t if t is None else t.unsqueeze(0) if dim is None else t.movedim(dim, 0)
-        for t, dim in zip(arguments[:5], in_dims, strict=False)
+def _batched(
+    info: VmapInfo, mapped_axes: Sequence[int | None], *arguments: Argument
+) -> tuple[tuple[Tensor, ...], tuple[int | None, ...]]:
+    """For `vmap`: merge the mapped axis into the images' own batch axis, and part them again."""
+    mapped_first = [
+        t if t is None else t.unsqueeze(0) if axis is None else t.movedim(axis, 0)
+        for t, axis in zip(arguments[:_TENSORS], mapped_axes, strict=False)
     ]
-    outer = (info.batch_size, leading[0].shape[1])
-    merged = [t if t is None else t.expand(*outer, *t.shape[2:]).flatten(0, 1) for t in leading]
-    outputs = ssim_pass(*merged, *arguments[5:])
-    dims = tuple(0 if t.dim() > 1 else None for t in outputs)
-    return tuple(t.unflatten(0, outer) if t.dim() > 1 else t for t in outputs), dims
+    x, *_ = mapped_first
+    assert x is not None
+    outer = (info.batch_size, x.shape[1])
+    merged = [
+        t if t is None else t.expand(*outer, *t.shape[2:]).flatten(0, 1) for t in mapped_first
+    ]
+    outputs = ssim_pass(*merged, *arguments[_TENSORS:])
+    axes = tuple(0 if t.dim() > 1 else None for t in outputs)
+    return tuple(t.unflatten(0, outer) if t.dim() > 1 else t for t in outputs), axes
+
+
+class _Inputs(NamedTuple):
+    """Something for each of the operator's differentiable inputs."""
+
+    x: Tensor | None = None
+    y: Tensor | None = None
+    weight: Tensor | None = None
+
+
+class TracedGradient(torch.autograd.Function):
+    """The operator's derivatives of any order, for `torch.func` and for traced graphs."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*arguments: Argument) -> tuple[Tensor, ...]:
+        return ssim_pass(*arguments)
+
+    @staticmethod
+    def setup_context(
+        ctx: Context, inputs: tuple[Argument, ...], output: tuple[Tensor, ...]
+    ) -> None:
+        _, ctx.plan, ctx.has_x, ctx.has_y = _unflatten(inputs)
+        _, _, grad_x, grad_y = output
+        ctx.save_for_backward(*inputs[:_TENSORS], grad_x, grad_y)
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Context, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
+        """The sum of what comes through the value, the mass and the two gradients."""
+        by_value, by_mass, by_grad_x, by_grad_y = upstream
+        *tensors, grad_x, grad_y = ctx.saved_tensors
+        operands = Operands(*tensors)
+        plan = ctx.plan
+        want_x, want_y, want_weight, *others = ctx.needs_input_grad
+
+        parts = []
+        if by_value is not None and plan.output == "map":
+            parts.append(_through_map(operands, plan, by_value, want_x, want_y))
+        elif by_value is not None:
+            # A batched tensor hides from the forward pass that it requires a gradient.
+            if (want_x and not ctx.has_x) or (want_y and not ctx.has_y):
+                _, _, grad_x, grad_y = _call(operands, plan, want_x, want_y)
+            factors = spread(by_value, operands.x)
+            parts.append(
+                _Inputs(grad_x * factors if want_x else None, grad_y * factors if want_y else None)
+            )
+        if want_weight and plan.output != "map":
+            parts += _through_weight(operands, plan, by_value, by_mass)
+        by_gradients = Gradients(by_grad_x if ctx.has_x else None, by_grad_y if ctx.has_y else None)
+        if by_gradients.x is not None or by_gradients.y is not None:
+            parts.append(_through_gradients(operands, plan, by_gradients))
+
+        x = _total([part.x for part in parts]) if want_x else None
+        y = _total([part.y for part in parts]) if want_y else None
+        weight = _total([part.weight for part in parts]) if want_weight else None
+        return x, y, weight, *[None] * len(others)
+
+
+def _total(terms: list[Tensor | None]) -> Tensor | None:
+    present = [term for term in terms if term is not None]
+    return sum(present[1:], present[0]) if present else None
+
+
+def _through_map(
+    operands: Operands, plan: Plan, by_map: Tensor, want_x: bool, want_y: bool
+) -> _Inputs:
+    # The older `vmap` of `is_grads_batched` has no way into the operator.
+    is_batched = torch._C._functorch.is_legacy_batchedtensor(by_map)
+    compute = eager.run_and_fold if is_batched else run
+    result = compute(*sums_behind_map(operands, plan, by_map), want_x, want_y)
+    return _Inputs(result.grad_x, result.grad_y)
+
+
+def _through_weight(
+    operands: Operands, plan: Plan, by_sums: Tensor | None, by_mass: Tensor | None
+) -> list[_Inputs]:
+    """A window's weight adds its 1 - SSIM to the sum, and 1 to the mass."""
+    assert operands.weight is not None
+    terms = []
+    if by_sums is not None:
+        ssim_map = _call(operands, plan.but(output="map"), False, False).value
+        terms.append((1 - ssim_map) * spread(by_sums, ssim_map))
+    if by_mass is not None:
+        terms.append(spread(by_mass, operands.x).expand(plan.window.map_shape(operands.x.shape)))
+    return [_Inputs(weight=term.sum_to_size(operands.weight.shape)) for term in terms]
+
+
+def _through_gradients(operands: Operands, plan: Plan, by: Gradients) -> _Inputs:
+    """Second derivatives: autograd's vector-Jacobian product of the eager closed form."""
+
+    def gradients(*tensors: Tensor) -> list[Tensor]:
+        changed = Operands(*tensors, *operands[len(tensors) :])
+        result = eager.run_and_fold(changed, plan, by.x is not None, by.y is not None)
+        return [each for each in (result.grad_x, result.grad_y) if each is not None]
+
+    dtype = working_dtype(operands.x, operands.y)
+    inputs = [t.to(dtype) for t in (operands.x, operands.y, operands.weight) if t is not None]
+    _, pullback, *_ = torch.func.vjp(gradients, *inputs)
+    return _Inputs(*pullback([each for each in by if each is not None]))
 
 
 _library.impl("ssim_pass", _compute, "CompositeExplicitAutograd")
 torch.library.register_fake(ssim_pass, _shapes, lib=_library)
 torch.library.register_vmap(ssim_pass, _batched, lib=_library)
+torch.library.register_autograd(
+    ssim_pass, TracedGradient.backward, setup_context=TracedGradient.setup_context
+)

@@ -1,7 +1,5 @@
 """One pass on the plan's backend, outside autograd."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -34,12 +32,3 @@ def run_and_fold(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> 
 def folding(gradient: Tensor, shape: torch.Size, plan: Plan) -> fold.Plan:
     """The plan that takes a pass's gradient to its images' `shape`."""
     return fold.Plan(None if gradient.shape == shape else plan.window, plan.backend)
-
-
-def delivered(gradient: Tensor | None, image: Tensor, plan: Plan, upstream: Tensor | None) -> Any:
-    """A pass's gradient, folded and multiplied by `upstream`. Its buffer is used up."""
-    if gradient is None:
-        return None
-    return fold.finish(
-        fold.Operands(gradient, image, upstream), folding(gradient, image.shape, plan)
-    )

@@ -1,13 +1,14 @@
 """What every form of the SSIM pass is asked, and what it answers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from mssim_torch.runtime.tensors import replaced
 from mssim_torch.window import Window
 
-MOST_TAPS = {"numba": 127, "triton": 15}  # beyond 15, the halo would fill most of a GPU's strip
+# A CPU's blur is unrolled, and would take too long to compile. A GPU's strip would be mostly halo.
+MOST_TAPS = {"numba": 127, "triton": 15}
 
 
 class Plan(NamedTuple):
@@ -33,7 +34,7 @@ class Plan(NamedTuple):
     l1_scale: float = 0.0
     bias: float = 0.0
 
-    def but(self, **changes: Any) -> "Plan":
+    def but(self, **changes: object) -> "Plan":
         return Plan(*replaced(self, Plan._fields, changes))
 
 
@@ -46,12 +47,12 @@ class Operands(NamedTuple):
     mask: Tensor | None = None  # False pixels are never read; their windows must have weight 0
     ranges: Tensor | None = None  # (N,) or (N, C), in place of the plan's data_range
 
-    def but(self, **changes: Any) -> "Operands":
+    def but(self, **changes: object) -> "Operands":
         return Operands(*replaced(self, Operands._fields, changes))
 
     def swapped(self) -> "Operands":
         """SSIM is symmetric, so the gradient for y is this pair's gradient for x."""
-        return Operands(self.y, self.x, *self[2:])
+        return Operands(self.y, self.x, self.weight, self.mask, self.ranges)
 
 
 class Result(NamedTuple):
@@ -66,6 +67,12 @@ class Result(NamedTuple):
     grad_y: Tensor | None
 
 
+def sums_behind_map(operands: Operands, plan: Plan, upstream: Tensor) -> tuple[Operands, Plan]:
+    """The sums whose gradient is the map's vector-Jacobian product with `upstream`."""
+    return operands.but(weight=upstream), plan.but(output="planes", scale=-1.0)
+
+
 def obstacle(backend: str, operands: Operands, plan: Plan) -> str | None:
-    taps, most = max(map(len, plan.window.taps)), MOST_TAPS[backend]
+    taps = max(map(len, plan.window.taps))
+    most = MOST_TAPS[backend]
     return f"takes up to {most} taps, got {taps}" if taps > most else None

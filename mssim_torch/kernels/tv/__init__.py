@@ -8,15 +8,16 @@ from torch import Tensor
 
 from mssim_torch.kernels import conditioning
 from mssim_torch.kernels.tv import eager
-from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan
+from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan, Result, operand_shapes
 from mssim_torch.runtime.dispatch import Operation
+from mssim_torch.runtime.tensors import rounded_up
 
 __all__ = ["AXES", "TVSolver", "differences"]
 
 Offsets = Sequence[tuple[int, int]]
 AXES: Offsets = ((0, 1), (1, 0))
 
-_operation = Operation(__name__, eager.run, ("numba", "triton"))
+_operation: Operation[Operands, Plan, Result] = Operation(__name__, eager.run, ("numba", "triton"))
 
 
 def differences(images: Tensor, offsets: Offsets) -> Tensor:
@@ -26,6 +27,14 @@ def differences(images: Tensor, offsets: Offsets) -> Tensor:
         here, there = conditioning.overlap(offset, images.shape[2:])
         torch.sub(images[there], images[here], out=result[:, :, k][here])
     return result
+
+
+def _blank_state(like: Tensor, plan: Plan) -> Operands:
+    """All zeros, in one allocation."""
+    shapes = operand_shapes(len(like), like.shape[1], plan)
+    sizes = [math.prod(shape) for shape in shapes]
+    parts = like.new_zeros(sum(sizes)).split(sizes)
+    return Operands(*(part.view(shape) for part, shape in zip(parts, shapes, strict=True)))
 
 
 class TVSolver:
@@ -48,22 +57,19 @@ class TVSolver:
         rate: float = 0.2,
         backend: str,
     ) -> None:
-        images, channels, *self._size = start.shape
-        height, width = self._size
+        """Lay the planes out flat, as `spec.py` describes, and pose the problem."""
+        _, _, height, width = start.shape
+        self._size = height, width
         shifts = tuple(down * width + across for down, across in offsets)
-        guard, length = (
-            -(-count // WIDEST_VECTOR) * WIDEST_VECTOR
-            for count in (max(map(abs, shifts)), height * width)
+        self._plan = Plan(
+            shifts=shifts,
+            guard=rounded_up(max(map(abs, shifts)), WIDEST_VECTOR),
+            length=rounded_up(height * width, WIDEST_VECTOR),
+            smoothing=0.0,
+            rate=rate,
+            backend=backend,
         )
-
-        self._plan = Plan(shifts, guard, length, 0.0, rate, backend)
-        counts = (channels,), (channels,), (channels, len(offsets)), (channels,), (len(offsets),)
-        shapes = [(images, *each, length + 2 * guard) for each in (*counts, (1,), (1,))]
-        sizes = [math.prod(shape) for shape in shapes]
-        memory = start.new_zeros(sum(sizes)).split(sizes)
-        self._state = Operands(
-            *(part.view(shape) for part, shape in zip(memory, shapes, strict=True))
-        )
+        self._state = _blank_state(start, self._plan)
         self._offsets = tuple(offsets)
         self.image.copy_(start)
         self._pose(compliance, weights, 0.0, rate)
@@ -79,17 +85,24 @@ class TVSolver:
     def _pose(
         self, compliance: Tensor | float, weights: Tensor | float, smoothing: float, rate: float
     ) -> None:
-        state, self._plan = self._state, self._plan._replace(smoothing=smoothing, rate=rate)
+        """Take these for the problem, and find the dual steps that go with them."""
+        self._plan = self._plan._replace(smoothing=smoothing, rate=rate)
+        state = self._state
         state.extrapolated.copy_(state.u)
         operands = conditioning.Operands(
-            *map(self._shaped, (state.weights, state.dual_step, state.compliance))
+            weights=self._shaped(state.weights),
+            steps=self._shaped(state.dual_step),
+            compliance=self._shaped(state.compliance),
         )
         for own, given in ((operands.compliance, compliance), (operands.weights, weights)):
-            own.copy_(given) if isinstance(given, Tensor) else own.fill_(given)
+            if isinstance(given, Tensor):
+                own.copy_(given)
+            else:
+                own.fill_(given)
         conditioning.condition(operands, conditioning.Plan(self._offsets, rate, self._plan.backend))
 
     def _shaped(self, planes: Tensor) -> Tensor:
-        pixels = self._size[0] * self._size[1]
+        pixels = math.prod(self._size)
         return self._plan.at(planes)[..., :pixels].unflatten(-1, self._size)
 
     @property

@@ -1,14 +1,24 @@
 """Primal-dual steps, several in one sweep so that the planes are still in the cache.
 
-A step is two passes, and each pass follows a row behind the one before. Where threads share an
-image, each leaves a wedge undone at its ends, one row wider for every pass. A second round fills
-those in, so the result is the same for any number of threads.
+A step is two passes: a dual and a primal one. Each needs the one before only up to the next row.
+
+    for each part of an image, on one thread:
+        for each row, from the top:
+            for each pass i of up to four steps:  do it on the row that lies i rows behind
+
+Where threads share an image, each leaves a *wedge* undone at its ends, one row wider for every
+pass. A second round fills those in, so the result is the same for any number of threads.
+
+    rows →    thread 0      thread 1
+    pass 0   ██████████  ██████████
+    pass 1   █████████░  ░█████████      █ the first round
+    pass 2   ████████░░  ░░████████      ░ the second
 """
 
 import math
 from array import array
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +26,7 @@ import torch
 from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan, Result
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, swap_float_mode
+from mssim_torch.runtime.cpu.hints import Address, Real
 from mssim_torch.runtime.cpu.jobs import packed, record_of
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (
@@ -31,11 +42,12 @@ from mssim_torch.runtime.cpu.simd import (
 )
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 
-_STEPS_PER_SWEEP, _LEAST_STRIDE = 4, 256
+_STEPS_PER_SWEEP = 4  # what the denoisers take between two gradients
+_LEAST_STRIDE = 256  # pixels; in a narrow image a pass takes several rows, to be worth setting up
 
 
 class _Job(NamedTuple):
-    wedges: bool
+    wedges: bool  # whether this is the second round
     passes: int
     parts: int  # of an image
     threads: int
@@ -45,50 +57,58 @@ class _Job(NamedTuple):
     length: int
     smoothing: float
     rate: float
-    shifts: int
-    u: int
-    extrapolated: int
-    dual: int
-    target: int
-    weights: int
-    compliance: int
-    dual_step: int
+    shifts: Address
+    u: Address
+    extrapolated: Address
+    dual: Address
+    target: Address
+    weights: Address
+    compliance: Address
+    dual_step: Address
 
 
 @helper
-def _dual_pass(job: Any, real: Any, count: int, image: int, start: int, stop: int) -> None:
-    size, channels = job.length + 2 * job.guard, job.channels
+def _dual_pass(job: _Job, real: Real, count: int, image: int, start: int, stop: int) -> None:
+    """Raise the dual by the slopes to `count` neighbours, and shrink it back into the unit ball."""
+    size = job.length + 2 * job.guard
+    channels = job.channels
     shifts = array_at(job.shifts, count, np.int64)
     ahead = array_at(job.extrapolated, job.images * channels * size, real)
     dual = array_at(job.dual, job.images * channels * count * size, real)
     weights = array_at(job.weights, job.images * count * size, real)
     steps = array_at(job.dual_step, job.images * size, real)
-    one, smoothing = splat(dual, 1.0), splat(dual, job.smoothing)
+    one = splat(dual, 1.0)
+    smoothing = splat(dual, job.smoothing)
     for i in range(start, stop, lanes_of(dual)):
-        step, squares = load(steps, image * size + i), splat(dual, 0.0)
+        step = load(steps, image * size + i)
+        squares = splat(dual, 0.0)
         for plane in range(image * channels, (image + 1) * channels):
             here = load(ahead, plane * size + i)
             for k in range(count):
                 slope = load(ahead, plane * size + i + shifts[k]) - here
                 at = (plane * count + k) * size + i
-                value = fma(
-                    step * load(weights, (image * count + k) * size + i), slope, load(dual, at)
-                )
+                weight = load(weights, (image * count + k) * size + i)
+                value = fma(step * weight, slope, load(dual, at))
                 store(dual, at, value)
                 squares = fma(value, value, squares)
-        norm, least = square_root(squares), fma(smoothing, step, one)
+        norm = square_root(squares)
+        least = fma(smoothing, step, one)
         shrink = one / if_less(norm, least, least, norm)
         for plane in range(image * channels * count, (image + 1) * channels * count):
             store(dual, plane * size + i, shrink * load(dual, plane * size + i))
 
 
 @helper
-def _primal_pass(job: Any, real: Any, count: int, image: int, start: int, stop: int) -> None:
-    size, channels = job.length + 2 * job.guard, job.channels
+def _primal_pass(job: _Job, real: Real, count: int, image: int, start: int, stop: int) -> None:
+    """Move u towards the target plus the dual's pull, and extrapolate it as far again."""
+    size = job.length + 2 * job.guard
+    channels = job.channels
     shifts = array_at(job.shifts, count, np.int64)
     total = job.images * channels * size
-    u, ahead = array_at(job.u, total, real), array_at(job.extrapolated, total, real)
-    target, dual = array_at(job.target, total, real), array_at(job.dual, total * count, real)
+    u = array_at(job.u, total, real)
+    ahead = array_at(job.extrapolated, total, real)
+    target = array_at(job.target, total, real)
+    dual = array_at(job.dual, total * count, real)
     weights = array_at(job.weights, job.images * count * size, real)
     compliance = array_at(job.compliance, job.images * size, real)
     share = splat(u, job.rate / (1 + job.rate))
@@ -96,41 +116,61 @@ def _primal_pass(job: Any, real: Any, count: int, image: int, start: int, stop: 
         for plane in range(image * channels, (image + 1) * channels):
             pull = splat(u, 0.0)
             for k in range(count):
-                w, p = (image * count + k) * size + i, (plane * count + k) * size + i
+                w = (image * count + k) * size + i  # the places of a weight and of its dual
+                p = (plane * count + k) * size + i
                 pull = fma(load(weights, w), load(dual, p), pull)
                 pull = fnma(load(weights, w - shifts[k]), load(dual, p - shifts[k]), pull)
             at = plane * size + i
-            goal, old = fma(load(compliance, image * size + i), pull, load(target, at)), load(u, at)
+            goal = fma(load(compliance, image * size + i), pull, load(target, at))
+            old = load(u, at)
             change = (goal - old) * share
             store(u, at, old + change)
             store(ahead, at, old + change + change)
 
 
 @helper
-def _border(job: Any, part: int) -> int:
+def _border(job: _Job, part: int) -> int:
+    """Where that part of an image starts."""
     return job.guard + job.length // WIDEST_VECTOR * part // job.parts * WIDEST_VECTOR
 
 
-@cache
-def _worker(dtype: torch.dtype, neighbours: int) -> int:
-    real, record = STORAGE[dtype], record_of(_Job)
+class _Edge(NamedTuple):
+    """An end of the pixels that a thread covers: for pass i, it lies at `start + i·shift`."""
 
-    def tv_sweep(first: int, last: int, address: int) -> None:
+    start: int
+    shift: int
+
+
+@helper
+def _edges(job: _Job, part: int) -> tuple[_Edge, _Edge]:
+    """Those of a part, or in the second round, of the wedge at its start."""
+    row = job.guard
+    low = _Edge(_border(job, part), row * (part > 0))
+    if job.wedges:
+        return _Edge(low.start, -low.shift), low
+    return low, _Edge(_border(job, part + 1), -row * (part + 1 < job.parts))
+
+
+@cache
+def _worker(dtype: torch.dtype, neighbours: int) -> Address:
+    """A function that does one round on its threads' parts."""
+    real = STORAGE[dtype]
+    record = record_of(_Job)
+
+    def tv_sweep(first: int, last: int, address: Address) -> None:
+        """The loops at the top of this file."""
         job = array_at(address, 1, record)[0]
-        mode, row = swap_float_mode(FLUSH_DENORMALS), job.guard
+        mode = swap_float_mode(FLUSH_DENORMALS)
+        row = job.guard  # no neighbour is further away
+        stride = max(row, _LEAST_STRIDE)
         begin, end = share_of(job.images * job.parts, job.threads, first, last)
         for task in range(begin, end):
-            image, part = task // job.parts, task % job.parts
-            # Pass i covers from low + i·low_shift up to high + i·high_shift.
-            low, low_shift = _border(job, part), row * (part > 0)
-            high, high_shift = _border(job, part + 1), -row * (part + 1 < job.parts)
-            if job.wedges:
-                low_shift, high, high_shift = -low_shift, low, low_shift
-            stride = max(row, _LEAST_STRIDE)
-            for front in range(low, high + job.passes * (row + high_shift), stride):
+            image = task // job.parts
+            low, high = _edges(job, task % job.parts)
+            for front in range(low.start, high.start + job.passes * (row + high.shift), stride):
                 for i in range(job.passes):
-                    start = max(front - i * row, low + i * low_shift)
-                    stop = min(front - i * row + stride, high + i * high_shift)
+                    start = max(front - i * row, low.start + i * low.shift)
+                    stop = min(front - i * row + stride, high.start + i * high.shift)
                     if i % 2:
                         _primal_pass(job, real, neighbours, image, start, stop)
                     else:
@@ -141,8 +181,11 @@ def _worker(dtype: torch.dtype, neighbours: int) -> int:
 
 
 def run(state: Operands, plan: Plan, steps: int) -> Result:
-    shifts, (images, channels, neighbours, _) = array("q", plan.shifts), state.dual.shape
-    worker, threads = _worker(state.u.dtype, neighbours), threads_for(state.u.numel())
+    """The operation's form for the CPU."""
+    shifts = array("q", plan.shifts)
+    images, channels, neighbours, _ = state.dual.shape
+    worker = _worker(state.u.dtype, neighbours)
+    threads = threads_for(state.u.numel())
     room = plan.length // (4 * _STEPS_PER_SWEEP * plan.guard)  # two wedges must not meet
     job = _Job(
         wedges=False,

@@ -6,8 +6,11 @@ from mssim_torch.kernels.tv.spec import Operands, Plan, Result
 
 
 def run(state: Operands, plan: Plan, steps: int) -> Result:
-    at, ahead = plan.at, state.extrapolated
-    step, dual = at(state.dual_step).unsqueeze(2), at(state.dual)
+    """Each step raises the dual and shrinks it back into the unit ball, and then moves u."""
+    at = plan.at
+    ahead = state.extrapolated
+    step = at(state.dual_step).unsqueeze(2)
+    dual = at(state.dual)
     for _ in range(steps):
         slopes = torch.stack([at(ahead, shift) - at(ahead) for shift in plan.shifts], 2)
         dual.addcmul_(step * at(state.weights).unsqueeze(1), slopes)

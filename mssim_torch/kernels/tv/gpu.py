@@ -1,25 +1,42 @@
-"""The primal-dual step in two launches: one for the dual variables, and one for the primal."""
+"""The primal-dual step in two launches. In each, a program owns 256 pixels of a flat plane.
 
-from typing import Any
+for each pixel, over all its channels:
+    raise the dual by the slopes to the neighbours, and shrink it back into the unit ball
+for each pixel of each channel:
+    move u towards the target plus the dual's pull, and extrapolate it as far again
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.tv.spec import Operands, Plan, Result
+from mssim_torch.kernels.tv.spec import Operands, Plan, Result, operand_shapes
 from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.gpu.pixels import Several
 from mssim_torch.runtime.gpu.verify import random_like
+from mssim_torch.runtime.tensors import ceil_div
 
-_BLOCK = 256
+_BLOCK = 256  # pixels of a program: two for each thread
+
+
+class _Place(NamedTuple):
+    """A program's pixels."""
+
+    plane: tl.tensor  # or for the dual pass, the image
+    size: tl.tensor  # of a plane, with its guards
+    at: tl.tensor  # their places in it
+    inside: tl.tensor
 
 
 @triton.jit
-def _place(guard: tl.tensor, length: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
-    """This program's image, a plane's size, its pixels' places in one, and whether they exist."""
+def _place(guard: tl.tensor, length: tl.tensor, BLOCK: tl.constexpr) -> _Place:
     blocks = (length - 1) // BLOCK + 1
     at = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
-    image = tl.cast(tl.program_id(0) // blocks, tl.int64)
-    return image, tl.cast(length + 2 * guard, tl.int64), guard + at, at < length
+    plane = tl.cast(tl.program_id(0) // blocks, tl.int64)
+    return _Place(plane, tl.cast(length + 2 * guard, tl.int64), guard + at, at < length)
 
 
 @triton.jit
@@ -36,7 +53,7 @@ def _dual_pass(
     dual: tl.tensor,
     weights: tl.tensor,
     dual_step: tl.tensor,
-    shifts: tl.tuple,
+    shifts: Several,
     channels: tl.tensor,
     guard: tl.tensor,
     length: tl.tensor,
@@ -44,8 +61,10 @@ def _dual_pass(
     COUNT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Each pixel has COUNT neighbours."""
     image, size, at, inside = _place(guard, length, BLOCK)
-    step, steps = tl.load(dual_step + image * size + at, mask=inside, other=0), ()
+    step = tl.load(dual_step + image * size + at, mask=inside, other=0)
+    steps = ()
     for k in tl.static_range(COUNT):
         steps += (step * tl.load(weights + (image * COUNT + k) * size + at, mask=inside, other=0),)
     squares = tl.zeros(at.shape, tl.float32)
@@ -72,7 +91,7 @@ def _primal_pass(
     target: tl.tensor,
     weights: tl.tensor,
     compliance: tl.tensor,
-    shifts: tl.tuple,
+    shifts: Several,
     channels: tl.tensor,
     guard: tl.tensor,
     length: tl.tensor,
@@ -80,12 +99,16 @@ def _primal_pass(
     COUNT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """`share` is how much of the way to its goal u moves."""
     plane, size, at, inside = _place(guard, length, BLOCK)
-    image, pull = plane // channels, tl.zeros(at.shape, tl.float32)
+    image = plane // channels
+    pull = tl.zeros(at.shape, tl.float32)
     for k in tl.static_range(COUNT):
-        w, p = weights + (image * COUNT + k) * size + at, dual + (plane * COUNT + k) * size + at
+        w = weights + (image * COUNT + k) * size + at
+        p = dual + (plane * COUNT + k) * size + at
         pull += tl.load(w, mask=inside, other=0) * tl.load(p, mask=inside, other=0)
-        w, p = w - shifts[k], p - shifts[k]
+        w = w - shifts[k]
+        p = p - shifts[k]
         pull -= tl.load(w, mask=inside, other=0) * tl.load(p, mask=inside, other=0)
     pull *= tl.load(compliance + image * size + at, mask=inside, other=0)
     place = plane * size + at
@@ -95,13 +118,15 @@ def _primal_pass(
     tl.store(extrapolated + place, old + change + change, mask=inside)
 
 
-def variant(state: Operands, plan: Plan, steps: int) -> Any:
+def variant(state: Operands, plan: Plan, steps: int) -> Hashable:
     return len(plan.shifts)
 
 
 def run(state: Operands, plan: Plan, steps: int) -> Result:
-    (images, channels, _), device = state.u.shape, state.u.device
-    programs, constants = images * -(-plan.length // _BLOCK), (len(plan.shifts), _BLOCK)
+    images, channels, _ = state.u.shape
+    device = state.u.device
+    programs = images * ceil_div(plan.length, _BLOCK)
+    constants = (len(plan.shifts), _BLOCK)
     layout = plan.shifts, channels, plan.guard, plan.length
     u, ahead, dual, target, weights, compliance, dual_step = state
     for_dual = ahead, dual, weights, dual_step, *layout, float(plan.smoothing)
@@ -115,9 +140,6 @@ def run(state: Operands, plan: Plan, steps: int) -> Result:
 def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:
     count = len(plan.shifts)
     plan = plan._replace(shifts=tuple(range(1, count + 1)), guard=count, length=16)
-    counts = (2,), (2,), (2, count), (2,), (count,), (1,), (1,)
-    planes = [
-        random_like(model, (1, *leading, plan.length + 2 * plan.guard), seed)
-        for seed, (model, leading) in enumerate(zip(like, counts, strict=True))
-    ]
+    pairs = zip(like, operand_shapes(1, 2, plan), strict=True)
+    planes = [random_like(model, shape, seed) for seed, (model, shape) in enumerate(pairs)]
     return Operands(*(torch.div(each, 200) for each in planes)), plan

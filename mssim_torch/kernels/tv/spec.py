@@ -45,3 +45,14 @@ class Plan(NamedTuple):
     def at(self, planes: Tensor, shift: int = 0) -> Tensor:
         """The planes between their guards, or what lies `shift` further on."""
         return planes[..., self.guard + shift : self.guard + shift + self.length]
+
+
+def operand_shapes(images: int, channels: int, plan: Plan) -> list[tuple[int, ...]]:
+    """In the order of `Operands`."""
+    size = plan.length + 2 * plan.guard
+    neighbours = len(plan.shifts)
+    planes = images, channels, size
+    dual = images, channels, neighbours, size
+    weights = images, neighbours, size
+    shared = images, 1, size
+    return [planes, planes, dual, planes, weights, shared, shared]

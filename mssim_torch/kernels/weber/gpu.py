@@ -1,28 +1,39 @@
-"""Weberized errors and their gradients in one launch."""
+"""Weberized errors and their gradients in one launch.
 
-from typing import Any, NamedTuple
+for each block of 1024 pixels, which one program owns:
+    error = T(x) - T(y)
+    write the block's sum of weight · |error|^p, for `kernels.reduction` to add up
+    write the slopes of that by x and by y
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from mssim_torch.kernels.weber import spec
 from mssim_torch.kernels.weber.spec import Operands, Plan, Result
 from mssim_torch.runtime.gpu import launch
 from mssim_torch.runtime.gpu.pixels import (
+    Extent,
+    Several,
+    View,
     block_of_pixels,
     extent_of,
     of_plane,
-    plane_of,
-    pointer_to,
     programs_for,
-    read,
+    read_block,
+    write_block,
 )
 from mssim_torch.runtime.gpu.verify import random_like
 from mssim_torch.runtime.tensors import constant_tensor
 
-_BLOCK = 1024
-_RELATIVE, _NEAR_LOG = tl.constexpr(spec.RELATIVE), tl.constexpr(spec.NEAR_LOG)
+_BLOCK = 1024  # pixels of a program: eight for each thread, so that few sums are left to add
+_RELATIVE = tl.constexpr(spec.RELATIVE)
+_NEAR_LOG = tl.constexpr(spec.NEAR_LOG)
 
 
 class _Constants(NamedTuple):
@@ -38,6 +49,7 @@ class _Constants(NamedTuple):
 
 @triton.jit
 def _expm1(v: tl.tensor) -> tl.tensor:
+    """exp(v) - 1, by its series where the difference would lose digits."""
     series = tl.full(v.shape, 1.0, tl.float32)
     for k in tl.static_range(7):
         series = 1 + series * v * (1 / (8 - k))
@@ -45,10 +57,11 @@ def _expm1(v: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _transform(values: tl.tensor, power: tl.tensor, floor: tl.tensor) -> tl.tuple:
+def _transform(values: tl.tensor, power: tl.tensor, floor: tl.tensor) -> Several:
     """T and its slope, where `power` is 1 - a."""
     lifted = tl.where(values < floor, floor, values)
-    curve, slope = tl.log(lifted), 1 / lifted
+    curve = tl.log(lifted)
+    slope = 1 / lifted
     if power != 0:
         whole = tl.exp(curve * power)
         curve = _expm1(curve * power) if tl.abs(power) < _NEAR_LOG else whole
@@ -57,11 +70,10 @@ def _transform(values: tl.tensor, power: tl.tensor, floor: tl.tensor) -> tl.tupl
 
 
 @triton.jit
-def _error(
-    x: tl.tensor, y: tl.tensor, a: tl.tensor, power: tl.tensor, floor: tl.tensor
-) -> tl.tuple:
+def _error(x: tl.tensor, y: tl.tensor, a: tl.tensor, power: tl.tensor, floor: tl.tensor) -> Several:
     """The error, its slope in x, and minus its slope in y."""
-    error, slope_x = x - y, tl.full(x.shape, 1.0, tl.float32)
+    error = x - y
+    slope_x = tl.full(x.shape, 1.0, tl.float32)
     slope_y = slope_x
     if a == _RELATIVE:
         slope_x = 1 / tl.where(y < floor, floor, y)
@@ -88,37 +100,45 @@ def _step(error: tl.tensor, p: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _sum_errors(
-    x: tl.tuple,
-    y: tl.tuple,
-    weight: tl.tuple,
-    mask: tl.tuple,
-    floors: tl.tuple,
-    grad_x: tl.tuple,
-    grad_y: tl.tuple,
+    x: View,
+    y: View,
+    weight: View,
+    mask: View,
+    floors: View,
+    grad_x: View,
+    grad_y: View,
     table: tl.tensor,
     sums: tl.tensor,
-    extent: tl.tuple,
-    constants: tl.tuple,
+    extent: Extent,
+    constants: _Constants,
     programs: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    plane, z, row, column, inside = block_of_pixels(extent, BLOCK)
-    channels, p, floor = extent.channels, constants.p, tl.cast(constants.floor, tl.float32)
-    a, power, factor = constants.a, tl.cast(constants.one_less_a, tl.float32), constants.factor
+    """`sums` gets each program's, and if there is a weight or a mask, then each one's mass."""
+    block = block_of_pixels(extent, BLOCK)
+    plane = block.plane
+    channels = extent.channels
+    p = constants.p
+    floor = tl.cast(constants.floor, tl.float32)
+    a = constants.a
+    power = tl.cast(constants.one_less_a, tl.float32)
+    factor = constants.factor
     if table is not None:
         entry = table + plane % channels * 3
-        a, power, factor = tl.load(entry), tl.load(entry + 1), tl.load(entry + 2)
+        a = tl.load(entry)
+        power = tl.load(entry + 1)
+        factor = tl.load(entry + 2)
     factor *= constants.scale
     if floors is not None:
         floor *= of_plane(floors, plane, channels)
-    kept = inside
+    kept = block.inside
     if mask is not None:
-        kept &= read(plane_of(mask, plane, channels), z, row, column, inside) != 0
+        kept &= read_block(mask, block, channels, kept) != 0
     weights = kept.to(tl.float32)
     if weight is not None:
-        weights = read(plane_of(weight, plane, channels), z, row, column, kept)
-    xs = tl.where(kept, read(plane_of(x, plane, channels), z, row, column, kept), floor)
-    ys = tl.where(kept, read(plane_of(y, plane, channels), z, row, column, kept), floor)
+        weights = read_block(weight, block, channels, kept)
+    xs = tl.where(kept, read_block(x, block, channels, kept), floor)
+    ys = tl.where(kept, read_block(y, block, channels, kept), floor)
 
     error, slope_x, slope_y = _error(xs, ys, a, power, floor)
     step = _step(error, p) * weights
@@ -127,38 +147,40 @@ def _sum_errors(
         tl.store(sums + programs + tl.program_id(0), tl.sum(weights, 0))
     step *= factor * p
     if grad_x is not None:
-        at = pointer_to(plane_of(grad_x, plane, channels), z, row, column)
-        tl.store(at, step * slope_x, mask=inside)
+        write_block(grad_x, block, channels, step * slope_x)
     if grad_y is not None:
-        at = pointer_to(plane_of(grad_y, plane, channels), z, row, column)
-        tl.store(at, -step * slope_y, mask=inside)
+        write_block(grad_y, block, channels, -step * slope_y)
 
 
-def variant(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Any:
-    return len(plan.exponents) > 1 or len(plan.factors) > 1, want_x, want_y
+def variant(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Hashable:
+    return _needs_table(plan), want_x, want_y
+
+
+def _needs_table(plan: Plan) -> bool:
+    return len(plan.exponents) > 1 or len(plan.factors) > 1
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
-    x, table = operands.x, None
-    (images, channels), programs = x.shape[:2], programs_for(x.shape, _BLOCK)
-    if variant(operands, plan, want_x, want_y)[0]:
-        table = _table(plan, channels, x.device)
+    """The operation's form for a GPU."""
+    x = operands.x
+    images, channels = x.shape[:2]
+    programs = programs_for(x.shape, _BLOCK)
+    table = _table(plan, channels, x.device) if _needs_table(plan) else None
     rows = 1 if operands.weight is None and operands.mask is None else 2
     term = launch.empty((rows, images, channels, programs // (images * channels)), torch.float32, x)
-    gradients = [
-        launch.empty(x.shape, torch.float32, x) if want else None for want in (want_x, want_y)
-    ]
+    grad_x = launch.empty(x.shape, torch.float32, x) if want_x else None
+    grad_y = launch.empty(x.shape, torch.float32, x) if want_y else None
     a = plan.exponents[0]
-    constants = _Constants._make(
-        map(float, (a, 1 - a, plan.factors[0], plan.scale, plan.p, plan.floor))
-    )
-    views = map(launch.view_of, (*operands, *gradients))
+    numbers = a, 1 - a, plan.factors[0], plan.scale, plan.p, plan.floor
+    constants = _Constants._make(map(float, numbers))
+    views = map(launch.view_of, (*operands, grad_x, grad_y))
     arguments = *views, table, term, extent_of(x.shape), constants, programs
     launch.start(_sum_errors, programs, x.device, arguments, (_BLOCK,))
-    return Result(term, *gradients)
+    return Result(term, grad_x, grad_y)
 
 
-def _table(plan: Plan, channels: int, device: torch.device) -> Any:
+def _table(plan: Plan, channels: int, device: torch.device) -> Tensor:
+    """The first three of `_Constants` for each channel."""
     exponents, factors = (each * (channels // len(each)) for each in (plan.exponents, plan.factors))
     entries = [value for a, f in zip(exponents, factors, strict=True) for value in (a, 1 - a, f)]
     return constant_tensor(tuple(entries), torch.float32, device)
@@ -166,7 +188,8 @@ def _table(plan: Plan, channels: int, device: torch.device) -> Any:
 
 def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:
     """With a table, each channel takes another branch of the kernel."""
-    shape, has_table = [1, 4, 5, 7], variant(like, plan, False, False)[0]
+    shape = [1, 4, 5, 7]
+    has_table = _needs_table(plan)
     tensors = [random_like(each, shape, seed) for seed, each in enumerate(like[:4])]
     exponents = (0.0, 0.5, 1.0, spec.RELATIVE) if has_table else (0.5,)
     plan = plan._replace(exponents=exponents, factors=(1.0,), scale=1.0, p=2.0, floor=0.5)

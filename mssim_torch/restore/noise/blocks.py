@@ -11,9 +11,9 @@ from mssim_torch.restore.bounds import Bounds
 from mssim_torch.restore.noise.spectrum import FREQUENCIES
 from mssim_torch.restore.patches import all_patches, dct_matrix
 
-SIDE = 24
+SIDE = 24  # three of JPEG's blocks, and so large enough to show a camera's blotches
 _MOST_BLOCKS = 1024  # more add time, and hardly any precision
-_LEAST_STRIDE = 13
+_LEAST_STRIDE = 13  # blocks that overlap by much more than half tell little new
 _CALM_SHARE = 0.25  # of the blocks, which decide the colour axes
 _EMPTY = 1e-9  # an axis with less of the strongest one's power holds only rounding
 _FINE_BANDS = slice(3, None)

@@ -18,7 +18,7 @@ from mssim_torch.restore.noise.blocks import SIDE, Blocks, along, band_means, sp
 
 COUNT = 39  # of the cues
 FLOOR = 1e-10  # added to powers: about a step of 16 bits, squared
-_CELL = 4
+_CELL = 4  # pixels a side: small enough to fit between the strokes of print
 _CELL_RANKS = [0, 2, 5, 11, 18, 30]  # of a block's 36 cells, from the calmest
 _UNIT = 3.0  # of the logarithms, which brings the cues near ±1
 _FAINTEST = -12.0  # against the calm blocks; anything below it is as good as flat
@@ -33,6 +33,7 @@ class Cues(NamedTuple):
 
 
 def cues_of(blocks: Blocks, axes: Tensor) -> Cues:
+    """The cues of each block along each colour axis."""
     planes = along(axes, blocks.detail)
     energy = spectra(planes).square_()
     bands = (energy @ band_means() + FLOOR).log_()
@@ -75,7 +76,8 @@ def _region_means() -> Tensor:
     steep sector of the middle and of the fine frequencies.
     """
     steps = torch.arange(SIDE, dtype=torch.float32, device="cpu") / SIDE
-    down, across = steps[:, None], steps
+    down = steps[:, None]
+    across = steps
     radius = torch.hypot(down, across)
     is_middle = (radius > 0.2) & (radius <= 0.55)
     is_fine = radius > 0.55

@@ -24,13 +24,15 @@ from mssim_torch.restore.noise.reader import Jury, Verdict
 from mssim_torch.restore.noise.spectrum import pixel_covariance
 from mssim_torch.restore.noise.white import noise_level
 
-_FEWEST_BLOCKS = 4
+_FEWEST_BLOCKS = 4  # the readers were fitted on no fewer
 _KNOTS = 17  # of the level against brightness
 # Spans of the logarithm of a variance that are put down to chance, and made flat.
-_NEARLY_WHITE, _NEARLY_EVEN = 0.25, 0.3
+_NEARLY_WHITE = 0.25
+_NEARLY_EVEN = 0.3
 # The uncertainty is the error that the readers expect of the logarithm of a variance. Beyond the
 # first figure, that logarithm is lowered by the second times the excess.
-_SURE, _CAUTION = 0.2, 5.0
+_SURE = 0.2
+_CAUTION = 3.5
 _MOST_ASSUMED = 8.0  # times the median block's variance; a camera's colour noise comes near it
 _HARMLESS = 0.01  # caution leaves a σ of this share of the image's span: it can wipe out little
 _DOUBTFUL = 0.55  # an uncertainty, of about a third of σ
@@ -80,6 +82,7 @@ def _model_of_the_rest(images: Tensor) -> NoiseModel:
 
 
 def _read(seen: Blocks, bounds: Bounds) -> NoiseModel:
+    """The model that the readers find in these blocks."""
     axes = blocks.colour_axes(seen.detail)
     cues = cues_of(seen, axes)
     verdict: Verdict = fitted(Jury, "noise_reader")(cues)

@@ -33,6 +33,7 @@ class NoiseModel:
     doubtful: bool = False
 
     def __post_init__(self) -> None:
+        """Check the fields, and keep the tensors as float64 on the CPU."""
         if checks.number("outliers", self.outliers, zero=True) > 1:
             raise ValueError(f"outliers must be a share from 0 to 1, got {self.outliers!r}")
         checks.flag("doubtful", self.doubtful)

@@ -22,10 +22,14 @@ _MARGIN = 2
 _SAMPLED_PIXELS = 2**21  # of a large image, to count its spikes
 # A spike stands out by this many σ, by this share of the image's span, and by this many times the
 # spread of its neighbours.
-_SPIKE_SIGMAS, _SPIKE_SHARE, _SPIKE_SPREADS = 5.0, 0.15, 2.0
+_SPIKE_SIGMAS = 5.0
+_SPIKE_SHARE = 0.15
+_SPIKE_SPREADS = 2.0
 # At this share of that height, a distribution's tail has more than this many times as many peaks.
-_LESSER, _MOST_PEAKS = 0.6, 1.5
-_FEWEST_SPIKES, _LEAST_SHARE = 6, 5e-5
+_LESSER = 0.6
+_MOST_PEAKS = 1.5
+_FEWEST_SPIKES = 6
+_LEAST_SHARE = 5e-5
 _MOST_CROWDED = 2.0  # spikes that share a row or a column, against as many at random
 _DENSE = 0.005  # from this share of the pixels on, outliers often touch each other
 _HALO = 0.08  # of its height: how far an optical system's dot raises the pixels beside it
@@ -120,7 +124,8 @@ def _spikes(plane: _Plane, share: float = 1.0) -> Tensor:
 
 def _have_halos(plane: _Plane, places: Tensor) -> Tensor:
     """Whether the pixels on three sides or four stand above those beyond, as around a star."""
-    near, far = plane.around(places), plane.around(places, reach=2)
+    near = plane.around(places)
+    far = plane.around(places, reach=2)
     height = plane.values[places] - far.median(1).values
     rises = (near - far)[:, :4]
     return (rises > (_HALO * height).clamp(min=1.5 * plane.sigma)[:, None]).sum(1) >= 3
@@ -145,7 +150,8 @@ def _outliers(plane: _Plane) -> Tensor:
     if len(spikes) < 3:
         return spikes
     levels = plane.values[spikes].sort().values
-    dimmest, brightest = levels[len(levels) // 20], levels[-1]
+    dimmest = levels[len(levels) // 20]
+    brightest = levels[-1]
     is_dense = len(spikes) > _DENSE * plane.pixels().numel() / 2
     # Stuck pixels all have one value, which all but proves it of any pixel that has it.
     is_stuck = bool(brightest - dimmest < 0.01 * plane.span)

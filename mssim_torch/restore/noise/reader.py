@@ -19,7 +19,7 @@ from mssim_torch.restore.noise import cues
 from mssim_torch.restore.noise.cues import Cues
 from mssim_torch.restore.noise.spectrum import FREQUENCIES, pixel_shares
 
-_WIDTH = 48
+_WIDTH = 48  # of each layer
 _VIEWS = 3  # ways to weigh the blocks for the view of the plane
 _BANDS = len(FREQUENCIES)
 _STEEPEST = 2.2  # the curve's power, which is 2 for speckle
@@ -78,6 +78,7 @@ class Reader(nn.Module):
         self.conclude = _two_layers(2 * _WIDTH + cues.COUNT, _BANDS + 7)
 
     def forward(self, cues: Cues) -> Reading:
+        """The four steps at the top of this file."""
         encoded = self.encode(cues.values)
         views = self.attend(encoded).softmax(1).mT @ encoded
         view = self.view(torch.cat([views.flatten(1), encoded.mean(1)], 1))
@@ -145,7 +146,8 @@ def _terms(brightness: Tensor, darkest: Tensor, brightest: Tensor, toe: Tensor) 
 
 def _fitted(brightness: Tensor, guesses: Tensor, weights: Tensor, expected: _Expected) -> Curve:
     """Weighted least squares, with each factor drawn towards what is expected."""
-    darkest, brightest = brightness.amin(1, True), brightness.amax(1, True)
+    darkest = brightness.amin(1, True)
+    brightest = brightness.amax(1, True)
     toe = (darkest + 0.01) * expected.log_toe.clamp(-4, 4).exp()[:, None]
     terms = _terms(brightness, darkest, brightest, toe)
     typical = weights[:, None] @ terms

@@ -10,7 +10,10 @@ from torch import Tensor
 from mssim_torch.restore.images import as_batch
 from mssim_torch.window import Window, whole_windows
 
-_PATCH, _MOST_PATCHES, _FEWEST_IN_A_FRAME, _ROUNDS = 7, 80_000, 64, 3
+_PATCH = 7  # pixels a side, or fewer in a small image
+_MOST_PATCHES = 80_000  # a larger image is sampled, to bound the time
+_FEWEST_IN_A_FRAME = 64  # patches; with fewer, a mostly flat image counts as a drawing
+_ROUNDS = 3  # of leaving out the patches that hold texture
 
 
 def estimate_noise(image: Tensor) -> Tensor:
@@ -33,17 +36,22 @@ def noise_level(image: Tensor) -> float:
 
 
 def _variance(plane: Tensor) -> float:
+    """That of the white noise in one plane, from its calmest patches."""
     patches = _patches(plane)
-    size, (low, high) = patches.shape[1], patches.aminmax(dim=1)
+    size = patches.shape[1]
+    low, high = patches.aminmax(dim=1)
     if (low == high).any():
         patches = _patches_clear_of_fill(plane, mostly_flat=(low == high).sum() > 0.75 * len(low))
-        size, (low, high) = patches.shape[1], patches.aminmax(dim=1)
+        size = patches.shape[1]
+        low, high = patches.aminmax(dim=1)
     if len(patches) <= size:
         return 0.0
     # Clipped shadows and highlights hold less than their share of the noise.
-    unclipped, enough = (low > plane.min()) & (high < plane.max()), 30 * size
+    unclipped = (low > plane.min()) & (high < plane.max())
+    enough = 30 * size
     patches = (patches[unclipped] if unclipped.sum() >= enough else patches).cpu().double()
-    variance, spreads = _noise_floor(patches), patches.var(1)
+    variance = _noise_floor(patches)
+    spreads = patches.var(1)
     # Texture raises the estimate, so leave out patches busier than that noise would make them.
     for _ in range(_ROUNDS):
         calm = spreads < variance * (1 + 4 * math.sqrt(2 / (size - 1)))

@@ -10,7 +10,7 @@ from mssim_torch.restore.noise.model import NoiseModel
 from mssim_torch.restore.noise.spectrum import felt_covariance, pixel_covariance
 from mssim_torch.restore.patches import dct_matrix
 
-_TABLE = 512
+_TABLE = 512  # entries of the transform and of its inverse
 _FEW_PHOTONS = 2.0  # Anscombe has 3/8; more keeps the darkest pixels from dominating
 _EVEN = 1.02  # a level that varies by less is taken as constant
 _EMPTY = 1e-4  # of the strongest axis's variance
@@ -47,11 +47,13 @@ def _stabilisers(brightness: np.ndarray, std: np.ndarray) -> tuple[_Curves, _Cur
     variance = np.stack([np.interp(*each) for each in zip(x, brightness, std**2, strict=True)])
     # Anscombe's term, for where a pixel counts only a few photons of this size.
     photon = (std[:, -1] ** 2 - std[:, 0] ** 2).clip(0) / (x[:, -1] - x[:, 0])
-    sigma, felt = np.sqrt(variance), np.sqrt(variance + _FEW_PHOTONS * photon[:, None] ** 2)
+    sigma = np.sqrt(variance)
+    felt = np.sqrt(variance + _FEW_PHOTONS * photon[:, None] ** 2)
     steps = np.diff(x) * 2 / (felt[:, 1:] + felt[:, :-1])
     f = np.pad(steps.cumsum(1), ((0, 0), (1, 0)))
     draws, shares = np.polynomial.hermite_e.hermegauss(9)
-    forward, noisy = _curves(x, f), x[..., None] + sigma[..., None] * draws
+    forward = _curves(x, f)
+    noisy = x[..., None] + sigma[..., None] * draws
     expected = forward(torch.from_numpy(noisy)).numpy() @ (shares / shares.sum())
     return forward, _curves(np.maximum.accumulate(expected, 1), x)
 
@@ -79,18 +81,22 @@ class Whitening:
         self.coarseness = self.level / float(pixel) if pixel else 1.0
         powers, axes = torch.linalg.eigh(felt)
         kept = powers > _EMPTY * powers[-1].clamp_min(1e-12)
-        roots, axes = powers[kept].sqrt(), axes[:, kept]
+        roots = powers[kept].sqrt()
+        axes = axes[:, kept]
         turn = axes if kept.all() else torch.eye(len(roots), dtype=axes.dtype, device="cpu")
-        mixing, unmixing = turn @ (axes / roots).T, (axes * roots) @ turn.T
+        mixing = turn @ (axes / roots).T
+        unmixing = (axes * roots) @ turn.T
         if opponent and len(roots) > 1:
             turn = _with_first_axis(mixing @ (1 / typical))
-            mixing, unmixing = turn @ mixing, unmixing @ turn.T
+            mixing = turn @ mixing
+            unmixing = unmixing @ turn.T
         self.spectrum = mixing @ spectrum @ mixing.T
         self._curves = None
         if (std.amax(1) > _EVEN * std.amin(1)).any():
             self._curves = _stabilisers(model.brightness.numpy(), std.numpy())
         else:
-            mixing, unmixing = mixing / typical, typical[:, None] * unmixing
+            mixing = mixing / typical
+            unmixing = typical[:, None] * unmixing
         self._mixing, self._unmixing = mixing, unmixing
 
     def planes(self, image: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ from mssim_torch.restore.patches import all_patches, extended, overlap_add
 from mssim_torch.restore.sparse.omp import encode
 from mssim_torch.restore.tiling import in_tiles
 
-SIDE, _TILE = 8, 560
+SIDE = 8
+_TILE = 560  # pixels a side, which bounds the memory of the patches
 _FURTHEST = 2.0  # how far a result may lie from its patch, against the error that is aimed at
 
 
@@ -39,6 +40,7 @@ class Coder(NamedTuple):
         return decoded.addcmul_(errors, excess.clamp_min_(0))
 
     def _code_tile(self, plane: Tensor, progress: Progress) -> Tensor:
+        """Code every patch, and average the approximations where they overlap."""
         sizes = [max(length + length % self.stride, SIDE) for length in plane.shape[1:]]
         plane = extended(plane, sizes)
         windows = all_patches(plane, SIDE, self.stride)

@@ -22,13 +22,18 @@ from mssim_torch.restore.sparse.reconstruct import compromise
 from mssim_torch.restore.sparse.refine import Refiner
 from mssim_torch.restore.tiling import in_tiles
 
-_ATOMS, _MOST_ATOMS = 256, 32
-_TRAINING_PATCHES, _BATCH, _MOST_BATCHES = 60_000, 4096, 16
-_TILE, _MARGIN = 1024, 24
+_ATOMS = 256  # as in the papers
+_MOST_ATOMS = 32  # in a patch's code: half as many as it has pixels
+_TRAINING_PATCHES = 60_000  # for K-SVD, whose time grows with them
+_BATCH = 4096  # patches in a round of online learning
+_MOST_BATCHES = 16  # later rounds use them again
+_TILE = 1024  # pixels a side, which bounds the memory
+_MARGIN = 24  # by which tiles overlap, so that no seam shows
 _POLISHED_TILE = 512  # that step holds some forty values for each pixel
 _LOUDEST_PATCH = 2000.0  # its norm, in units of the noise. Photographs stay below it.
 # Chosen on scikit-image's photographs and LIVE's references.
-_GAINS, _PILOT_GAIN = {"mse": NOISE_GAIN, "ssim": 1.1}, 1.07
+_GAINS = {"mse": NOISE_GAIN, "ssim": 1.1}
+_PILOT_GAIN = 1.07
 _NOISY_WEIGHT = 0.08
 _COARSENESS = 0.5  # the scale at which noise is felt, in halvings
 
@@ -96,7 +101,8 @@ def denoise_sparse(
 
 def _by_groups(job: Job, noise: Whitening, effort: Effort) -> Tensor:
     """The default method."""
-    planes, share = noise.planes(job.image), job.share(noise.level)
+    planes = noise.planes(job.image)
+    share = job.share(noise.level)
     estimate = grouped_estimate(planes, noise.spectrum, share, effort, job.progress)
     # The global step was fitted on white noise. It would take coarse noise for detail.
     amount = min(noise.coarseness**-8, 1.0)
@@ -123,7 +129,8 @@ def grouped_estimate(
 
 def _as_published(job: Job, noise: Whitening, criterion: str, effort: Effort) -> Tensor:
     """The paper's method for "ssim", and Elad and Aharon's for "mse"."""
-    planes, share = noise.planes(job.image), job.share(noise.level)
+    planes = noise.planes(job.image)
+    share = job.share(noise.level)
     dictionary = _learned(planes, False, effort, part_of(job.progress, 0, 2))
     rule = _rule(dictionary, criterion, _GAINS[criterion], share, effort.backend)
     trust = 30 / (255 * share) if criterion == "mse" else 0.0  # their λ = 30 / σ, with σ in 0-255
@@ -160,7 +167,8 @@ def _learned(planes: Tensor, online: bool, effort: Effort, progress: Progress) -
     start = overcomplete_dct(SIDE**2, _ATOMS).to(planes)
     if iterations == 0:
         return start
-    planes, generator = extended(planes, (SIDE, SIDE)), torch.Generator().manual_seed(seed)
+    planes = extended(planes, (SIDE, SIDE))
+    generator = torch.Generator().manual_seed(seed)
     count = _BATCH * min(iterations, _MOST_BATCHES) if online else _TRAINING_PATCHES
     patches = sample_patches(planes, SIDE, count * min(len(planes), 2), generator)
     patches -= patches.mean(1, True)

@@ -74,11 +74,13 @@ def learn(
     generator: torch.Generator,
     progress: Progress = None,
 ) -> Tensor:
+    """In turn, code the signals and refit each atom to the errors of those that use it."""
     dictionary = F.normalize(start)
     signals = signals[signals.square().sum(1) > rule.tolerance]  # the others use no atom
     for iteration in range(iterations if len(signals) else 0):
         codes = encode(signals, dictionary, rule)
-        errors, used = signals - codes.decode(dictionary), codes.coefficients != 0
+        errors = signals - codes.decode(dictionary)
+        used = codes.coefficients != 0
         chosen, order = codes.atoms[used].sort(stable=True)
         counts = chosen.bincount(minlength=len(dictionary))
         users, weights = (

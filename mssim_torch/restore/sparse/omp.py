@@ -10,8 +10,9 @@ from mssim_torch.restore.images import full_precision
 from mssim_torch.runtime.modes import is_plain, ordinary
 from mssim_torch.runtime.tensors import working_dtype
 
-NOISE_GAIN = 1.15
-_PRODUCTS_AT_ONCE, _PRODUCTS_AT_ONCE_ON_DEVICES = 2**21, 2**26
+NOISE_GAIN = 1.15  # Elad and Aharon's
+_PRODUCTS_AT_ONCE = 2**21  # of signals and atoms: 8 MB, which a CPU's last cache holds
+_PRODUCTS_AT_ONCE_ON_DEVICES = 2**26  # where few launches matter more
 
 
 @full_precision
@@ -57,7 +58,8 @@ def omp(
     lengths = lengths.where(lengths > 0, 1)
     codes = encode(rows, atoms / lengths[:, None], rule)
     longest = int(codes.coefficients.any(0).sum())
-    chosen, values = codes.atoms[:, :longest].long(), codes.coefficients[:, :longest]
+    chosen = codes.atoms[:, :longest].long()
+    values = codes.coefficients[:, :longest]
     dense = _zeros(rows, len(atoms)).scatter_add_(1, chosen, values / lengths[chosen])
     return dense.reshape(*signals.shape[:-1], len(atoms))
 
@@ -84,10 +86,8 @@ def checked_rows(signals: Tensor, dictionary: Tensor) -> tuple[Tensor, Tensor]:
         )
     checks.same_device("dictionary", dictionary, signals)
     dtype = working_dtype(signals, dictionary)
-    rows, atoms = (
-        ordinary(signals.detach()).reshape(-1, signals.shape[-1]).to(dtype),
-        ordinary(dictionary.detach()).to(dtype),
-    )
+    rows = ordinary(signals.detach()).reshape(-1, signals.shape[-1]).to(dtype)
+    atoms = ordinary(dictionary.detach()).to(dtype)
     checks.finite("signals", rows)
     checks.finite("dictionary", atoms)
     return rows, atoms
@@ -103,8 +103,10 @@ def make_rule(
     data_range: float = 1.0,
     backend: str,
 ) -> Rule:
+    """Check the options, and turn them into the pursuit's rule for a dictionary of `shape`."""
     checks.one_of("criterion", criterion, ("mse", "ssim"))
-    size, variance = shape[1], checks.number("noise_std", noise_std, zero=True) ** 2
+    size = shape[1]
+    variance = checks.number("noise_std", noise_std, zero=True) ** 2
     tolerance = size * NOISE_GAIN**2 * variance if tolerance is None else tolerance
     c2 = (0.03 * checks.number("data_range", data_range)) ** 2
     return Rule(
@@ -120,7 +122,8 @@ def make_rule(
 
 def encode(signals: Tensor, unit_atoms: Tensor, rule: Rule) -> Codes:
     """Code the rows of `signals`, a cache-sized chunk at a time."""
-    gram, energies = unit_atoms @ unit_atoms.T, torch.linalg.vector_norm(signals, dim=1).square_()
+    gram = unit_atoms @ unit_atoms.T
+    energies = torch.linalg.vector_norm(signals, dim=1).square_()
     if not signals.is_cpu:  # picking out the signals that need an atom would wait on the device
         size = max(_PRODUCTS_AT_ONCE_ON_DEVICES // len(gram), 1)
         chunks = zip(signals.split(size), energies.split(size), strict=True)

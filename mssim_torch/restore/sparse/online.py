@@ -18,8 +18,10 @@ def learn_online(
     batches: Sequence[Tensor], start: Tensor, rule: Rule, progress: Progress
 ) -> Tensor:
     """Least squares for the atoms, given the codes of signals with noise of σ 1."""
-    dictionary, atoms = start, len(start)
-    usage, pull = start.new_zeros(atoms, atoms), torch.zeros_like(start)
+    dictionary = start
+    atoms = len(start)
+    usage = start.new_zeros(atoms, atoms)
+    pull = torch.zeros_like(start)
     for done, signals in enumerate(batches, 1):
         if signals.is_cpu:
             signals = signals[signals.square().sum(1) > rule.tolerance]  # the others use no atom

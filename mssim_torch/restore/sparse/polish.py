@@ -17,11 +17,13 @@ from torch import Tensor, nn
 
 from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.restore.fitted import fitted
-from mssim_torch.runtime.tensors import constant_like
+from mssim_torch.runtime.shards import constant_like
 
 MARGIN = 24  # how far the step looks
 _SPLITS = (0.7, 1.5, 3.0)  # the σ of the blurs between the bands
-_BANDS, _CUES, _WIDTH = 7, 14, 16
+_BANDS = 7
+_CUES = 14
+_WIDTH = 16
 _PIXELS_AT_ONCE = 2**15  # on a CPU, whose cache then holds the network's layers
 _SHARES = (0.01, 0.3)  # σ over the range: about the span that was fitted on
 
@@ -60,7 +62,8 @@ def polished(estimate: Tensor, noisy: Tensor, share: float, amount: float, backe
 
 
 def correction(gains: Gains, parts: Ingredients) -> Tensor:
-    bands, cues = parts.bands.flatten(1), parts.cues.flatten(1)
+    bands = parts.bands.flatten(1)
+    cues = parts.cues.flatten(1)
     size = _PIXELS_AT_ONCE if cues.is_cpu else cues.shape[1]
     pieces = zip(bands.split(size, 1), cues.split(size, 1), strict=True)
     sums = [(own_bands * gains(own_cues)).sum(0) for own_bands, own_cues in pieces]

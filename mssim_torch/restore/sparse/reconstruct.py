@@ -7,7 +7,8 @@ from mssim_torch.functional.options import Keywords
 from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.restore.fidelity import Fidelity, Operator
 
-_C1, _C2 = 0.01**2, 0.03**2
+_C1 = 0.01**2
+_C2 = 0.03**2
 
 
 def compromise(
@@ -21,7 +22,8 @@ def compromise(
 ) -> Tensor:
     """Ascend MSSIM(X, estimate) + weight · MSSIM(H(X), observed), for batched images in 0-1."""
     options = Keywords(data_range=1, padding="replicate", spatial_dims=2, backend=backend)
-    near, faithful = Fidelity(estimate, None, options), Fidelity(observed, operator, options)
+    near = Fidelity(estimate, None, options)
+    faithful = Fidelity(observed, operator, options)
     curvature = _curvature(estimate, backend)
     step = estimate[0].numel() / (2 * (1 + weight) * curvature)
     x = estimate.clone()

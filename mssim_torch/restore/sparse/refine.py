@@ -28,10 +28,14 @@ class Pass(NamedTuple):
 # Chosen on scikit-image's photographs and LIVE's references.
 _GREY = Pass(1, 8, 6, 48), Pass(0.8, 8, 6, 48), Pass(0.6, 8, 5, 56), Pass(0.4, 6, 5, 56)
 _COLOUR = Pass(1, 5, 5, 48), Pass(0.7, 5, 5, 48), Pass(0.4, 5, 4, 48)
-_REACH, _PILOT_SHARE, _NOISE_IN_GUIDE = 23, 0.7, 0.3
+_REACH = 23
+_PILOT_SHARE = 0.7
+_NOISE_IN_GUIDE = 0.3
 _BLEND = 0.7  # the σ of the blur under which a coarser scale's estimate replaces the pilot
-_SCALES, _SMALLEST_SIDE = 3, 16
-_TILE, _MARGIN = 1024, 24
+_SCALES = 3  # full, half and quarter size
+_SMALLEST_SIDE = 16  # smaller planes are extended to it
+_TILE = 1024  # pixels a side, which bounds the memory
+_MARGIN = 24  # by which tiles overlap: more than a match can lie away
 
 
 class Refiner(NamedTuple):
@@ -61,9 +65,11 @@ class Refiner(NamedTuple):
     def _passes(self, spectrum: Tensor, scale: int, pair: Tensor, progress: Progress) -> Tensor:
         """Each pass takes the last result as its pilot, and sees less of the noise."""
         noisy, estimate = pair
-        passes, left = (_GREY if len(noisy) == 1 else _COLOUR)[: 1 if scale else None], 1.0
+        passes = (_GREY if len(noisy) == 1 else _COLOUR)[: 1 if scale else None]
+        left = 1.0
         for done, each in enumerate(passes, 1):
-            noisy, left = estimate.lerp(noisy, each.noise_left / left), each.noise_left
+            noisy = estimate.lerp(noisy, each.noise_left / left)
+            left = each.noise_left
             noise = patch_covariance(spectrum, each.side, scale) * left**2
             estimate = self._filter(noisy, estimate, noise.to(noisy.dtype).to(noisy.device), each)
             if progress:
@@ -72,7 +78,8 @@ class Refiner(NamedTuple):
 
     def _filter(self, noisy: Tensor, pilot: Tensor, noise: Tensor, how: Pass) -> Tensor:
         height, width = noisy.shape[1:]
-        noisy, pilot = _fitted(noisy, how), _fitted(pilot, how)
+        noisy = _fitted(noisy, how)
+        pilot = _fitted(pilot, how)
         corners = match(
             pilot.lerp(noisy, _NOISE_IN_GUIDE),
             side=how.side,

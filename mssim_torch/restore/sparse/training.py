@@ -75,7 +75,8 @@ def train_dictionaries(
         progress,
     )
 
-    codes, size = code(inputs, features, low, backend), atoms + SIDE**2
+    codes = code(inputs, features, low, backend)
+    size = atoms + SIDE**2
     gram = details.new_zeros(size, size, dtype=torch.float64)
     moments = gram.new_zeros(size, details.shape[1])
     for chosen, weights, rows, goals in zip(
@@ -101,7 +102,8 @@ def _examples(
     inputs = [torch.empty(0, SIDE**2, device="cpu")]
     details = [torch.empty(0, (CORE * scale) ** 2, device="cpu")]
     # Shrinking sharpens photographs, and hides their noise and compression.
-    zooms, margin = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.42, 0.35), (SIDE - CORE) // 2 * scale
+    zooms = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.42, 0.35)
+    margin = (SIDE - CORE) // 2 * scale
     for plane in planes:
         for way, zoom in itertools.product(range(8), zooms):
             size = [int(side * zoom * (1 - way / 80)) // scale * scale for side in plane.shape[2:]]

@@ -17,7 +17,9 @@ from mssim_torch.restore.sparse.dictionary_file import CORE, SCALES, SIDE, Dicti
 from mssim_torch.restore.sparse.reconstruct import compromise
 from mssim_torch.restore.tiling import in_tiles
 
-_TILE, _MARGIN, _PLANES_AT_ONCE = 192, 12, 12
+_TILE = 192  # pixels a side of the small image, which bounds the memory
+_MARGIN = 12  # by which tiles overlap, so that no seam shows
+_PLANES_AT_ONCE = 12  # on a device, where few launches matter more than the cache
 
 
 @cache
@@ -64,7 +66,8 @@ def upscale_sparse(
     def solve(tile: Tensor, advance: Progress) -> Tensor:
         planes = tile.flatten(0, 1)
         # A CPU is quickest on what fits its cache, and a GPU in few launches.
-        chunks, results = planes.split(1 if tile.is_cpu else _PLANES_AT_ONCE), []
+        chunks = planes.split(1 if tile.is_cpu else _PLANES_AT_ONCE)
+        results = []
         for done, chunk in enumerate(chunks, 1):
             results.append(_upscale_planes(chunk, model, backend))
             if advance:
@@ -76,15 +79,15 @@ def upscale_sparse(
 
 
 def _upscale_planes(planes: Tensor, model: Dictionaries, backend: str) -> Tensor:
-    scale, observed = model.scale, planes[:, None]
+    """Bicubic interpolation, plus the detail that the dictionaries predict."""
+    scale = model.scale
+    observed = planes[:, None]
     features, low, high, linear = (
         m.to(planes) for m in (model.features, model.low, model.high, model.linear)
     )
     # Every pixel lies in the core of CORE² patches.
-    padded, edge = (
-        F.pad(observed, (SIDE // 2 + CORE // 2,) * 4, "replicate")[:, 0],
-        (CORE - 1) * scale,
-    )
+    padded = F.pad(observed, (SIDE // 2 + CORE // 2,) * 4, "replicate")[:, 0]
+    edge = (CORE - 1) * scale
     estimate = enlarge(observed, scale)
     for way in range(8):  # each symmetry picks other atoms, and their errors average out
         windows = all_patches(turned(padded, way), SIDE)

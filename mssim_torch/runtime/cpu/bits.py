@@ -1,33 +1,38 @@
 """Comparisons of vectors as the bits of an integer, to count lanes or to visit a few of them."""
 
-from typing import Any
-
 from llvmlite import ir
-from numba import types
+from numba.core import types
 from numba.extending import intrinsic
 
-from mssim_torch.runtime.cpu.simd import I64
+from mssim_torch.runtime.cpu.emitting import (
+    I1,
+    I64,
+    Builder,
+    Typed,
+    Typing,
+    Value,
+    VectorType,
+    typed,
+)
 
 
 @intrinsic
-def lanes_below(typing: Any, a: Any, b: Any) -> Any:
+def lanes_below(_: Typing, a: VectorType, b: VectorType) -> Typed:
     """Bit i says whether lane i of `a` is below that of `b`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(a.lanes))
+    def emit(builder: Builder, a: Value, b: Value) -> Value:
+        bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(a.type.count))
         return builder.zext(bits, I64)
 
-    return types.int64(a, a), emit
+    return typed(types.int64(a, a), emit)
 
 
 @intrinsic
-def bit_count(typing: Any, bits: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(*args)
+def bit_count(_: Typing, bits: types.Integer) -> Typed:
+    return typed(types.int64(types.int64), lambda builder, bits: builder.ctpop(bits))
 
 
 @intrinsic
-def lowest_bit(typing: Any, bits: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], ir.IntType(1)(0))
-
-    return types.int64(types.int64), emit
+def lowest_bit(_: Typing, bits: types.Integer) -> Typed:
+    """The place of the lowest bit that is set."""
+    return typed(types.int64(types.int64), lambda builder, bits: builder.cttz(bits, I1(0)))

@@ -13,18 +13,25 @@ import warnings
 from collections.abc import Iterator
 from functools import cache
 from importlib import resources
-from typing import Any
+from types import FunctionType
+from typing import TYPE_CHECKING
 
 import llvmlite
 import numba
+from numba.core.base import BaseContext
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+from numba.core.typing import Signature
 
-from mssim_torch._files import write_atomically
+from mssim_torch._atomic_write import write_atomically
 from mssim_torch.runtime.cpu.folders import cache_folders
+
+if TYPE_CHECKING:
+    from importlib.resources.abc import Traversable  # not in Python 3.10
 
 # The settings of Numba that change the code.
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
+_SEAL_BYTES = hashlib.sha256().digest_size
 
 _not_kept: list[str] = []  # the entries that were compiled with no folder to write to
 
@@ -32,32 +39,33 @@ _not_kept: list[str] = []  # the entries that were compiled with no folder to wr
 class Entry:
     """One function's place in the cache, with the two methods that Numba's compiler calls."""
 
-    def __init__(self, function: Any, target_context: Any) -> None:
-        self._key = repr(
-            (
-                function.__module__,
-                function.__qualname__,
-                target_context.codegen().magic_tuple(),  # the target, processor and features
-                (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__),
-                [repr(getattr(numba.config, name, None)) for name in _SETTINGS],
-                [_fingerprint(package) for package in (__package__, _folder_of(function))],
-            )
-        ).encode()
+    def __init__(self, function: FunctionType, target_context: BaseContext) -> None:
+        depends_on = (
+            function.__module__,
+            function.__qualname__,
+            target_context.codegen().magic_tuple(),  # the target, processor and features
+            (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__),
+            [repr(getattr(numba.config, name, None)) for name in _SETTINGS],
+            [_fingerprint(package) for package in (__package__, _folder_of(function))],
+        )
+        self._key = repr(depends_on).encode()
         self._name = f"{function.__name__}-{hashlib.sha256(self._key).hexdigest()[:24]}.nbc"
 
     def _seal(self, payload: bytes) -> bytes:
         return hashlib.sha256(self._key + payload).digest()
 
-    def load_overload(self, _: Any, target_context: Any) -> Any:
+    def load_overload(self, _: Signature, target_context: BaseContext) -> CompileResult | None:
         """Unlike Numba's, it does not import the compiler's back end, which takes half a second."""
         for folder in cache_folders().readable():
             with contextlib.suppress(Exception):  # a missing or damaged entry is compiled again
                 content = (folder / self._name).read_bytes()
-                if content[:32] == self._seal(content[32:]):
-                    return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
+                seal = content[:_SEAL_BYTES]
+                payload = content[_SEAL_BYTES:]
+                if seal == self._seal(payload):
+                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
-    def save_overload(self, _: Any, compiled: Any) -> None:
+    def save_overload(self, _: Signature, compiled: CompileResult) -> None:
         folder = cache_folders().writable
         if folder is None:
             _not_kept.append(self._name)
@@ -85,9 +93,9 @@ def _warn_once() -> None:
     )
 
 
-def _folder_of(function: Any) -> str:
+def _folder_of(function: FunctionType) -> str:
     """The package of a kernel's callees and constants: that of its `cpu` module or folder."""
-    module: str = function.__module__
+    module = function.__module__
     return module.partition(".cpu")[0] if ".cpu" in module else module.rpartition(".")[0]
 
 
@@ -99,7 +107,7 @@ def _fingerprint(package: str) -> str:
     return hashlib.sha256(sources).hexdigest()
 
 
-def _sources(folder: Any) -> Iterator[bytes]:
+def _sources(folder: "Traversable") -> Iterator[bytes]:
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
         if entry.name.endswith(".py") and not entry.name.startswith("gpu"):
             yield entry.read_bytes()

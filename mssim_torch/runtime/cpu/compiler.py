@@ -1,6 +1,6 @@
 """How kernels are compiled and kept alive.
 
-Each stage is a C function of its own, which the others call by address. Numba would otherwise
+A *stage* is a C function of its own, which the others call by address. Numba would otherwise
 optimise every callee again inside each caller, and compile stages that a job never uses.
 """
 
@@ -8,29 +8,41 @@ import contextlib
 import gc
 from collections.abc import Callable, Iterator
 from types import FunctionType
-from typing import Any
+from typing import TypeVar
 
 import numba
+import numpy as np
 from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
 from mssim_torch.runtime import forks, interrupts
 from mssim_torch.runtime.cpu.cache import Entry, warn_if_not_kept
+from mssim_torch.runtime.cpu.hints import Address
+from mssim_torch.runtime.cpu.jobs import record_of
 from mssim_torch.runtime.errors import UnavailableError, summary
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_rewrites": True}
-
-# A small function that is inlined into stages. None of them allocates or sets a fast-math flag.
-# Unlike a jitted one, it is not compiled again for each literal that it is called with.
-helper: Callable[[Callable[..., Any]], Any] = register_jitable(forceinline=True, **_OPTIONS)
-# One that is inlined before typing, as it must be to return an array.
-macro: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", **_OPTIONS)
-
+# No memory management, no check for division by zero, and no rewriting of array expressions.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_rewrites": True}
 _SCALARS = {int: numba.int64, float: numba.float64}
-_compiled: dict[tuple[str, str], Any] = {}  # each function, or why it did not compile
+_compiled: dict[tuple[str, str], CFunc | str] = {}  # each function, or why it did not compile
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+
+def helper(function: _Function) -> _Function:
+    """Mark a function that LLVM inlines into stages. None allocates or sets a fast-math flag.
+
+    Unlike a jitted function, it is not compiled again for each literal that it is called with.
+    """
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def macro(function: _Function) -> _Function:
+    """Mark a function that Numba inlines before typing, as it must to return an array."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 @contextlib.contextmanager
@@ -45,12 +57,14 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def c_function(function: Any, *variant: object, **records: Any) -> int:
-    """Compile `function`, which returns nothing, for the C calling convention: its address.
+def c_function(function: Callable[..., None], *variant: object, **records: np.dtype) -> Address:
+    """Compile `function` for the C calling convention, and return its address.
+
+    Its parameters are annotated as `int`, `float`, or a record's class (see `jobs.py`).
 
     Args:
         variant: whatever the function's closure depends on.
-        records: the dtype of each parameter that is neither `int` nor `float`.
+        records: the dtype of each parameter whose class does not tell it.
     """
     name = "_".join(str(part) for part in (function.__name__, *variant)).replace("torch.", "")
     key = function.__module__, name
@@ -62,22 +76,23 @@ def c_function(function: Any, *variant: object, **records: Any) -> int:
             except Exception as error:  # the private parts of Numba used here may have changed
                 _compiled[key] = f"a kernel did not compile ({summary(error)})"
         warn_if_not_kept()
-    if isinstance(_compiled[key], str):
-        raise UnavailableError(_compiled[key])
-    return int(_compiled[key].address)
+    compiled = _compiled[key]
+    if isinstance(compiled, str):
+        raise UnavailableError(compiled)
+    return int(compiled.address)
 
 
-def _compile(function: Any, name: str, records: dict[str, Any]) -> Any:
+def _compile(function: Callable[..., None], name: str, records: dict[str, np.dtype]) -> CFunc:
+    """Compile it under that name, or load it from the cache."""
     arguments = [
-        numba.from_dtype(records[parameter]) if parameter in records else _SCALARS[hint]
+        _SCALARS.get(hint) or numba.from_dtype(records.get(parameter) or record_of(hint))
         for parameter, hint in function.__annotations__.items()
         if parameter != "return"
     ]
     copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     copy.__qualname__ = name  # the symbols of two variants must differ
-    compiled = CFunc(
-        copy, (arguments, numba.void), locals={}, options={**_OPTIONS, "forceinline": True}
-    )
+    options = {**_OPTIONS, "forceinline": True}
+    compiled = CFunc(copy, (arguments, numba.void), locals={}, options=options)
     with contextlib.suppress(Exception):  # such as a frozen program without the sources
         compiled._cache = Entry(copy, compiled._targetdescr.target_context)
     with _collector_paused():

@@ -16,7 +16,8 @@ class _Share:
 
     def finish(self) -> None:
         with self._lock:
-            work, self._work = self._work, None
+            work = self._work
+            self._work = None
             if work is not None:
                 work()
 

@@ -1,31 +1,41 @@
-"""Read rows of a tensor of any dtype and strides as float32 or float64, and write them."""
+"""Read rows of a tensor of any dtype and strides as float32 or float64, and write them.
+
+A small function is compiled for each dtype and step between columns, and a `View` holds its
+address. So a kernel is compiled once for all of its inputs' dtypes.
+"""
 
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from llvmlite import ir
-from numba import types
+from numba.core import types
 from numba.extending import intrinsic
 from torch import Tensor
 
 from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.jobs import record_of
-from mssim_torch.runtime.cpu.simd import (
+from mssim_torch.runtime.cpu.control import call
+from mssim_torch.runtime.cpu.emitting import (
+    I1,
     I32,
     I64,
-    Vector,
-    array_at,
+    Builder,
+    Memory,
+    Typed,
+    Typing,
+    Value,
+    VectorType,
     emit_masked_store,
-    emit_pointer,
     emit_shuffle,
-    lanes_of,
+    typed,
 )
+from mssim_torch.runtime.cpu.hints import Address, Floats
+from mssim_torch.runtime.cpu.simd import array_at, lanes_of
 from mssim_torch.runtime.tensors import volume_strides
 
-# Numba has no 16-bit floats, so they are read as integers and decoded.
-STORAGE: dict[torch.dtype, Any] = {
+# How each dtype lies in memory. Numba has no 16-bit floats, so those are decoded from integers.
+STORAGE: dict[torch.dtype, type[np.number]] = {
     torch.float32: np.float32,
     torch.float64: np.float64,
     torch.float16: np.uint16,
@@ -34,18 +44,19 @@ STORAGE: dict[torch.dtype, Any] = {
     torch.uint8: np.uint8,
     torch.bool: np.uint8,
 }
-_PLAIN, _HALF, _BRAIN = 0, 1, 2
-MOST_INTERLEAVED = 4
+_PLAIN, _FLOAT16, _BFLOAT16 = range(3)
+MOST_INTERLEAVED = 4  # channels that are read by vectors if they come last: enough for RGBA
 
 
 class View(NamedTuple):
     """A tensor with the axes `(N, C, D, H, W)`. Those of length 1 broadcast."""
 
-    address: int = 0
+    address: Address = 0
     present: bool = False
-    reader: int = 0
+    reader: Address = 0
     itemsize: int = 0
-    extent: int = 0  # in elements, as are the strides
+    extent: int = 0  # the elements from its first to its last
+    # The strides, in elements:
     image: int = 0
     channel: int = 0
     slice: int = 0
@@ -55,17 +66,17 @@ class View(NamedTuple):
 
 _ABSENT = View()
 
-
-# A tensor but for its address: its shape, strides and dtype.
-Layout = tuple[torch.Size, tuple[int, ...], torch.dtype]
+# A tensor but for its address: its shape, strides and dtype. Every call builds some as keys, for
+# which a named tuple would be too slow.
+Layout: TypeAlias = tuple[torch.Size, tuple[int, ...], torch.dtype]
 
 
 def view_of(tensor: Tensor | None, working: torch.dtype) -> View:
+    """A view whose reader gives values of the `working` dtype."""
     if tensor is None:
         return _ABSENT
-    return View(
-        tensor.data_ptr(), *view_like((tensor.shape, tensor.stride(), tensor.dtype), working)[1:]
-    )
+    _, *description = view_like((tensor.shape, tensor.stride(), tensor.dtype), working)
+    return View._make([tensor.data_ptr(), *description])
 
 
 @lru_cache(maxsize=1024)
@@ -74,140 +85,193 @@ def view_like(layout: Layout | None, working: torch.dtype) -> View:
     if layout is None:
         return _ABSENT
     shape, strides, dtype = layout
-    extent = 1 + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
-    steps = volume_strides(shape, strides)
+    image, channel, slice_, row, column = volume_strides(shape, strides)
     return View(
-        0, True, reader(dtype, working, vector_step(steps[4])), dtype.itemsize, extent, *steps
+        present=True,
+        reader=reader(dtype, working, vector_step(column)),
+        itemsize=dtype.itemsize,
+        extent=1 + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True)),
+        image=image,
+        channel=channel,
+        slice=slice_,
+        row=row,
+        column=column,
     )
 
 
 @helper
-def plane_index(view: Any, image: int, channel: int) -> int:
+def plane_index(view: View, image: int, channel: int) -> int:
     return image * view.image + channel * view.channel
 
 
-def _emit_half(builder: Any, bits: Any, floats: Any) -> Any:
-    """Decode float16 with integer operations, which every processor has."""
+@helper
+def copy_rows(
+    copier: Address,
+    view: View,
+    at: int,
+    rows: int,
+    count: int,
+    scratch: Floats,
+    to: int,
+    pitch: int,
+) -> None:
+    """Call a reader or a writer, for `rows` rows of `count` pixels.
 
-    def each(value: float, kind: Any = bits.type) -> Any:
-        return kind([value] * kind.count)
-
-    size = builder.and_(bits, each(0x7FFF))
-    special = builder.icmp_unsigned(">=", size, each(0x7C00))
-    rebias = builder.select(special, each(224 << 23), each(112 << 23))
-    normal = builder.add(builder.shl(size, each(13)), rebias)
-    tiny = builder.fmul(builder.sitofp(size, floats), each(2.0**-24, floats))
-    is_tiny = builder.icmp_unsigned("<", size, each(0x400))
-    size = builder.select(is_tiny, builder.bitcast(tiny, bits.type), normal)
-    sign = builder.shl(builder.and_(bits, each(0x8000)), each(16))
-    return builder.bitcast(builder.or_(size, sign), floats)
+    In the view they start at the element `at`. In scratch they start at `to`, and lie `pitch`
+    apart.
+    """
+    call(copier, (view, at, rows, count, np.int64(scratch.ctypes.data), scratch.size, to, pitch))
 
 
-def _emit_convert(builder: Any, raw: Any, encoding: int, wanted: Any) -> Any:
+def vector_step(step: int) -> int:
+    """The step between columns that a reader is compiled for. 0 takes one pixel at a time."""
+    return step if step <= MOST_INTERLEAVED else 0
+
+
+@cache
+def reader(dtype: torch.dtype, working: torch.dtype, step: int) -> Address:
+    """A function for `copy_rows` that copies from a view into scratch."""
+    stored = STORAGE[dtype]
+    real = STORAGE[working]
+    encoding = {torch.float16: _FLOAT16, torch.bfloat16: _BFLOAT16}.get(dtype, _PLAIN)
+
+    def read(
+        view: View, at: int, rows: int, count: int, memory: Address, size: int, to: int, pitch: int
+    ) -> None:
+        """A row's last vector overlaps the one before. What no vector can take goes singly."""
+        source = array_at(view.address, view.extent, stored)
+        scratch = array_at(memory, size, real)
+        lanes = lanes_of(scratch)
+        column_stride, row_stride = view.column, view.row
+        for _ in range(rows):
+            # A vector's load reaches the channels after its last pixel, if the tensor has them.
+            in_vectors = count - (at + count * step > source.size) if step else 0
+            in_vectors = in_vectors if in_vectors >= lanes else 0
+            last = in_vectors - lanes
+            for i in range(0, last, lanes):
+                _read(source, at + i * step, scratch, to + i, encoding, step)
+            if in_vectors:
+                _read(source, at + last * step, scratch, to + last, encoding, step)
+            for i in range(in_vectors, count):
+                _read(source, at + i * column_stride, scratch, to + i, encoding, 0)
+            at += row_stride
+            to += pitch
+
+    return c_function(read, dtype, working, step)
+
+
+@cache
+def writer(dtype: torch.dtype, step: int) -> Address:
+    """A function for `copy_rows` that copies from scratch into a view of the same dtype."""
+    real = STORAGE[dtype]
+    apart = max(step, 1)
+
+    def write(
+        view: View, at: int, rows: int, count: int, memory: Address, size: int, to: int, pitch: int
+    ) -> None:
+        """It cuts a row up as a reader does."""
+        target = array_at(view.address, view.extent, real)
+        scratch = array_at(memory, size, real)
+        lanes = lanes_of(scratch)
+        column_stride, row_stride = view.column, view.row
+        in_vectors = count if step and count >= lanes else 0
+        last = in_vectors - lanes
+        for _ in range(rows):
+            for i in range(0, last, lanes):
+                _write(scratch, to + i, target, at + i * apart, apart)
+            if in_vectors:
+                _write(scratch, to + last, target, at + last * apart, apart)
+            for i in range(in_vectors, count):
+                target[at + i * column_stride] = scratch[to + i]
+            at += row_stride
+            to += pitch
+
+    return c_function(write, dtype, step)
+
+
+@intrinsic(prefer_literal=True)
+def _read(
+    _: Typing,
+    source: types.Array,
+    at: types.Integer,
+    target: types.Array,
+    to: types.Integer,
+    encoding: types.Literal,
+    step: types.Literal,
+) -> Typed:
+    """Convert a vector of elements that lie `step` apart, or with a step of 0, a single one."""
+    apart = step.literal_value
+    lanes = VectorType(target.dtype).lanes if apart else 1
+
+    def emit(
+        builder: Builder, source: Memory, at: Value, target: Memory, to: Value, *_: Value
+    ) -> None:
+        raw = source.load(at, lanes * max(apart, 1))
+        picked = emit_shuffle(builder, raw, raw, [lane * apart for lane in range(lanes)])
+        wanted = ir.VectorType(target.element, lanes)
+        target.store(to, _emit_converted(builder, picked, encoding.literal_value, wanted))
+
+    return typed(types.void(source, types.int64, target, types.int64, encoding, step), emit)
+
+
+@intrinsic(prefer_literal=True)
+def _write(
+    _: Typing,
+    source: types.Array,
+    at: types.Integer,
+    target: types.Array,
+    to: types.Integer,
+    step: types.Literal,
+) -> Typed:
+    """Spread a vector to elements `step` apart, and touch none between them."""
+    apart = step.literal_value
+
+    def emit(
+        builder: Builder, source: Memory, at: Value, target: Memory, to: Value, _: Value
+    ) -> None:
+        lanes = source.lanes
+        vector = source.load(at, lanes)
+        for first in range(0, lanes * apart, lanes):
+            places = range(first, first + lanes)
+            spread = emit_shuffle(builder, vector, vector, (place // apart for place in places))
+            keep = ir.VectorType(I1, lanes)([place % apart == 0 for place in places])
+            pointer = target.pointer(builder.add(to, I64(first)), lanes, I64(lanes - apart + 1))
+            emit_masked_store(builder, spread, pointer, keep)
+
+    return typed(types.void(source, types.int64, target, types.int64, step), emit)
+
+
+def _emit_converted(builder: Builder, raw: Value, encoding: int, wanted: ir.VectorType) -> Value:
+    """Stored values as floats of the wanted width."""
     lanes = raw.type.count
     if isinstance(raw.type.element, ir.IntType):
         bits = builder.zext(raw, ir.VectorType(I32, lanes))
         floats = ir.VectorType(ir.FloatType(), lanes)
-        if encoding == _HALF:
-            raw = _emit_half(builder, bits, floats)
-        elif encoding == _BRAIN:
+        if encoding == _FLOAT16:
+            raw = _emit_from_float16(builder, bits, floats)
+        elif encoding == _BFLOAT16:  # the upper half of a float32
             raw = builder.bitcast(builder.shl(bits, bits.type([16] * lanes)), floats)
         else:
             raw = builder.sitofp(bits, floats)
     if raw.type == wanted:
         return raw
-    return (builder.fpext if wanted.element == ir.DoubleType() else builder.fptrunc)(raw, wanted)
+    resize = builder.fpext if wanted.element == ir.DoubleType() else builder.fptrunc
+    return resize(raw, wanted)
 
 
-@intrinsic(prefer_literal=True)
-def _read(typing: Any, source: Any, at: Any, target: Any, to: Any, encoding: Any, step: Any) -> Any:
-    """Convert a vector of elements that lie `step` apart, or with a step of 0, a single one."""
-    lanes = Vector(target.dtype).lanes if step.literal_value else 1
-    picks = [lane * step.literal_value for lane in range(lanes)]
-    span = lanes * max(step.literal_value, 1)
+def _emit_from_float16(builder: Builder, bits: Value, floats: ir.VectorType) -> Value:
+    """With integer operations, which every processor has."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        raw = builder.load(emit_pointer(context, builder, source, args[0], args[1], span), align=1)
-        wanted = ir.VectorType(context.get_data_type(target.dtype), lanes)
-        picked = emit_shuffle(builder, raw, raw, picks)
-        value = _emit_convert(builder, picked, encoding.literal_value, wanted)
-        builder.store(value, emit_pointer(context, builder, target, args[2], args[3], lanes), 1)
+    def each(value: float, kind: ir.VectorType = bits.type) -> Value:
+        return kind([value] * kind.count)
 
-    return types.void(source, types.int64, target, types.int64, encoding, step), emit
-
-
-@intrinsic(prefer_literal=True)
-def _write(typing: Any, source: Any, at: Any, target: Any, to: Any, step: Any) -> Any:
-    """Spread a vector to elements `step` apart, and touch none between them."""
-    lanes, apart = Vector(source.dtype).lanes, step.literal_value
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        value = builder.load(
-            emit_pointer(context, builder, source, args[0], args[1], lanes), align=1
-        )
-        for first in range(0, lanes * apart, lanes):
-            places, index = range(first, first + lanes), builder.add(args[3], I64(first))
-            spread = emit_shuffle(builder, value, value, (place // apart for place in places))
-            keep = ir.VectorType(ir.IntType(1), lanes)([place % apart == 0 for place in places])
-            pointer = emit_pointer(
-                context, builder, target, args[2], index, lanes, I64(lanes - apart + 1)
-            )
-            emit_masked_store(builder, spread, pointer, keep)
-
-    return types.void(source, types.int64, target, types.int64, step), emit
-
-
-def vector_step(step: int) -> int:
-    """The step between columns that a reader is compiled for: that of few interleaved channels."""
-    return step if step <= MOST_INTERLEAVED else 0
-
-
-@cache
-def reader(dtype: torch.dtype, working: torch.dtype, step: int) -> int:
-    """The address of a function that copies some rows of a view, `count` long, into scratch."""
-    stored, real = STORAGE[dtype], STORAGE[working]
-    encoding = {torch.float16: _HALF, torch.bfloat16: _BRAIN}.get(dtype, _PLAIN)
-
-    def read(
-        view: Any, at: int, rows: int, count: int, memory: int, size: int, to: int, pitch: int
-    ) -> None:
-        source, scratch = array_at(view.address, view.extent, stored), array_at(memory, size, real)
-        lanes, column, stride = lanes_of(scratch), view.column, view.row
-        for _ in range(rows):
-            # A vector's load reaches the channels after its last pixel, if the tensor has them.
-            fast = count - (at + count * step > source.size) if step else 0
-            fast = fast if fast >= lanes else 0
-            for i in range(0, fast - lanes, lanes):
-                _read(source, at + i * step, scratch, to + i, encoding, step)
-            if fast:
-                _read(
-                    source, at + (fast - lanes) * step, scratch, to + fast - lanes, encoding, step
-                )
-            for i in range(fast, count):
-                _read(source, at + i * column, scratch, to + i, encoding, 0)
-            at, to = at + stride, to + pitch
-
-    return c_function(read, dtype, working, step, view=record_of(View))
-
-
-@cache
-def writer(dtype: torch.dtype, step: int) -> int:
-    """The address of a function like a reader's that copies the other way, in one dtype."""
-    real, apart = STORAGE[dtype], max(step, 1)
-
-    def write(
-        view: Any, at: int, rows: int, count: int, memory: int, size: int, to: int, pitch: int
-    ) -> None:
-        target, scratch = array_at(view.address, view.extent, real), array_at(memory, size, real)
-        lanes, column, stride = lanes_of(scratch), view.column, view.row
-        fast = count if step and count >= lanes else 0
-        for _ in range(rows):
-            for i in range(0, fast - lanes, lanes):
-                _write(scratch, to + i, target, at + i * apart, apart)
-            if fast:
-                _write(scratch, to + fast - lanes, target, at + (fast - lanes) * apart, apart)
-            for i in range(fast, count):
-                target[at + i * column] = scratch[to + i]
-            at, to = at + stride, to + pitch
-
-    return c_function(write, dtype, step, view=record_of(View))
+    size = builder.and_(bits, each(0x7FFF))
+    # The exponent's bias grows from 15 to 127. Infinity and NaN keep an exponent of all ones.
+    is_special = builder.icmp_unsigned(">=", size, each(0x7C00))
+    rebias = builder.select(is_special, each(224 << 23), each(112 << 23))
+    normal = builder.add(builder.shl(size, each(13)), rebias)
+    denormal = builder.fmul(builder.sitofp(size, floats), each(2.0**-24, floats))
+    is_denormal = builder.icmp_unsigned("<", size, each(0x400))
+    size = builder.select(is_denormal, builder.bitcast(denormal, bits.type), normal)
+    sign = builder.shl(builder.and_(bits, each(0x8000)), each(16))
+    return builder.bitcast(builder.or_(size, sign), floats)

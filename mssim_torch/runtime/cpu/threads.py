@@ -7,19 +7,21 @@ threading layers are never started: the OpenMP one kills forked children.
 
 import ctypes
 from array import array
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from mssim_torch.runtime.cpu import pool
 from mssim_torch.runtime.cpu.compiler import helper
+from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.forks import is_forked
 
 # worker(first, last, job) serves as the threads numbered first to last - 1.
 _Worker = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 _worker_at = cache(_Worker)
+_PIXELS_PER_THREAD = 8192  # for fewer, waking a thread costs more than it saves
 
 
 def _library_names() -> list[str]:
@@ -29,7 +31,8 @@ def _library_names() -> list[str]:
 
 
 @cache
-def _torch_parallel_for() -> Any:
+def _torch_parallel_for() -> Callable[[int, int, int, Address, Address], None] | None:
+    """Torch's C function `(begin, end, grain, worker, job)`, if it has one."""
     for name in _library_names():
         try:
             function = ctypes.CDLL(name).torch_parallel_for
@@ -46,18 +49,21 @@ def uses_torchs_threads() -> bool:
 
 
 def threads_for(pixels: int) -> int:
-    """Torch's thread count, or fewer where waking a thread would cost more than it saves."""
-    return max(1, min(torch.get_num_threads(), pixels // 8192))
+    """Torch's thread count, or fewer for little work."""
+    return max(1, min(torch.get_num_threads(), pixels // _PIXELS_PER_THREAD))
 
 
-def run_workers(address: int, fields: "bytes | array[int]", threads: int) -> None:
+def run_workers(address: Address, fields: "bytes | array[int]", threads: int) -> None:
     """Run the worker at `address` without the GIL, with a copy of the job for each thread."""
-    record = array("q", fields) * threads
-    worker, job = _worker_at(address), record.buffer_info()[0]
+    copies = array("q", fields) * threads
+    job, _ = copies.buffer_info()
+    worker = _worker_at(address)
     if threads == 1:
         worker(0, 1, job)
     elif uses_torchs_threads():
-        _torch_parallel_for()(0, threads, 1, address, job)
+        parallel_for = _torch_parallel_for()
+        assert parallel_for is not None
+        parallel_for(0, threads, 1, address, job)
     else:
         pool.run_all([partial(worker, i, i + 1, job) for i in range(threads)])
 

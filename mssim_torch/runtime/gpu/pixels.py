@@ -1,15 +1,47 @@
 """How kernels find and read pixels.
 
-Inside a kernel a *plane* is a tuple of a pointer and its slice, row and column strides.
+The named tuples here go into kernels, or are made there. Inside, their fields are Triton's values.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from mssim_torch.runtime.tensors import volume
+from mssim_torch.runtime.tensors import ceil_div, volume
+
+# What a tuple of any length is inside a kernel. Its entries are named where it is used.
+Several: TypeAlias = tl.tuple
+
+
+class Axes(NamedTuple):
+    """Something for each spatial axis, such as its padding."""
+
+    deep: Any
+    down: Any
+    across: Any
+
+
+class View(NamedTuple):
+    """A tensor with the axes `(N, C, D, H, W)`, and its strides. Axes of length 1 broadcast."""
+
+    data: Tensor
+    image: int
+    channel: int
+    slice: int
+    row: int
+    column: int
+
+
+class Plane(NamedTuple):
+    """One channel of one image of a view, and its strides in 64 bits."""
+
+    start: tl.tensor
+    slice: tl.tensor
+    row: tl.tensor
+    column: tl.tensor
 
 
 class Extent(NamedTuple):
@@ -19,6 +51,16 @@ class Extent(NamedTuple):
     width: int
 
 
+class Block(NamedTuple):
+    """The pixels of one program: consecutive ones, in one slice of one plane."""
+
+    plane: tl.tensor
+    z: tl.tensor
+    row: tl.tensor
+    column: tl.tensor
+    inside: tl.tensor  # False for those beyond the slice's end
+
+
 def extent_of(shape: Sequence[int]) -> Extent:
     return Extent(shape[1], *volume(shape))
 
@@ -26,47 +68,63 @@ def extent_of(shape: Sequence[int]) -> Extent:
 def programs_for(shape: Sequence[int], block: int) -> int:
     """How many programs `block_of_pixels` needs."""
     depth, height, width = volume(shape)
-    return shape[0] * shape[1] * depth * -(-height * width // block)
+    return shape[0] * shape[1] * depth * ceil_div(height * width, block)
 
 
 @triton.jit
-def block_of_pixels(extent: tl.tuple, BLOCK: tl.constexpr) -> tl.tuple:
-    """This program's plane and slice, and its pixels' rows, columns and whether they exist."""
+def block_of_pixels(extent: Extent, BLOCK: tl.constexpr) -> Block:
     size = extent.height * extent.width
     blocks = (size - 1) // BLOCK + 1
-    layer, at = tl.program_id(0) // blocks, tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
-    return (
-        layer // extent.depth,
-        layer % extent.depth,
-        at // extent.width,
-        at % extent.width,
-        at < size,
+    layer = tl.program_id(0) // blocks  # counts the slices of all planes
+    at = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
+    return Block(
+        plane=layer // extent.depth,
+        z=layer % extent.depth,
+        row=at // extent.width,
+        column=at % extent.width,
+        inside=at < size,
     )
 
 
 @triton.jit
-def plane_of(view: tl.tuple, plane: tl.tensor, channels: tl.tensor) -> tl.tuple:
-    wide = ()
-    for i in tl.static_range(1, 6):  # the interpreter would take small strides as 32-bit
-        wide += (tl.cast(view[i], tl.int64),)
-    start = view.data + plane // channels * wide[0] + plane % channels * wide[1]
-    return start, wide[2], wide[3], wide[4]
+def plane_of(view: View, plane: tl.tensor, channels: tl.tensor) -> Plane:
+    """The casts are for the interpreter, which would take small strides as 32-bit."""
+    to_image = plane // channels * tl.cast(view.image, tl.int64)
+    to_channel = plane % channels * tl.cast(view.channel, tl.int64)
+    return Plane(
+        start=view.data + to_image + to_channel,
+        slice=tl.cast(view.slice, tl.int64),
+        row=tl.cast(view.row, tl.int64),
+        column=tl.cast(view.column, tl.int64),
+    )
 
 
 @triton.jit
-def pointer_to(plane: tl.tuple, z: tl.tensor, row: tl.tensor, column: tl.tensor) -> tl.tensor:
-    return plane[0] + z * plane[1] + row * plane[2] + column * plane[3]
+def pointer_to(plane: Plane, z: tl.tensor, row: tl.tensor, column: tl.tensor) -> tl.tensor:
+    return plane.start + z * plane.slice + row * plane.row + column * plane.column
 
 
 @triton.jit
 def read(
-    plane: tl.tuple, z: tl.tensor, row: tl.tensor, column: tl.tensor, inside: tl.tensor
+    plane: Plane, z: tl.tensor, row: tl.tensor, column: tl.tensor, inside: tl.tensor
 ) -> tl.tensor:
     """As float32, and 0 where not `inside`."""
     return tl.load(pointer_to(plane, z, row, column), mask=inside, other=0).to(tl.float32)
 
 
 @triton.jit
-def of_plane(view: tl.tuple, plane: tl.tensor, channels: tl.tensor) -> tl.tensor:
+def read_block(view: View, block: Block, channels: tl.tensor, wanted: tl.tensor) -> tl.tensor:
+    """The view's values at a block's pixels, and 0 where they are not `wanted`."""
+    return read(plane_of(view, block.plane, channels), block.z, block.row, block.column, wanted)
+
+
+@triton.jit
+def write_block(view: View, block: Block, channels: tl.tensor, values: tl.tensor) -> None:
+    at = pointer_to(plane_of(view, block.plane, channels), block.z, block.row, block.column)
+    tl.store(at, values, mask=block.inside)
+
+
+@triton.jit
+def of_plane(view: View, plane: tl.tensor, channels: tl.tensor) -> tl.tensor:
     """The one value that a view of `(N, C)` or fewer axes has for a plane."""
-    return tl.load(plane_of(view, plane, channels)[0]).to(tl.float32)
+    return tl.load(plane_of(view, plane, channels).start).to(tl.float32)

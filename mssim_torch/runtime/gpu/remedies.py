@@ -8,7 +8,8 @@ import sysconfig
 from functools import cache
 from pathlib import Path
 
-OLDEST_TRITON, ITS_TORCH = (3, 4), "2.8"
+OLDEST_TRITON = (3, 4)
+ITS_TORCH = "2.8"
 
 
 @cache
@@ -19,6 +20,7 @@ def advice() -> str:
 
 
 def missing() -> str | None:
+    """What this machine lacks to run Triton, and how to get it, or None."""
     try:
         import triton
     except Exception:

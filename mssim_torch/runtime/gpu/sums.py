@@ -1,6 +1,10 @@
-"""Add up the sums that a kernel's programs leave, in a fixed order."""
+"""Add up the sums that a kernel's programs leave, in a fixed order.
 
-from typing import Any
+Either a second launch does, or the last program to finish. For that the programs share a *tally*:
+a buffer for their sums, and a counter from which each takes a ticket when it is done.
+"""
+
+from typing import NamedTuple
 
 import torch
 import triton
@@ -8,8 +12,20 @@ import triton.language as tl
 from torch import Tensor
 
 from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.tensors import ceil_div
 
 TALLY_PARTS = 4096  # more would keep one warp busy for longer than another launch takes
+
+
+class _Shape(NamedTuple):
+    """What a program of `_add_up` loads at a time: a few values for each of its 128 threads."""
+
+    rows: int
+    block: int
+
+
+_FOR_ONE_ROW = _Shape(rows=1, block=1024)
+_FOR_MANY_ROWS = _Shape(rows=4, block=128)
 
 
 @triton.jit
@@ -35,6 +51,7 @@ def _add_up(
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """`out` gets the sum of each of `count` rows, plus `bias`."""
     rows = tl.program_id(0) * ROWS + tl.arange(0, ROWS)
     sums = sums_of_rows(parts, rows, rows < count, length, BLOCK) + bias
     tl.store(out + rows, sums.to(tl.float32), mask=rows < count)
@@ -59,7 +76,7 @@ def total_if_last(
         tl.store(tickets, 0)
 
 
-_tallies: dict[Any, Tensor] = {}
+_tallies: dict[tuple[torch.device, int], Tensor] = {}
 
 
 def tally(like: Tensor, count: int) -> Tensor | None:
@@ -70,7 +87,7 @@ def tally(like: Tensor, count: int) -> Tensor | None:
     device = like.device
     if count > TALLY_PARTS or (like.is_cuda and torch.cuda.is_current_stream_capturing()):
         return None
-    if not isinstance(_add_up, triton.JITFunction):  # the interpreter can stop half way
+    if launch.is_interpreted(_add_up):  # the interpreter can stop half way
         return like.new_zeros(TALLY_PARTS + 1, dtype=torch.float64)
     kept = _tallies.get(key := (device, launch.stream_of(device)))
     if kept is None:
@@ -81,12 +98,15 @@ def tally(like: Tensor, count: int) -> Tensor | None:
 def total(parts: Tensor, bias: float) -> Tensor:
     """The sum of all values, plus `bias`."""
     out = launch.empty((), torch.float32, parts)
-    launch.start(_add_up, 1, parts.device, (parts, out, 1, parts.numel(), float(bias)), (1, 1024))
+    arguments = parts, out, 1, parts.numel(), float(bias)
+    launch.start(_add_up, 1, parts.device, arguments, _FOR_ONE_ROW)
     return out
 
 
 def along_last_axis(parts: Tensor) -> Tensor:
     out = launch.empty(parts.shape[:-1], torch.float32, parts)
     arguments = parts, out, out.numel(), parts.shape[-1], 0.0
-    launch.start(_add_up, -(-out.numel() // 4), parts.device, arguments, (4, 128))
+    launch.start(
+        _add_up, ceil_div(out.numel(), _FOR_MANY_ROWS.rows), parts.device, arguments, _FOR_MANY_ROWS
+    )
     return out

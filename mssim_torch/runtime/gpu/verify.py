@@ -6,16 +6,21 @@ plan to go with them.
 """
 
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
+from typing import overload
 
 import torch
 from torch import Tensor
 
 from mssim_torch.runtime.errors import UnavailableError, summary
+from mssim_torch.runtime.hints import HasBackend, Tensors
+from mssim_torch.runtime.tensors import rebuilt
 
 # Why each variant failed, or None if it passed.
-verdicts: dict[Any, str | None] = {}
+verdicts: dict[Hashable, str | None] = {}
+_UNCHECKED = ""
+_TOLERANCE = 1e-3  # far above rounding, and far below what a wrong kernel gives
 
 
 def can_run_on(tensor: Tensor) -> bool:
@@ -23,19 +28,33 @@ def can_run_on(tensor: Tensor) -> bool:
 
 
 def on_first_use(
-    form: Any, eager: Callable[..., Any], operands: Any, plan: Any, request: tuple[Any, ...]
+    form: ModuleType,
+    eager: Callable[..., Tensors],
+    operands: Tensors,
+    plan: HasBackend,
+    request: tuple[int, ...],
 ) -> None:
-    device, dtypes = operands[0].device, tuple([t if t is None else t.dtype for t in operands])
+    """Raise `UnavailableError` if this variant fails its check, or has failed it before."""
+    first = operands[0]
+    assert first is not None
+    device = first.device
+    dtypes = tuple([t if t is None else t.dtype for t in operands])
     variant = form, device, dtypes, form.variant(operands, plan, *request)
-    fault = verdicts.get(variant, "")
+    fault = verdicts.get(variant, _UNCHECKED)
     # The check waits on the device, which a graph capture forbids; warming up has run it.
-    if fault == "" and not (device.type == "cuda" and torch.cuda.is_current_stream_capturing()):
-        fault = verdicts[variant] = _fault(form, eager, operands, plan, request)
+    if fault == _UNCHECKED and not (
+        device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+    ):
+        fault = verdicts[variant] = _fault(form, eager, device, operands, plan, request)
     if fault:
         raise UnavailableError(f"on {device}, {fault}")
 
 
-def random_like(model: Tensor | None, shape: Sequence[int], seed: int = 0) -> Any:
+@overload
+def random_like(model: Tensor, shape: Sequence[int], seed: int = 0) -> Tensor: ...
+@overload
+def random_like(model: Tensor | None, shape: Sequence[int], seed: int = 0) -> Tensor | None: ...
+def random_like(model: Tensor | None, shape: Sequence[int], seed: int = 0) -> Tensor | None:
     """Whole numbers from 1 to 99 in the dtype of `model`, or a mask with a hole at its start."""
     if model is None:
         return None
@@ -46,15 +65,21 @@ def random_like(model: Tensor | None, shape: Sequence[int], seed: int = 0) -> An
 
 
 def _fault(
-    form: Any, eager: Callable[..., Any], like: Any, plan: Any, request: tuple[Any, ...]
+    form: ModuleType,
+    eager: Callable[..., Tensors],
+    device: torch.device,
+    like: Tensors,
+    plan: HasBackend,
+    request: tuple[int, ...],
 ) -> str | None:
+    """Run the form's sample on the device, and in float64 on the CPU. Say what went wrong."""
     sample, plan = form.sample(like, plan)
 
-    def converted(convert: Callable[[Tensor], Tensor]) -> Any:
-        return tuple.__new__(type(sample), [t if t is None else convert(t) for t in sample])
+    def converted(convert: Callable[[Tensor], Tensor]) -> Tensors:
+        return rebuilt(sample, [t if t is None else convert(t) for t in sample])
 
     try:
-        answer = form.run(converted(lambda t: t.to(like[0].device, copy=True)), plan, *request)
+        answer = form.run(converted(lambda t: t.to(device, copy=True)), plan, *request)
         results = [t if t is None else t.cpu() for t in answer]
     except torch.OutOfMemoryError:
         raise
@@ -62,12 +87,11 @@ def _fault(
         return str(error)
     except Exception as error:
         return f"a kernel did not launch ({summary(error)})"
-    expected = eager(
-        converted(lambda t: t if t.dtype == torch.bool else t.double()), plan, *request
-    )
+    in_float64 = converted(lambda t: t if t.dtype == torch.bool else t.double())
+    expected = eager(in_float64, plan, *request)
     for name, got, exact in zip(answer._fields, results, expected, strict=True):
         if not _agrees(got, exact):
-            operation = form.__name__.split(".")[-2]
+            *_, operation, _gpu = form.__name__.split(".")
             return f"the {name} of its {operation} kernel differs from eager's on a test input"
     return None
 
@@ -75,8 +99,9 @@ def _fault(
 def _agrees(got: Tensor | None, exact: Tensor | None) -> bool:
     if got is None or exact is None:
         return got is exact
-    tolerance = max(1e-3, torch.finfo(got.dtype).eps) if got.is_floating_point() else 0
-    got, exact = got.double(), exact.double()
+    tolerance = max(_TOLERANCE, torch.finfo(got.dtype).eps) if got.is_floating_point() else 0
+    got = got.double()
+    exact = exact.double()
     if got.shape != exact.shape:  # sums that a kernel leaves in parts
         got = got.sum_to_size(exact.shape)
     return bool((got - exact).norm() <= tolerance * exact.norm())

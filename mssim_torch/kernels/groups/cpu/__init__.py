@@ -1,24 +1,36 @@
 """Gather, filter and put back one group at a time, within the first-level cache.
 
-Threads take square tiles of groups, in four rounds like the colours of a chessboard's 2×2 cells.
-Tiles of one round touch no pixel in common, so sums are the same for any number of threads.
+    for each of four rounds, and each tile of that round, on whichever thread is free:
+        for each group of the tile:
+            gather the pilot's patches, and form S + N
+            solve for M
+            gather the noisy patches, and filter them
+            add them into the sums, tapered and weighted
+
+A tile is a square of groups, as wide as they reach. Those of one round touch no pixel in common, so
+the sums are the same for any number of threads. The rounds:
+
+    0 1 0 1
+    2 3 2 3
+    0 1 0 1
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 
-from mssim_torch.kernels.groups.cpu.matrices import BLOCK, PITCH, add_product, solve
+from mssim_torch.kernels.groups.cpu.matrices import BLOCK, PITCH, Columns, add_product, solve
 from mssim_torch.kernels.groups.spec import Operands, Plan, Result, stiffening
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, call, swap_float_mode, take_ticket
+from mssim_torch.runtime.cpu.hints import Address, Floats, Integers
 from mssim_torch.runtime.cpu.jobs import packed, record_of
+from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (
-    VECTOR_BYTES,
     array_at,
     fma,
     lanes_of,
@@ -29,11 +41,12 @@ from mssim_torch.runtime.cpu.simd import (
     store_first,
 )
 from mssim_torch.runtime.cpu.threads import run_workers, threads_for
+from mssim_torch.runtime.tensors import ceil_div, rounded_up
 
 
 class _Job(NamedTuple):
     next_task: int
-    colour: int
+    round_number: int
     tile: int  # groups along its side
     rows: int  # of groups
     columns: int
@@ -46,19 +59,19 @@ class _Job(NamedTuple):
     size: int  # of each thread's scratch
     pilot_share: float
     stiffening: float
-    filter_group: int
-    scratch: int
-    noisy: int
-    pilot: int
-    corners: int
-    noise: int
-    taper: int
-    sums: int
-    weights: int
+    filter_group: Address
+    scratch: Address
+    noisy: Address
+    pilot: Address
+    corners: Address
+    noise: Address
+    taper: Address
+    sums: Address
+    weights: Address
 
 
 @helper
-def _gather(job: Any, planes: Any, members: Any, scratch: Any) -> None:
+def _gather(job: _Job, planes: Floats, members: Integers, scratch: Floats) -> None:
     """The patches as rows, from the start of the scratch. A store's overhang is zeros."""
     for i in range(job.group_size):
         to = i * PITCH
@@ -67,11 +80,15 @@ def _gather(job: Any, planes: Any, members: Any, scratch: Any) -> None:
             for _ in range(job.side):
                 for x in range(0, job.side, lanes_of(scratch)):
                     store(scratch, to + x, load_first(planes, at + x, job.side - x))
-                at, to = at + job.width, to + job.side
+                at = at + job.width
+                to = to + job.side
 
 
 @helper
-def _scatter(job: Any, sums: Any, members: Any, scratch: Any, taper: Any, weight: float) -> None:
+def _scatter(
+    job: _Job, sums: Floats, members: Integers, scratch: Floats, taper: Floats, weight: float
+) -> None:
+    """Add the rows at the start of the scratch to their patches in `sums`."""
     for i in range(job.group_size):
         source = i * PITCH
         for channel in range(job.channels):
@@ -80,14 +97,14 @@ def _scatter(job: Any, sums: Any, members: Any, scratch: Any, taper: Any, weight
                 for x in range(0, job.side, lanes_of(scratch)):
                     share = load(taper, y * job.side + x) * splat(taper, weight)
                     old = load_first(sums, at + x, job.side - x)
-                    store_first(
-                        sums, at + x, fma(share, load(scratch, source + x), old), job.side - x
-                    )
-                at, source = at + job.width, source + job.side
+                    total = fma(share, load(scratch, source + x), old)
+                    store_first(sums, at + x, total, job.side - x)
+                at = at + job.width
+                source = source + job.side
 
 
 @helper
-def _centre(job: Any, scratch: Any, to: int, means: int, share: float) -> None:
+def _centre(job: _Job, scratch: Floats, to: int, means: int, share: float) -> None:
     """Write the rows less their mean, once that has moved by `share` to the last call's."""
     for j in range(0, job.equations, lanes_of(scratch)):
         total = splat(scratch, 0.0)
@@ -101,59 +118,97 @@ def _centre(job: Any, scratch: Any, to: int, means: int, share: float) -> None:
             store(scratch, to + i, load(scratch, i) - mean)
 
 
-def _group_filter(dtype: torch.dtype) -> int:
+class _Matrices(NamedTuple):
+    """Where each starts in scratch. The patches come first, at 0."""
+
+    centred: int  # the patches less their mean
+    system: int  # S + N
+    removal: int  # N, and then M
+    means: int  # one row
+
+
+@helper
+def _matrices(job: _Job) -> _Matrices:
+    patches = job.group_size * PITCH
+    square = job.equations * PITCH
+    system = 2 * patches
+    return _Matrices(patches, system, system + square, system + 2 * square)
+
+
+@helper
+def _solve_for_removal(job: _Job, scratch: Floats, at: _Matrices) -> None:
+    """M, from the pilot's centred patches."""
+    size = job.equations
+    noise = array_at(job.noise, size * PITCH, scratch.dtype)
+    for i in range(0, noise.size, lanes_of(scratch)):
+        store(scratch, at.system + i, load(noise, i))
+        store(scratch, at.removal + i, load(noise, i))
+    for i in range(0, size, BLOCK):
+        rows = at.system + i * PITCH
+        add_product(
+            scratch, rows, at.centred + i, at.centred, job.group_size, Columns(i, size), True, 1.0
+        )
+    for i in range(0, noise.size, PITCH + 1):
+        scratch[at.system + i] += job.stiffening * (scratch[at.system + i] - noise[i])
+    solve(scratch, at.system, at.removal, size)
+
+
+@helper
+def _remove_noise(job: _Job, scratch: Floats, at: _Matrices) -> float:
+    """Turn the noisy patches into their estimates, and return the group's weight."""
+    size = job.equations
+    for i in range(0, job.group_size * PITCH, BLOCK * PITCH):
+        add_product(scratch, i, at.centred + i, at.removal, size, Columns(0, size), False, -1.0)
+    kept = 0.0
+    for i in range(0, size * PITCH, PITCH + 1):
+        kept += 1 - scratch[at.removal + i]
+    return 1 / (1 + max(kept, 0.0))
+
+
+def _group_filter(dtype: torch.dtype) -> Address:
+    """The stage that does one group."""
     real = STORAGE[dtype]
 
-    def filter_group(job: Any, group: int) -> None:
-        count, size = job.group_size, job.equations
-        scratch, total = array_at(job.scratch, job.size, real), job.channels * job.pixels
-        members = array_at(job.corners + 4 * group * count, count, np.int32)
-        # The scratch holds the patches, the same centred, S + N, N and then M, and a mean.
-        centred, system = count * PITCH, 2 * count * PITCH
-        removal, means = system + size * PITCH, system + 2 * size * PITCH
+    def filter_group(job: _Job, group: int) -> None:
+        """The inner steps at the top of this file."""
+        scratch = array_at(job.scratch, job.size, real)
+        members = array_at(job.corners + 4 * group * job.group_size, job.group_size, np.int32)
+        values = job.channels * job.pixels
+        at = _matrices(job)
 
-        _gather(job, array_at(job.pilot, total, real), members, scratch)
-        _centre(job, scratch, centred, means, 0.0)
-        noise = array_at(job.noise, size * PITCH, real)
-        for i in range(0, noise.size, lanes_of(scratch)):
-            store(scratch, system + i, load(noise, i))
-            store(scratch, removal + i, load(noise, i))
-        for i in range(0, size, BLOCK):
-            add_product(
-                scratch, system + i * PITCH, centred + i, centred, count, (i, size), True, 1.0
-            )
-        for i in range(0, noise.size, PITCH + 1):
-            scratch[system + i] += job.stiffening * (scratch[system + i] - noise[i])
-        solve(scratch, system, removal, size)
+        _gather(job, array_at(job.pilot, values, real), members, scratch)
+        _centre(job, scratch, at.centred, at.means, 0.0)
+        _solve_for_removal(job, scratch, at)
 
-        _gather(job, array_at(job.noisy, total, real), members, scratch)
-        _centre(job, scratch, centred, means, job.pilot_share)
-        for i in range(0, count * PITCH, BLOCK * PITCH):
-            add_product(scratch, i, centred + i, removal, size, (0, size), False, -1.0)
-        kept = 0.0
-        for i in range(0, noise.size, PITCH + 1):
-            kept += 1 - scratch[removal + i]
-        weight, weights = 1 / (1 + max(kept, 0.0)), array_at(job.weights, job.pixels, real)
+        _gather(job, array_at(job.noisy, values, real), members, scratch)
+        _centre(job, scratch, at.centred, at.means, job.pilot_share)
+        weight = _remove_noise(job, scratch, at)
+
         taper = array_at(job.taper, job.side**2 + lanes_of(scratch), real)
-        _scatter(job, array_at(job.sums, total, real), members, scratch, taper, weight)
-        for i in range(count):
+        _scatter(job, array_at(job.sums, values, real), members, scratch, taper, weight)
+        weights = array_at(job.weights, job.pixels, real)
+        for i in range(job.group_size):
             weights[members[i]] += weight
 
-    return c_function(filter_group, dtype, job=record_of(_Job))
+    return c_function(filter_group, dtype)
 
 
 @cache
-def _stages(dtype: torch.dtype) -> tuple[int, int]:
-    record, itemsize = record_of(_Job), dtype.itemsize
+def _stages(dtype: torch.dtype) -> tuple[Address, Address]:
+    """The worker, which takes a round's tiles until none is left, and the stage that it calls."""
+    record = record_of(_Job)
+    itemsize = dtype.itemsize
 
-    def take_tiles(thread: int, _: int, address: int) -> None:
-        job, mode = array_at(address, thread + 1, record)[thread], swap_float_mode(FLUSH_DENORMALS)
+    def take_tiles(thread: int, _: int, address: Address) -> None:
+        """Tasks count this round's tiles, row by row."""
+        job = array_at(address, thread + 1, record)[thread]
+        mode = swap_float_mode(FLUSH_DENORMALS)
         job.scratch += thread * job.size * itemsize
         across = (job.columns - 1) // (2 * job.tile) + 1
         while True:
             task = take_ticket(address)
-            top = (task // across * 2 + job.colour // 2) * job.tile
-            left = (task % across * 2 + job.colour % 2) * job.tile
+            top = (task // across * 2 + job.round_number // 2) * job.tile
+            left = (task % across * 2 + job.round_number % 2) * job.tile
             if top >= job.rows:
                 break
             for row in range(top, min(top + job.tile, job.rows)):
@@ -165,20 +220,24 @@ def _stages(dtype: torch.dtype) -> tuple[int, int]:
 
 
 def run(operands: Operands, plan: Plan) -> Result:
+    """The operation's form for the CPU."""
     noisy, pilot, corners, noise, taper = (tensor.contiguous() for tensor in operands)
-    (rows, columns, count), lanes = corners.shape, VECTOR_BYTES // noisy.itemsize
-    equations = -(-len(noise) // BLOCK) * BLOCK
+    rows, columns, count = corners.shape
+    lanes = VECTOR_BYTES // noisy.itemsize
+    equations = rounded_up(len(noise), BLOCK)
     # Both sides are `count` times as large, and spare equations say x = x.
     start = torch.eye(equations, PITCH, dtype=noise.dtype, device=noise.device)
     torch.mul(noise, count, out=start[: len(noise), : len(noise)])
-    padded_taper, threads = F.pad(taper.flatten(), (0, lanes)), threads_for(corners.numel() * PITCH)
+    padded_taper = F.pad(taper.flatten(), (0, lanes))
+    threads = threads_for(corners.numel() * PITCH)
     size = (2 * count + 2 * equations + 1) * PITCH
     result = Result(torch.zeros_like(noisy), torch.zeros_like(noisy[0]))
-    scratch, (worker, filter_group) = noisy.new_zeros(threads * size), _stages(noisy.dtype)
+    scratch = noisy.new_zeros(threads * size)
+    worker, filter_group = _stages(noisy.dtype)
     job = _Job(
         next_task=0,
-        colour=0,
-        tile=-(-(2 * plan.reach + len(taper)) // plan.stride),
+        round_number=0,
+        tile=ceil_div(2 * plan.reach + len(taper), plan.stride),
         rows=rows,
         columns=columns,
         group_size=count,
@@ -200,6 +259,6 @@ def run(operands: Operands, plan: Plan) -> Result:
         sums=result.sums.data_ptr(),
         weights=result.weights.data_ptr(),
     )
-    for colour in range(4):
-        run_workers(worker, packed(job._replace(colour=colour)), threads)
+    for round_number in range(4):
+        run_workers(worker, packed(job._replace(round_number=round_number)), threads)
     return result

@@ -5,24 +5,33 @@ have one pitch, so that a block's rows are constant offsets and need no register
 """
 
 import math
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mssim_torch.kernels.groups.spec import LONGEST_PATCH as PITCH
 from mssim_torch.runtime.cpu.compiler import helper
+from mssim_torch.runtime.cpu.hints import Floats, Vector
 from mssim_torch.runtime.cpu.simd import fma, fnma, lanes_of, load, splat, store
 
-BLOCK = 8
+BLOCK = 8  # rows whose sums stay in registers during a product
+_Four: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # one from each of as many rows
+
+
+class Columns(NamedTuple):
+    """Those that matter. A few before `start` may be changed too, to fill a vector."""
+
+    start: int
+    stop: int
 
 
 @helper
-def _entry(memory: Any, at: int) -> Any:
+def _entry(memory: Floats, at: int) -> Vector:
     return splat(memory, memory[np.uint64(at)])
 
 
 @helper
-def _load_four(memory: Any, at: int) -> Any:
+def _load_four(memory: Floats, at: int) -> _Four:
     return (
         load(memory, at),
         load(memory, at + PITCH),
@@ -32,7 +41,7 @@ def _load_four(memory: Any, at: int) -> Any:
 
 
 @helper
-def _add_four(sums: Any, memory: Any, at: int, step: int, row: Any) -> Any:
+def _add_four(sums: _Four, memory: Floats, at: int, step: int, row: Vector) -> _Four:
     return (
         fma(_entry(memory, at), row, sums[0]),
         fma(_entry(memory, at + step), row, sums[1]),
@@ -43,12 +52,20 @@ def _add_four(sums: Any, memory: Any, at: int, step: int, row: Any) -> Any:
 
 @helper
 def add_product(
-    memory: Any, c: int, a: int, b: int, depth: int, columns: Any, transposed: bool, sign: float
+    memory: Floats,
+    c: int,
+    a: int,
+    b: int,
+    depth: int,
+    columns: Columns,
+    transposed: bool,
+    sign: float,
 ) -> None:
-    """C += sign · A·B, or Aᵀ·B, for one block of C's rows and the columns from and to."""
+    """C += sign · A·B, or Aᵀ·B, for one block of C's rows. `depth` is the inner length."""
     down, across = (1, PITCH) if transposed else (PITCH, 1)
-    for j in range(columns[0] & -lanes_of(memory), columns[1], lanes_of(memory)):
-        upper, lower = _load_four(memory, c + j), _load_four(memory, c + j + 4 * PITCH)
+    for j in range(columns.start & -lanes_of(memory), columns.stop, lanes_of(memory)):
+        upper = _load_four(memory, c + j)
+        lower = _load_four(memory, c + j + 4 * PITCH)
         for p in range(depth):
             row = load(memory, b + p * PITCH + j) * splat(memory, sign)
             upper = _add_four(upper, memory, a + p * across, down, row)
@@ -59,9 +76,11 @@ def add_product(
 
 
 @helper
-def _finish_row(memory: Any, row: int, factors: int, step: int, count: int, columns: Any) -> None:
+def _finish_row(
+    memory: Floats, row: int, factors: int, step: int, count: int, columns: Columns
+) -> None:
     """Take multiples of the `count` rows beside it off a row. `step` leads to the nearest."""
-    for j in range(columns[0] & -lanes_of(memory), columns[1], lanes_of(memory)):
+    for j in range(columns.start & -lanes_of(memory), columns.stop, lanes_of(memory)):
         values = load(memory, row + j)
         for i in range(count, 0, -1):
             factor = _entry(memory, factors + i * (1 if step > 0 else step))
@@ -70,29 +89,34 @@ def _finish_row(memory: Any, row: int, factors: int, step: int, count: int, colu
 
 
 @helper
-def _scale_row(memory: Any, row: int, scale: float, columns: Any) -> None:
-    for j in range(columns[0] & -lanes_of(memory), columns[1], lanes_of(memory)):
+def _scale_row(memory: Floats, row: int, scale: float, columns: Columns) -> None:
+    for j in range(columns.start & -lanes_of(memory), columns.stop, lanes_of(memory)):
         store(memory, row + j, load(memory, row + j) * splat(memory, scale))
 
 
 @helper
-def solve(memory: Any, a: int, b: int, size: int) -> None:
+def solve(memory: Floats, a: int, b: int, size: int) -> None:
     """Turn B into A⁻¹·B, and the upper triangle of the definite A into its Cholesky factor."""
+    every = Columns(0, size)
+    # Factor A as RᵀR, and solve with Rᵀ on the way down.
     for top in range(0, size, BLOCK):
-        add_product(memory, a + top * PITCH, a + top, a, top, (top, size), True, -1.0)
-        add_product(memory, b + top * PITCH, a + top, b, top, (0, size), True, -1.0)
+        upper = Columns(top, size)
+        add_product(memory, a + top * PITCH, a + top, a, top, upper, True, -1.0)
+        add_product(memory, b + top * PITCH, a + top, b, top, every, True, -1.0)
         for i in range(top, top + BLOCK):
             diagonal = a + i * (PITCH + 1)
-            _finish_row(memory, a + i * PITCH, diagonal, -PITCH, i - top, (top, size))
-            _finish_row(memory, b + i * PITCH, diagonal, -PITCH, i - top, (0, size))
+            _finish_row(memory, a + i * PITCH, diagonal, -PITCH, i - top, upper)
+            _finish_row(memory, b + i * PITCH, diagonal, -PITCH, i - top, every)
             scale = 1 / math.sqrt(memory[np.uint64(diagonal)])
-            _scale_row(memory, a + i * PITCH, scale, (top, size))
-            _scale_row(memory, b + i * PITCH, scale, (0, size))
+            _scale_row(memory, a + i * PITCH, scale, upper)
+            _scale_row(memory, b + i * PITCH, scale, every)
+    # Solve with R on the way back up.
     for top in range(size - BLOCK, -1, -BLOCK):
         done = top + BLOCK
-        factors, solved = a + top * PITCH + done, b + done * PITCH
-        add_product(memory, b + top * PITCH, factors, solved, size - done, (0, size), False, -1.0)
+        factors = a + top * PITCH + done
+        solved = b + done * PITCH
+        add_product(memory, b + top * PITCH, factors, solved, size - done, every, False, -1.0)
         for i in range(done - 1, top - 1, -1):
             diagonal = a + i * (PITCH + 1)
-            _finish_row(memory, b + i * PITCH, diagonal, PITCH, done - 1 - i, (0, size))
-            _scale_row(memory, b + i * PITCH, 1 / memory[np.uint64(diagonal)], (0, size))
+            _finish_row(memory, b + i * PITCH, diagonal, PITCH, done - 1 - i, every)
+            _scale_row(memory, b + i * PITCH, 1 / memory[np.uint64(diagonal)], every)

@@ -1,22 +1,39 @@
-"""The gradient of the pooling weights in closed form, a tile at a time in float64.
+"""The gradient of the pooling weights in closed form, in float64. `docs/maths.md` derives it.
 
-`docs/maths.md` derives it. Each of a tile's fields is a block of rows in scratch memory.
+    for each plane, on whichever thread is free:
+        for each of its tiles:
+            read the pixels
+            sum them over blocks            → each block's luminance l and contrast c
+            sum l², c², l·c over patches    → with the upstream gradient, each patch's coefficients
+            sum those back over patches     → each block's coefficients
+            sum those back over blocks      → the gradient, which is added to the result
+
+A tile owns its patches, and they reach the pixels of a halo. So tiles add into each other's pixels,
+and one thread takes all those of a plane:
+
+    ┌ ─ ─ ─ ─ ─ ─ ┐
+       ┌───────┬───────┐
+    │  │ tile  │  │    │
+       └───────┴───────┘
+    └ ─ ─ halo ─ ─┘
 """
 
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from mssim_torch.kernels.pooling.cpu.rows import Job, mirror, read_row, sum_across
+from mssim_torch.kernels.pooling.cpu.boxes import sum_boxes
+from mssim_torch.kernels.pooling.cpu.rows import Job, Tile, mirror, range_of, read_row, tile_of
 from mssim_torch.kernels.pooling.spec import DARKEST, FLATNESS, LEAST_WEIGHT, SOFTNESS, Pooling
 from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.control import call, take_ticket
+from mssim_torch.runtime.cpu.control import take_ticket
+from mssim_torch.runtime.cpu.elementary import exact_inverse_root
+from mssim_torch.runtime.cpu.hints import Address, Floats, Vector
 from mssim_torch.runtime.cpu.jobs import record_of
-from mssim_torch.runtime.cpu.readers import STORAGE, plane_index
+from mssim_torch.runtime.cpu.readers import STORAGE, copy_rows, plane_index
 from mssim_torch.runtime.cpu.simd import (
-    ABREAST,
     absolute,
     array_at,
     at_least,
@@ -24,122 +41,205 @@ from mssim_torch.runtime.cpu.simd import (
     fma,
     fnma,
     if_less,
-    inverse_root,
     lanes_of,
     load,
-    refined_inverse_root,
     splat,
     store,
 )
 
-TILE = 96, 128
+# A tile's nine fields then take about a megabyte, as much as a second-level cache holds.
+TILE_ROWS = 96
+TILE_COLUMNS = 128
+OVERHANG = 16  # columns of zeros after each row, for the last vectors' sums
 # The fields. The last five hold a patch's sums, and then their coefficients.
 _PIXELS, _MEAN, _ROOT, _CON, _LL, _CC, _LC, _L, _C, _FIELDS = range(10)
+_WORKING_ROWS = 2  # before the fields
 
 
 def scratch_rows(pooling: Pooling, tile_rows: int) -> int:
-    """Two rows to work in come first."""
-    return 2 + _FIELDS * (tile_rows + pooling.reach())
+    return _WORKING_ROWS + _FIELDS * (tile_rows + pooling.reach())
+
+
+class _Fields(NamedTuple):
+    """Where they lie in scratch."""
+
+    start: int
+    apart: int  # from one to the next
+    pitch: int  # from row to row
 
 
 @cache
-def _box(count: int, step: int) -> int:
-    """The address of a function that sums count × count values `step` apart, in place.
+def worker(pooling: Pooling, dtype: torch.dtype) -> Address:
+    """A function that takes a job's planes until none is left."""
+    centred, block, samples, _ = pooling
+    reach = pooling.reach()
+    summed = _FIELDS if centred else _L  # the fields from _LL to here are summed over patches
+    real = STORAGE[dtype]
+    record = record_of(Job)
 
-    It gives `rows` rows from the values at and after each place, or for the adjoint, at and before.
-    """
-    span = (count - 1) * step
+    def differentiate(thread: int, _: int, address: Address) -> None:
+        """The loops at the top of this file."""
+        job = array_at(address, 1, record)[0]
+        scratch = array_at(job.scratch + 8 * thread * job.size, job.size, np.float64)
+        out = array_at(job.out, job.out_size, real)
+        start = _WORKING_ROWS * job.pitch
+        fields = _Fields(start, (job.size - start) // _FIELDS, job.pitch)
+        per_pixel = splat(scratch, block**-2.0)
+        plane = take_ticket(address)
+        while plane < job.tasks:
+            gain = splat(scratch, 1 / range_of(job, plane))
+            for number in range(job.down * job.across):
+                tile = tile_of(job, plane, number)
+                pixel_rows = tile.rows + reach
+                block_rows = pixel_rows - block + 1
 
-    def box(memory: int, size: int, pitch: int, field: int, rows: int, adjoint: int) -> None:
-        scratch = array_at(memory, size, np.float64)
-        lanes, zero, way = ABREAST * lanes_of(scratch), splat(scratch, 0.0), 1 - 2 * adjoint
-        fill(scratch, 0, 2 * pitch, zero)
-        for r in range(rows):
-            row = rows - 1 - r if adjoint else r
-            line, terms = field + row * pitch, min(count, row // step + 1) if adjoint else count
-            for c in range(0, pitch, lanes):
-                if terms == count:
-                    total = sum_across(scratch, line + c, count, way * step * pitch)
-                else:
-                    total = sum_across(scratch, line + c, terms, way * step * pitch)
-                store(scratch, pitch * adjoint + c, total)
-            for c in range(0, pitch, lanes):
-                start = (pitch - span) * adjoint + c
-                store(scratch, line + c, sum_across(scratch, start, count, step))
+                _read_pixels(job, tile, reach, gain, scratch, fields)
+                _sum_fields(job.block_sums, scratch, fields, _MEAN, _CON, block_rows, 0)
+                _describe_blocks(scratch, fields, block_rows, per_pixel)
+                _sum_fields(job.patch_sums, scratch, fields, _LL, summed, tile.rows, 0)
 
-    return c_function(box, count, step)
+                _weigh_patches(job, tile, scratch, fields, samples, centred)
+                _clear_rows(scratch, fields, summed, tile.rows, pixel_rows)
+                _sum_fields(job.patch_sums, scratch, fields, _LL, summed, block_rows, 1)
+                _weigh_blocks(scratch, fields, block_rows, centred)
+                _sum_fields(job.block_sums, scratch, fields, _LL, _LC, pixel_rows, 1)
+                _add_gradient(job, tile, reach, gain * per_pixel, scratch, fields, out)
+            plane = take_ticket(address)
+
+    return c_function(differentiate, *pooling, dtype)
 
 
 @helper
-def _describe_blocks(scratch: Any, start: int, apart: int, count: int, share: Any) -> None:
-    """From the blocks' sums of pixels and squares to what the patches add up."""
-    zero, soft, darkest = splat(scratch, 0.0), splat(scratch, SOFTNESS), splat(scratch, DARKEST)
-    for i in range(start, start + count, lanes_of(scratch)):
-        mean = load(scratch, i + _MEAN * apart) * share
-        variance = fma(
-            soft, soft, at_least(fnma(mean, mean, load(scratch, i + _ROOT * apart) * share), zero)
+def _sum_fields(
+    summer: Address,
+    scratch: Floats,
+    fields: _Fields,
+    first: int,
+    stop: int,
+    rows: int,
+    adjoint: int,
+) -> None:
+    for k in range(first, stop):
+        sum_boxes(summer, scratch, fields.pitch, fields.start + k * fields.apart, rows, adjoint)
+
+
+@helper
+def _clear_rows(scratch: Floats, fields: _Fields, summed: int, first: int, stop: int) -> None:
+    """No patch starts in the halo below the tile, so its coefficients are 0."""
+    for k in range(_LL, summed):
+        field = fields.start + k * fields.apart
+        fill(
+            scratch, field + first * fields.pitch, field + stop * fields.pitch, splat(scratch, 0.0)
         )
-        lum, inverse = absolute(mean), refined_inverse_root(variance, inverse_root(variance))
+
+
+@helper
+def _read_pixels(
+    job: Job, tile: Tile, reach: int, gain: Vector, scratch: Floats, fields: _Fields
+) -> None:
+    """_PIXELS and _MEAN get them, divided by their range, and _ROOT their squares."""
+    lanes = lanes_of(scratch)
+    count = tile.columns + reach
+    for row in range(tile.rows + reach):
+        line = fields.start + row * fields.pitch
+        fill(scratch, line + (count & -lanes), line + fields.pitch, splat(scratch, 0.0))
+        read_row(job, tile, row, count, scratch, line)
+        for i in range(line, line + fields.pitch, lanes):
+            pixels = load(scratch, i) * gain
+            store(scratch, i, pixels)
+            store(scratch, i + _MEAN * fields.apart, pixels)
+            store(scratch, i + _ROOT * fields.apart, pixels * pixels)
+
+
+@helper
+def _describe_blocks(scratch: Floats, fields: _Fields, rows: int, per_pixel: Vector) -> None:
+    """From the blocks' sums of pixels and squares to what the patches add up. _ROOT gets 1 / σ."""
+    start, apart, pitch = fields
+    zero = splat(scratch, 0.0)
+    soft = splat(scratch, SOFTNESS)
+    darkest = splat(scratch, DARKEST)
+    for i in range(start, start + rows * pitch, lanes_of(scratch)):
+        mean = load(scratch, i + _MEAN * apart) * per_pixel
+        square = load(scratch, i + _ROOT * apart) * per_pixel
+        variance = fma(soft, soft, at_least(fnma(mean, mean, square), zero))
+        inverse = exact_inverse_root(variance)
+        lum = absolute(mean)
         con = (variance * inverse - soft) / at_least(lum, darkest)
-        fields = (mean, inverse, con, lum * lum, con * con, lum * con, lum, con)
-        for k in range(len(fields)):
-            store(scratch, i + (_MEAN + k) * apart, fields[k])
+        values = (mean, inverse, con, lum * lum, con * con, lum * con, lum, con)
+        for k in range(len(values)):
+            store(scratch, i + (_MEAN + k) * apart, values[k])
 
 
 @helper
 def _weigh_patches(
-    scratch: Any, line: int, apart: int, pitch: int, samples: int, centred: bool
+    job: Job, tile: Tile, scratch: Floats, fields: _Fields, samples: int, centred: bool
 ) -> None:
-    """From a row of patches' sums, and the upstream gradient in row 0, to their coefficients."""
-    zero, one, flat = (
-        splat(scratch, 0.0),
-        splat(scratch, 1.0),
-        splat(scratch, FLATNESS * samples**2),
-    )
-    for c in range(0, pitch, lanes_of(scratch)):
-        i, lum, con = line + c, zero, zero
-        ll, cc, lc = (
-            load(scratch, i + _LL * apart),
-            load(scratch, i + _CC * apart),
-            load(scratch, i + _LC * apart),
-        )
-        if centred:
-            lums, cons = load(scratch, i + _L * apart), load(scratch, i + _C * apart)
-            lum, con = lums * splat(scratch, 1 / samples**2), cons * splat(scratch, 1 / samples**2)
-            ll, cc, lc = fnma(lum, lums, ll), fnma(con, cons, cc), fnma(lum, cons, lc)
-        ll, cc = at_least(ll, zero) + flat, at_least(cc, zero) + flat
-        inverse = refined_inverse_root(ll * cc, inverse_root(ll * cc))
-        upstream = if_less(
-            fnma(lc, inverse, one), splat(scratch, LEAST_WEIGHT), zero, load(scratch, c)
-        )
-        by_lc = zero - upstream * inverse
-        pull = upstream * lc * inverse * inverse * inverse
-        by_ll, by_cc = pull * cc, pull * ll
-        fields = (
-            by_ll,
-            by_cc,
-            by_lc,
-            zero - fma(by_ll, lum, by_lc * con),
-            zero - fma(by_cc, con, by_lc * lum),
-        )
-        for k in range(5 if centred else 3):
-            store(scratch, i + (_LL + k) * apart, fields[k])
+    """Replace the patches' sums by their coefficients. Row 0 takes the upstream gradient."""
+    view = job.upstream
+    corner = plane_index(view, tile.plane // job.channels, tile.plane % job.channels)
+    corner += tile.top * view.row + tile.left * view.column
+    fill(scratch, 0, fields.pitch, splat(scratch, 0.0))
+    for row in range(tile.rows):
+        copy_rows(view.reader, view, corner + row * view.row, 1, tile.columns, scratch, 0, 0)
+        line = fields.start + row * fields.pitch
+        for c in range(0, fields.pitch, lanes_of(scratch)):
+            _weigh_patch(scratch, line + c, fields.apart, load(scratch, c), samples, centred)
 
 
 @helper
-def _weigh_blocks(scratch: Any, start: int, apart: int, count: int, centred: bool) -> None:
+def _weigh_patch(
+    scratch: Floats, i: int, apart: int, upstream: Vector, samples: int, centred: bool
+) -> None:
+    """The slopes of 1 - lc / sqrt(ll · cc) by each of its sums, times `upstream`."""
+    zero = splat(scratch, 0.0)
+    ll = load(scratch, i + _LL * apart)
+    cc = load(scratch, i + _CC * apart)
+    lc = load(scratch, i + _LC * apart)
+    mean_lum = mean_con = zero
+    if centred:
+        lums = load(scratch, i + _L * apart)
+        cons = load(scratch, i + _C * apart)
+        mean_lum = lums * splat(scratch, 1 / samples**2)
+        mean_con = cons * splat(scratch, 1 / samples**2)
+        ll = fnma(mean_lum, lums, ll)
+        cc = fnma(mean_con, cons, cc)
+        lc = fnma(mean_lum, cons, lc)
+    flat = splat(scratch, FLATNESS * samples**2)
+    ll = at_least(ll, zero) + flat
+    cc = at_least(cc, zero) + flat
+    inverse = exact_inverse_root(ll * cc)
+    weight = fnma(lc, inverse, splat(scratch, 1.0))
+    upstream = if_less(weight, splat(scratch, LEAST_WEIGHT), zero, upstream)
+
+    pull = upstream * lc * inverse * inverse * inverse
+    by_ll = pull * cc
+    by_cc = pull * ll
+    by_lc = zero - upstream * inverse
+    store(scratch, i + _LL * apart, by_ll)
+    store(scratch, i + _CC * apart, by_cc)
+    store(scratch, i + _LC * apart, by_lc)
+    if centred:
+        store(scratch, i + _L * apart, zero - fma(by_ll, mean_lum, by_lc * mean_con))
+        store(scratch, i + _C * apart, zero - fma(by_cc, mean_con, by_lc * mean_lum))
+
+
+@helper
+def _weigh_blocks(scratch: Floats, fields: _Fields, rows: int, centred: bool) -> None:
     """From the patches' coefficients at each block to its pixels' gradient, _LL + _CC · pixel."""
-    zero, darkest = splat(scratch, 0.0), splat(scratch, DARKEST)
-    for i in range(start, start + count, lanes_of(scratch)):
-        mean, con = load(scratch, i + _MEAN * apart), load(scratch, i + _CON * apart)
-        lum, by_lc = absolute(mean), load(scratch, i + _LC * apart)
+    start, apart, pitch = fields
+    zero = splat(scratch, 0.0)
+    darkest = splat(scratch, DARKEST)
+    for i in range(start, start + rows * pitch, lanes_of(scratch)):
+        mean = load(scratch, i + _MEAN * apart)
+        lum = absolute(mean)
+        con = load(scratch, i + _CON * apart)
+        by_lc = load(scratch, i + _LC * apart)
         by_lum = fma(load(scratch, i + _LL * apart), lum, by_lc * con)
         by_con = fma(load(scratch, i + _CC * apart), con, by_lc * lum)
         if centred:
-            by_lum, by_con = (
-                by_lum + load(scratch, i + _L * apart),
-                by_con + load(scratch, i + _C * apart),
-            )
+            by_lum += load(scratch, i + _L * apart)
+            by_con += load(scratch, i + _C * apart)
+        # Contrast is the deviation over the luminance, which is the mean's size.
         by_deviation = by_con / at_least(lum, darkest)
         by_lum = if_less(lum, darkest, by_lum, fnma(by_deviation, con, by_lum))
         by_mean = if_less(zero, mean, by_lum, if_less(mean, zero, zero - by_lum, zero))
@@ -149,99 +249,29 @@ def _weigh_blocks(scratch: Any, start: int, apart: int, count: int, centred: boo
 
 
 @helper
-def _add_row(job: Any, out: Any, at: int, scratch: Any, first: int, count: int) -> None:
+def _add_gradient(
+    job: Job, tile: Tile, reach: int, factor: Vector, scratch: Floats, fields: _Fields, out: Floats
+) -> None:
+    """Form each row of the tile and its halo in row 0, and add it to the result."""
+    start, apart, pitch = fields
+    for row in range(tile.rows + reach):
+        for c in range(0, pitch, lanes_of(scratch)):
+            i = start + row * pitch + c
+            slope = load(scratch, i + _CC * apart)
+            total = fma(slope, load(scratch, i), load(scratch, i + _LL * apart))
+            store(scratch, c, total * factor)
+        line = tile.plane * job.height + mirror(tile.top + row - job.before, job.height)
+        _add_row(job, out, line * job.width, scratch, tile.left - job.before, tile.columns + reach)
+
+
+@helper
+def _add_row(job: Job, out: Floats, at: int, scratch: Floats, first: int, count: int) -> None:
     """Add row 0, which starts at column `first`, to the pixels that it shows."""
-    left, right = max(-first, 0), min(job.width - first, count)
+    left = max(-first, 0)  # those from here to `right` lie inside the image
+    right = min(job.width - first, count)
     start = np.uint64(at + first + left)
     for c in range(np.uint64(right - left)):
         out[start + c] += scratch[np.uint64(left) + c]
     for k in range(left + count - right):
         c = k if k < left else k - left + right
         out[at + mirror(first + c, job.width)] += scratch[c]
-
-
-@cache
-def worker(pooling: Pooling, dtype: torch.dtype) -> int:
-    centred, block, samples, _ = pooling
-    real, reach, record = STORAGE[dtype], pooling.reach(), record_of(Job)
-
-    def differentiate(thread: int, _: int, address: int) -> None:
-        """A task is a plane, since its tiles add into each other's pixels."""
-        job = array_at(address, 1, record)[0]
-        memory, pitch, view, upstream = (
-            job.scratch + 8 * thread * job.size,
-            job.pitch,
-            job.images,
-            job.upstream,
-        )
-        scratch, out = array_at(memory, job.size, np.float64), array_at(job.out, job.out_size, real)
-        start, apart, lanes = 2 * pitch, (job.size - 2 * pitch) // _FIELDS, lanes_of(scratch)
-        zero, shared = splat(scratch, 0.0), (memory, job.size, pitch)
-        plane = take_ticket(address)
-        while plane < job.tasks:
-            image, channel = plane // job.channels, plane % job.channels
-            gain = splat(scratch, 1 / array_at(job.ranges, plane + 1, np.float64)[plane])
-            for tile in range(job.down * job.across):
-                top, left = (
-                    job.height * (tile // job.across) // job.down,
-                    job.width * (tile % job.across) // job.across,
-                )
-                rows = job.height * (tile // job.across + 1) // job.down - top
-                columns = job.width * (tile % job.across + 1) // job.across - left
-                pixel_rows, block_rows = rows + reach, rows + reach - block + 1
-                for row in range(pixel_rows):
-                    line, at = start + row * pitch, plane_index(view, image, channel)
-                    at += mirror(top + row - job.before, job.height) * view.row
-                    fill(scratch, line + (columns + reach & -lanes), line + pitch, zero)
-                    read_row(job, scratch, at, left - job.before, columns + reach, line)
-                    for i in range(line, line + pitch, lanes):
-                        pixels = load(scratch, i) * gain
-                        store(scratch, i, pixels)
-                        store(scratch, i + _MEAN * apart, pixels)
-                        store(scratch, i + _ROOT * apart, pixels * pixels)
-                for k in (_MEAN, _ROOT):
-                    call(job.block_sums, shared + (start + k * apart, block_rows, 0))
-                _describe_blocks(
-                    scratch, start, apart, block_rows * pitch, splat(scratch, block**-2.0)
-                )
-
-                for k in range(_LL, _FIELDS if centred else _L):
-                    call(job.patch_sums, shared + (start + k * apart, rows, 0))
-                fill(scratch, 0, pitch, zero)
-                for row in range(rows):
-                    at = (
-                        plane_index(upstream, image, channel)
-                        + (top + row) * upstream.row
-                        + left * upstream.column
-                    )
-                    call(upstream.reader, (upstream, at, 1, columns, memory, job.size, 0, 0))
-                    _weigh_patches(scratch, start + row * pitch, apart, pitch, samples, centred)
-                for k in range(_LL, _FIELDS if centred else _L):
-                    field = start + k * apart
-                    fill(scratch, field + rows * pitch, field + pixel_rows * pitch, zero)
-                    call(job.patch_sums, shared + (field, block_rows, 1))
-
-                _weigh_blocks(scratch, start, apart, block_rows * pitch, centred)
-                for k in (_LL, _CC):
-                    call(job.block_sums, shared + (start + k * apart, pixel_rows, 1))
-                share = gain * splat(scratch, block**-2.0)
-                for row in range(pixel_rows):
-                    for c in range(0, pitch, lanes):
-                        i = start + row * pitch + c
-                        total = fma(
-                            load(scratch, i + _CC * apart),
-                            load(scratch, i),
-                            load(scratch, i + _LL * apart),
-                        )
-                        store(scratch, c, total * share)
-                    at = (
-                        plane * job.height + mirror(top + row - job.before, job.height)
-                    ) * job.width
-                    _add_row(job, out, at, scratch, left - job.before, columns + reach)
-            plane = take_ticket(address)
-
-    return c_function(differentiate, *pooling, dtype)
-
-
-def box_functions(pooling: Pooling) -> tuple[int, int]:
-    return _box(pooling.block, 1), _box(pooling.samples, pooling.step)

@@ -1,13 +1,15 @@
 """The centres of one plane's tile, by the rule of `kernels/ssim/centring.py`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mssim_torch.kernels.ssim.centring import HARMLESS_DIFFERENCE, LONGEST_LIFT
+from mssim_torch.kernels.ssim.cpu.job import Job
 from mssim_torch.kernels.ssim.cpu.places import scratch_of, staged_band
 from mssim_torch.runtime.cpu.compiler import helper
 from mssim_torch.runtime.cpu.control import call
+from mssim_torch.runtime.cpu.hints import Floats
 from mssim_torch.runtime.cpu.simd import (
     at_least,
     at_most,
@@ -40,7 +42,7 @@ class Bounds(NamedTuple):
 
 
 @helper
-def find_centres(job: Any, plane: int, harmless_span: float) -> Centres:
+def find_centres(job: Job, plane: int, harmless_span: float) -> Centres:
     """Read a few rows. Unless they come near zero, read on until some do or the tile ends."""
     scratch = scratch_of(job)
     rows = job.rows.last + job.rows.reach - job.rows.first
@@ -77,18 +79,21 @@ def find_centres(job: Any, plane: int, harmless_span: float) -> Centres:
 
 
 @helper
-def _stage_row(job: Any, plane: int, z: int, row: int) -> int:
+def _stage_row(job: Job, plane: int, z: int, row: int) -> int:
     """Put x, y and x - y of one of the tile's rows in the staged bands, and count their vectors.
 
     What must not count becomes NaN: masked pixels, zero padding, and the last vector's overhang.
     """
     scratch = scratch_of(job)
     lanes = lanes_of(scratch)
-    xs, ys, third = staged_band(job, 0), staged_band(job, 1), staged_band(job, 2)
+    xs = staged_band(job, 0)
+    ys = staged_band(job, 1)
+    third = staged_band(job, 2)
     last = (job.columns.last + job.columns.reach - job.columns.first - 1) & -lanes
     z += job.depth.first
     row += job.rows.first
-    zero, absent = splat(scratch, 0.0), splat(scratch, np.nan)
+    zero = splat(scratch, 0.0)
+    absent = splat(scratch, np.nan)
     store(scratch, xs + last, absent)
     store(scratch, ys + last, absent)
     call(job.stages.read_rows, (job, job.x, plane, z, row, 1, xs, np.nan))
@@ -105,9 +110,10 @@ def _stage_row(job: Any, plane: int, z: int, row: int) -> int:
 
 
 @helper
-def _widened(bounds: Bounds, scratch: Any, start: int, vectors: int) -> Bounds:
+def _widened(bounds: Bounds, scratch: Floats, start: int, vectors: int) -> Bounds:
     """The bounds with a staged row taken in. NaN is passed over."""
-    low, high = splat(scratch, bounds.low), splat(scratch, bounds.high)
+    low = splat(scratch, bounds.low)
+    high = splat(scratch, bounds.high)
     for i in range(vectors):
         values = load(scratch, start + i * lanes_of(scratch))
         low = at_most(low, values)

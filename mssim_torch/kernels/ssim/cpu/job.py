@@ -1,140 +1,129 @@
-"""Fill in all of a job that one call shares with the next: everything but its addresses."""
+"""The record that Python hands to the workers, and that every stage gets as `job`."""
 
-import math
-from array import array
-from functools import lru_cache
-from itertools import product
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from mssim_torch.kernels.ssim.centring import harmless_span, least_variance
-from mssim_torch.kernels.ssim.cpu import layout
-from mssim_torch.kernels.ssim.cpu.sweep import stages_for
-from mssim_torch.kernels.ssim.spec import Plan
-from mssim_torch.runtime.cpu.jobs import packed
-from mssim_torch.runtime.cpu.readers import (
-    MOST_INTERLEAVED,
-    STORAGE,
-    Layout,
-    vector_step,
-    view_like,
-    writer,
-)
-from mssim_torch.runtime.cpu.simd import VECTOR_BYTES
-from mssim_torch.runtime.tensors import volume
-from mssim_torch.window import PADDINGS, Window, rounded_taps
-
-# The words of a job that `run` fills in, in its order. A view starts with its address.
-ADDRESSES = [
-    layout.job_record(np.float64).fields[name][1] // 8  # type: ignore[index]
-    for name in ("x", "y", "weight", "mask", "ranges", "out_x", "out_y", "scratch")
-]
-SUMS_ADDRESS = layout.job_record(np.float64).fields["sums"][1] // 8  # type: ignore[index]
+from mssim_torch.kernels.ssim.cpu.scratch import Scratch
+from mssim_torch.kernels.ssim.cpu.tiling import Axis, Packing, Span
+from mssim_torch.runtime.cpu.hints import Address, Floats
+from mssim_torch.runtime.cpu.jobs import record_of
+from mssim_torch.runtime.cpu.readers import STORAGE, View
 
 
-class Prepared(NamedTuple):
-    words: "array[int]"
-    shape: layout.Shape
-    threads: int
-    out_shape: tuple[int, ...]  # as it lies in memory
-    is_interleaved: bool  # whether that has the channels last
-    tables: tuple[np.ndarray, np.ndarray]  # kept alive here
+class Stages(NamedTuple):
+    """Each function that the job calls."""
+
+    start_tile: Address
+    finish_tile: Address
+    sweep_band: Address
+    read_rows: Address
+    read_band: Address
+    score: Address
+    to_history: Address
+    down: Address
+    across: Address
+    # Those that only some jobs need, and compile:
+    copy_border: Address
+    hide_masked: Address
+    add_errors: Address
+    take_weights: Address
+    blur_slices: Address
+    write_map: Address
+    write_gradient: Address
+    write_rows: Address
+    down_adjoint: Address
+    across_adjoint: Address
+    to_segments: Address
+    from_segments: Address
 
 
-@lru_cache(maxsize=256)
-def prepared(
-    plan: Plan, layouts: tuple[Layout | None, ...], dtype: torch.dtype, outputs: int, threads: int
-) -> Prepared:
-    """For operands of these layouts. Gradients have their channels last if x has."""
-    x, y, weight, mask = (view_like(each, dtype) for each in layouts[:4])
-    assert layouts[0] is not None
-    size, want_map = layouts[0][0], plan.output == "map"
-    needs = layout.Needs(
-        outputs, want_map, mask.present, weight.present, plan.l1_scale != 0, plan.luminance
-    )
-    interleaved = x.channel == 1 and x.column >= size[1]
-    shape, tables = _shape(size, plan.window, dtype, needs, interleaved, threads)
+class Needs(NamedTuple):
+    """What decides which of them."""
 
-    order = [0, *range(2, len(size)), 1] if interleaved and not want_map else list(range(len(size)))
-    out_size = torch.Size(plan.window.map_shape(size)) if want_map else size
-    out_shape = tuple(out_size[axis] for axis in order)
-    strides = tuple(math.prod(out_shape[order.index(axis) + 1 :]) for axis in range(len(size)))
-    out = view_like((out_size, strides, dtype) if outputs or want_map else None, dtype)
-    call = layout.Call(
-        c1=plan.c1,
-        c2=plan.c2,
-        data_range=plan.data_range,
-        harmless_span=harmless_span(plan),
-        least_variance=least_variance(dtype),
-        scale=plan.scale,
-        l1_scale=plan.l1_scale,
-        has_ranges=layouts[4] is not None,
-        ranges=0,
-        scratch=0,
-        sums=0,
-        writer=writer(dtype, vector_step(out.column)) if out.present else 0,
-        x=x,
-        y=y,
-        weight=weight,
-        mask=mask,
-        out_x=out,
-        out_y=out,
-    )
-    words = array("q", (packed(shape) + packed(call)).ljust(layout.JOB_BYTES, b"\0"))
-    return Prepared(words, shape, min(threads, shape.tasks), out_shape, order[1] != 1, tables)
+    gradients: int  # 0, 1 for x, or 2
+    map: bool
+    mask: bool
+    weight: bool
+    l1: bool
+    luminance: bool
 
 
-@lru_cache(maxsize=256)
-def _shape(
-    size: torch.Size,
-    window: Window,
-    dtype: torch.dtype,
-    needs: layout.Needs,
-    interleaved: bool,
-    threads: int,
-) -> tuple[layout.Shape, tuple[np.ndarray, np.ndarray]]:
-    outputs, padding = needs.outputs, PADDINGS.index(window.padding)
-    taps, lanes = window.volume_taps(), VECTOR_BYTES // dtype.itemsize
-    largest = layout.VOLUME_TILE if len(taps[0]) > 1 else layout.IMAGE_TILE
-    depth, rows, columns = map(
-        layout.split, volume(size), window.volume_pads(), map(len, taps), largest
-    )
-    axes, planes, tiles = (
-        (depth, rows, columns),
-        size[0] * size[1],
-        depth.tiles * rows.tiles * columns.tiles,
-    )
-    packing = layout.pack(
-        layout.longest_read(columns, outputs > 0), planes, tiles, lanes, dtype.itemsize, threads
-    )
-    # Interleaved channels share their cache lines, so one thread takes them band by band.
-    together = interleaved and packing.planes == 1 and size[0] * tiles >= 2 * threads - 1
-    streams = min(size[1], MOST_INTERLEAVED) if together else 1
-    every_tap = [tap for axis in (1, 2, 0) for tap in rounded_taps(taps[axis], dtype)]
-    constants = layout.constants(every_tap, packing).astype(STORAGE[dtype])
-    spans = np.array(
-        list(product(*(layout.spans(axis, outputs > 0, padding) for axis in axes))), np.int64
-    )
-    shape = layout.Shape(
-        next_task=0,
-        tasks=-(-planes // (streams * packing.planes)) * tiles,
-        streams=streams,
-        planes=planes,
-        channels=size[1],
-        tiles=tiles,
-        padding=padding,
-        constants=constants.ctypes.data,
-        spans=spans.ctypes.data,
-        want_map=needs.map,
-        outputs=outputs,
-        kept_sums=layout.SUMS if needs.weight or needs.l1 else 1,
-        depth_axis=depth,
-        row_axis=rows,
-        column_axis=columns,
-        packing=packing,
-        at=layout.arrange(axes, packing.length, lanes, outputs),
-        stages=stages_for(dtype, axes, padding, needs),
-    )
-    return shape, (constants, spans)
+@dataclass
+class Shape:
+    """The part of a job that follows from the images' shape and the window."""
+
+    next_task: int
+    tasks: int
+    # How many tiles a task takes through each band in turn. Channels that come last share their
+    # cache lines, so their tiles are such *siblings*. Each has its own copy of the job.
+    siblings: int
+    planes: int
+    channels: int
+    tiles: int  # in a plane
+    padding: int
+    constants: Address  # of the vectors that scratch starts with
+    spans: Address  # of each tile's three
+    want_map: bool
+    gradients: int
+    kept_sums: int  # how many of the SUMS are in use
+    depth_axis: Axis
+    row_axis: Axis
+    column_axis: Axis
+    packing: Packing
+    at: Scratch
+    stages: Stages
+
+
+@dataclass
+class Call:
+    """The part that follows from the plan and the tensors."""
+
+    c1: float
+    c2: float
+    data_range: float
+    harmless_span: float  # as a share of the range
+    least_variance: float  # as a share of the mean square
+    scale: float
+    l1_scale: float
+    has_ranges: bool
+    ranges: Address  # of one for each plane
+    scratch: Address
+    sums: Address
+    writer: Address
+    x: View
+    y: View
+    weight: View
+    mask: View
+    out_x: View  # the map, or the gradient for x
+    out_y: View
+
+
+@dataclass
+class Tile:
+    """The part that a worker fills in for its current tile."""
+
+    depth: Span
+    rows: Span
+    columns: Span
+    tile: int
+    plane: int  # the first of those that share the lanes
+    present_planes: int  # the batch's last task may have fewer than the packing
+    is_inside: bool  # whether its segments hold only columns of the image
+    prefetch_offset: int  # siblings each prefetch another part of the rows that they share
+
+
+class Job(Shape, Call, Tile):
+    """All three as the stages see them."""
+
+    real: Floats  # never read: it tells the working dtype, and keeps threads' cache lines apart
+
+
+def job_record(working: torch.dtype) -> np.dtype:
+    fields = [field for part in (Shape, Call, Tile) for field in record_of(part).descr]
+    return np.dtype([*fields, ("real", STORAGE[working], (64 // working.itemsize,))])
+
+
+JOB_BYTES = job_record(torch.float64).itemsize  # the same for float32

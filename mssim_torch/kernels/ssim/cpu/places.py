@@ -1,63 +1,73 @@
 """Where things lie in scratch memory and in the tensors."""
 
-from typing import Any
+import numpy as np
 
-from mssim_torch.kernels.ssim.cpu.layout import BAND_ROWS, REFLECT, STAGED, ZEROS
+from mssim_torch.kernels.ssim.cpu.job import Job
+from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, STAGED, SUMS
+from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, REFLECT, ZEROS, Axis
 from mssim_torch.runtime.cpu.compiler import helper, macro
-from mssim_torch.runtime.cpu.readers import plane_index
+from mssim_torch.runtime.cpu.hints import Address, Floats
+from mssim_torch.runtime.cpu.readers import View, plane_index
+from mssim_torch.runtime.cpu.segments import PlainRows
 from mssim_torch.runtime.cpu.simd import array_at
 
 
 @macro
-def scratch_of(job: Any) -> Any:
+def scratch_of(job: Job) -> Floats:
     return array_at(job.scratch, job.at.total, job.real.dtype)
 
 
+@macro
+def totals_of(job: Job) -> Floats:
+    return array_at(job.scratch + job.at.totals * job.real.itemsize, SUMS * job.at.line, np.float64)
+
+
 @helper
-def table_address(job: Any, which: int) -> int:
+def table_address(job: Job, table: int) -> Address:
     lanes = job.packing.planes * job.packing.segments
-    return job.scratch + job.at.tables * job.real.itemsize + 8 * which * lanes
+    return job.scratch + job.at.tables * job.real.itemsize + 8 * table * lanes
 
 
 @helper
-def in_staged(job: Any, at: int) -> Any:
-    """The first arguments of a transposer, for staged rows from `at` on."""
-    return job.scratch, job.at.total, table_address(job, STAGED), at, job.at.pitch
+def staged_rows(job: Job, first: int) -> PlainRows:
+    return PlainRows(job.scratch, job.at.total, table_address(job, STAGED), first, job.at.pitch)
 
 
 @helper
-def in_tensor(job: Any, view: Any, which: int, z: int, row: int) -> Any:
-    """Those for a tensor's own rows, from a padded position on."""
-    at = (z - job.depth_axis.pad) * view.slice + (row - job.row_axis.pad) * view.row
-    return view.address, view.extent, table_address(job, which), at, view.row
+def tensor_rows(job: Job, view: View, table: int, z: int, row: int) -> PlainRows:
+    """A tensor's own rows, from a padded position on."""
+    first = (z - job.depth_axis.pad) * view.slice + (row - job.row_axis.pad) * view.row
+    return PlainRows(view.address, view.extent, table_address(job, table), first, view.row)
 
 
 @helper
-def row_index(job: Any, view: Any, plane: int, z: int, row: int) -> int:
+def row_index(job: Job, view: View, plane: int, z: int, row: int) -> int:
     image = plane // job.channels
-    return plane_index(view, image, plane - image * job.channels) + z * view.slice + row * view.row
+    channel = plane - image * job.channels
+    return plane_index(view, image, channel) + z * view.slice + row * view.row
 
 
 @helper
-def history_start(job: Any, z: int) -> int:
+def history_start(job: Job, z: int) -> int:
     """Where the ring of u and d starts for a slice."""
-    at = job.at
-    return at.history.start + (z % job.depth_axis.taps * at.history_size if job.depth.reach else 0)
+    slot = z % job.depth_axis.taps if job.depth.reach else 0  # an image is spared the division
+    return job.at.history.start + slot * job.at.history_size
 
 
 @helper
-def staged_band(job: Any, k: int) -> int:
+def staged_band(job: Job, k: int) -> int:
+    """Band 0 is for x and for outputs, 1 for y, and 2 for the mask or weights."""
     return job.at.staged + k * BAND_ROWS * job.at.pitch
 
 
 @helper
-def blurred_line(job: Any, r: int, field: int) -> int:
+def blurred_line(job: Job, row: int, field: int) -> int:
     """Lines descend, so that a line's margin falls on those that have been used."""
-    return job.at.blurred + (4 * (BAND_ROWS - r) - 1 - field) * job.at.line
+    return job.at.blurred + (MOMENTS * (BAND_ROWS - row) - 1 - field) * job.at.line
 
 
 @helper
-def source(axis: Any, padding: int, position: int) -> int:
+def source(axis: Axis, padding: int, position: int) -> int:
     """The pixel that a padded position shows, or -1 for a zero."""
     pixel = position - axis.pad
     if 0 <= pixel < axis.length:

@@ -1,184 +1,220 @@
-"""The fused pass: each tile streams through the stages, a band of rows at a time.
+"""The fused pass on a CPU. For an image it computes what `eager.py` does, in this order:
 
-    read, blur down | for each row: blur across, score, blur back across | blur back down, write
+    for each tile, on whichever thread is free:
+        find the centres
+        for each band of 8 rows, from the top:
+            read x and y, and keep u and d in the history
+            blur u, d, u² and d² down the columns
+            for each row of the band:
+                blur those four across                  → each window's moments
+                score, and add to each column's sum     → each window's coefficients
+                blur the coefficients back across
+            blur them back down
+            combine them with u and d of the history    → the gradient, which is written
+        add up the columns' sums
 
-Reading position t completes the window that starts at t - reach, and with it the gradient of the
-pixel there, since no later window covers that pixel. That holds for rows and for slices alike.
+So nothing as large as an image is ever stored, and all in between stays in the cache. Reading row t
+completes the windows that start at row t - reach, and with them the gradient of that row, since no
+later window covers it. A volume has one more loop, over slices, for which the same holds.
+
+Who owns what, with four lanes:
+
+    a plane                       one tile, which is one thread's task
+    ┌────────┬────────┐            lane 0   lane 1   lane 2   lane 3
+    │ tile 0 │ tile 1 │          ┌────────┬────────┬────────┬────────┐
+    ├────────┼────────┤          │segment │segment │segment │segment │ 8 rows: a band
+    │ tile 2 │ tile 3 │          ├────────┼────────┼────────┼────────┤
+    └────────┴────────┘          │        │        │        │        │ the next band
+                                 └────────┴────────┴────────┴────────┘
+
+Tiles overlap by a halo, but each window is counted and each pixel written by one alone: see
+`tiling.Span`. The tiles of narrow planes lie side by side in the lanes.
 """
 
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from mssim_torch.kernels.ssim.cpu import reading, scoring, tiles, writing
-from mssim_torch.kernels.ssim.cpu.blur import blur_across, blur_down
-from mssim_torch.kernels.ssim.cpu.layout import (
-    BAND_ROWS,
-    IN_OUT,
-    IN_X,
-    IN_Y,
-    JOB_BYTES,
-    ZEROS,
-    Axis,
-    Needs,
-    Stages,
-    job_record,
-    ring_step,
-)
+from mssim_torch.kernels.ssim.cpu.job import JOB_BYTES, Job, job_record
 from mssim_torch.kernels.ssim.cpu.places import (
     blurred_line,
     history_start,
-    in_tensor,
     scratch_of,
+    tensor_rows,
+    totals_of,
 )
-from mssim_torch.kernels.ssim.cpu.tiles import totals_of
-from mssim_torch.runtime.cpu.compiler import c_function, helper
+from mssim_torch.kernels.ssim.cpu.scratch import IN_OUT, IN_X, IN_Y
+from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
+from mssim_torch.runtime.cpu.compiler import c_function, helper, macro
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, call, swap_float_mode, take_ticket
-from mssim_torch.runtime.cpu.jobs import record_of
-from mssim_torch.runtime.cpu.readers import STORAGE, View
-from mssim_torch.runtime.cpu.segments import transposer
+from mssim_torch.runtime.cpu.hints import Address
+from mssim_torch.runtime.cpu.readers import View
 from mssim_torch.runtime.cpu.simd import add_widened, array_at, lanes_of, load, splat, store
 
 
-@helper
-def _address_ahead(job: Any, view: Any, which: int, z: int, row: int) -> int:
-    """Where a row starts. Streams of interleaved channels each take their share of its lines."""
-    address, _, table, at, _ = in_tensor(job, view, which, z, row)
-    return address + (array_at(table, 1, np.int64)[0] + at + job.share) * view.itemsize
-
-
-def sweep_band(job: Any, z: int, top: int) -> None:
-    """Read the rows from `top` of the slice that completes slice z, and finish what they allow."""
-    scratch, at, stages, depth, rows = scratch_of(job), job.at, job.stages, job.depth, job.rows
-    lanes, length, zero = lanes_of(scratch), job.packing.length, splat(scratch, 0.0)
-    band, first = (top - rows.first) // BAND_ROWS, top - rows.reach  # its first window and gradient
-    low, high = max(first, rows.first), min(first + BAND_ROWS, rows.last)
-    is_read, has_gradient = z < depth.last, (job.outputs > 0) & (z >= depth.first)
-    is_scored, is_written = (
-        is_read & (z >= depth.first),
-        (z >= depth.written) & (z < depth.unwritten),
-    )
-    history, fresh = history_start(job, z + depth.reach), min(rows.last - first, BAND_ROWS)
-    if is_read & (fresh > 0):
-        us = history + band % at.history.bands * at.history.band_size
-        call(stages.read_band, (job, z + depth.reach, top, fresh, us))
-    if is_read & (low < high):
-        next_x = _address_ahead(job, job.x, IN_X, z + depth.reach, top + BAND_ROWS)
-        call(stages.down, (job, history, band, next_x))
-
-    fields = at.fields.start + band % at.fields.bands * at.fields.band_size
-    next_y = _address_ahead(job, job.y, IN_Y, z + depth.reach, low + rows.reach + BAND_ROWS)
-    for row in range(low, high):
-        if is_read:
-            call(stages.across, (job, blurred_line(job, row - first, 0)))
-            if depth.reach:
-                call(stages.blur_slices, (job, 0, z + depth.reach, row))
-        if is_scored:
-            if job.weight.present:
-                call(stages.take_weights, (job, z, row, low, high))
-            call(stages.score, (job, np.int64((z >= depth.start) & (row >= rows.start)), next_y))
-            next_y += job.y.row * job.y.itemsize
-            if job.want_map:
-                call(stages.write_map, (job, z, row, low, high))
-        if has_gradient & (depth.reach > 0):
-            call(stages.blur_slices, (job, 1, z, row))
-        if is_written:
-            call(stages.across_adjoint, (job, fields + (row - first) * lanes))
-
-    totals = totals_of(job)  # a float32 sum of more rows would lose digits
-    for i in range(0, job.kept_sums * at.line, lanes):
-        add_widened(totals, i, load(scratch, at.sums + i))
-        store(scratch, at.sums + i, zero)
-
-    if is_written:
-        for k in range((2 + job.outputs) * BAND_ROWS if high - low < BAND_ROWS else 0):
-            for j in range(0 if low <= first + k % BAND_ROWS < high else length):  # no windows
-                store(scratch, fields + j * at.fields.step + k * lanes, zero)
-        low, high = max(first, rows.written), min(first + BAND_ROWS, rows.unwritten)
-        if low < high:
-            next_out = _address_ahead(job, job.out_x, IN_OUT, z, first)
-            call(stages.down_adjoint, (job, at.fields.start, band, next_out))
-            call(stages.write_gradient, (job, z, low, high - low, low - first))
-
-
-def stages_for(
-    working: torch.dtype, axes: tuple[Axis, Axis, Axis], padding: int, needs: Needs
-) -> Stages:
-    """A stage that the job will not call is not compiled."""
-    records = {"job": job_record(STORAGE[working]), "view": record_of(View)}
-    (depth, rows, columns), gradient = axes, needs.outputs > 0
-
-    band = 1 if rows.length == rows.taps == 1 else BAND_ROWS
-
-    def compiled(function: Any, needed: bool = True, *variant: object) -> int:
-        return c_function(function, working, *variant, **records) if needed else 0
-
-    def specialised(factory: Any, needed: bool, *variant: object) -> int:
-        return compiled(factory(*variant), needed, *variant)
-
-    return Stages(
-        start_tile=compiled(tiles.start_tile),
-        finish_tile=compiled(tiles.finish_tile),
-        sweep_band=compiled(sweep_band),
-        read_rows=compiled(reading.read_rows),
-        read_band=compiled(reading.read_band),
-        score=specialised(
-            scoring.scorer, True, needs.weight, needs.luminance, needs.map, needs.outputs
-        ),
-        to_history=transposer(working, True, ring_step(2)),
-        down=blur_down(rows.taps, band, True, working),
-        across=blur_across(columns.taps, 0, working),
-        copy_border=compiled(reading.copy_border, padding > ZEROS),
-        hide_masked=compiled(reading.hide_masked, needs.mask),
-        add_errors=compiled(reading.add_errors, needs.l1),
-        take_weights=compiled(reading.take_weights, needs.weight),
-        blur_slices=compiled(scoring.blur_slices, depth.taps > 1),
-        write_map=compiled(writing.write_map, needs.map),
-        write_gradient=specialised(writing.gradient_writer, gradient, needs.outputs == 2, needs.l1),
-        write_rows=compiled(writing.fold_rows if padding > ZEROS else writing.write_rows, gradient),
-        down_adjoint=blur_down(rows.taps, band, False, working) if gradient else 0,
-        across_adjoint=blur_across(columns.taps, needs.outputs, working) if gradient else 0,
-        to_segments=transposer(working, True, 1) if needs.weight else 0,
-        from_segments=transposer(working, False, 1) if gradient or needs.map else 0,
-    )
-
-
 @cache
-def worker(working: torch.dtype) -> int:
-    """The address of a function that takes a job's tasks until none is left."""
-    record = job_record(STORAGE[working])
+def worker(working: torch.dtype) -> Address:
+    """A function that takes a job's tasks until none is left."""
+    record = job_record(working)
 
-    def work(thread: int, _: int, address: int) -> None:
-        streams, mode = array_at(address, 1, record)[0].streams, swap_float_mode(FLUSH_DENORMALS)
-        jobs = array_at(address + thread * streams * JOB_BYTES, streams, record)
-        for k in range(streams):
-            job = jobs[k]
-            job.scratch += (thread * streams + k) * job.at.total * job.real.itemsize
-            job.share = k * job.packing.segments * job.packing.length
-            scratch, constants = (
-                scratch_of(job),
-                array_at(job.constants, job.at.centre_x, job.real.dtype),
-            )
-            for i in range(0, constants.size, lanes_of(scratch)):
-                store(scratch, i, load(constants, i))
-        job, task = jobs[0], take_ticket(address)
-        depth, rows, together = job.depth, job.rows, job.packing.planes
+    def work(thread: int, _: int, address: Address) -> None:
+        """`address` leads to a copy of the job for each sibling of each thread."""
+        mode = swap_float_mode(FLUSH_DENORMALS)
+        siblings = array_at(address, 1, record)[0].siblings
+        jobs = array_at(address + thread * siblings * JOB_BYTES, siblings, record)
+        for k in range(siblings):
+            _set_up(jobs[k], thread, k)
+        job = jobs[0]
+        depth, rows = job.depth, job.rows  # `start_tile` changes them in place
+        together = job.packing.planes
+
+        task = take_ticket(address)
         while task < job.tasks:
-            plane = task // job.tiles * streams * together
-            count = min(streams, (job.planes - plane + together - 1) // together)
-            for k in range(count):
+            plane = task // job.tiles * siblings * together
+            present = min(siblings, (job.planes - plane + together - 1) // together)
+            for k in range(present):
                 call(job.stages.start_tile, (jobs[k], task % job.tiles, plane + k * together))
-            for z in range(depth.first - depth.reach, max(depth.last, depth.unwritten)):
-                for top in range(
-                    rows.first, max(rows.last, rows.unwritten) + rows.reach, BAND_ROWS
-                ):
-                    for k in range(count):
+            bottom = max(rows.last, rows.write_stop) + rows.reach
+            for z in range(depth.first - depth.reach, max(depth.last, depth.write_stop)):
+                for top in range(rows.first, bottom, BAND_ROWS):
+                    for k in range(present):
                         call(job.stages.sweep_band, (jobs[k], z, top))
-            for k in range(count):
+            for k in range(present):
                 call(job.stages.finish_tile, (jobs[k],))
             task = take_ticket(address)
         swap_float_mode(mode)
 
     return c_function(work, working)
+
+
+@helper
+def _set_up(job: Job, thread: int, sibling: int) -> None:
+    """Give a copy of the job its own part of the scratch memory, with the constants in it."""
+    job.scratch += (thread * job.siblings + sibling) * job.at.total * job.real.itemsize
+    job.prefetch_offset = sibling * job.packing.segments * job.packing.length
+    scratch = scratch_of(job)
+    constants = array_at(job.constants, job.at.centre_x, job.real.dtype)
+    for i in range(0, constants.size, lanes_of(scratch)):
+        store(scratch, i, load(constants, i))
+
+
+class _Band(NamedTuple):
+    """One step of the sweep."""
+
+    z: int  # the slice whose windows it completes
+    number: int  # counted from the tile's top
+    first: int  # the first row whose windows and gradient it completes; it reads from `reach` on
+    low: int  # those of its rows in which the tile has windows
+    high: int
+    coefficients: int  # its place in their ring
+
+
+def sweep_band(job: Job, z: int, top: int) -> None:
+    """Read the rows from `top` of the slice that completes slice z, and finish what they allow."""
+    rows = job.rows
+    ring = job.at.coefficients
+    number = (top - rows.first) // BAND_ROWS
+    first = top - rows.reach
+    band = _Band(
+        z=z,
+        number=number,
+        first=first,
+        low=max(first, rows.first),
+        high=min(first + BAND_ROWS, rows.last),
+        coefficients=ring.start + number % ring.bands * ring.band_size,
+    )
+    is_written = (z >= job.depth.write_start) & (z < job.depth.write_stop)
+    if z < job.depth.last:
+        _read_and_blur_down(job, band)
+    _score_rows(job, band, is_written)
+    _move_sums_to_totals(job)
+    if is_written:
+        _blur_back_down_and_write(job, band)
+
+
+@macro
+def _read_and_blur_down(job: Job, band: _Band) -> None:
+    z = band.z + job.depth.reach
+    top = band.first + job.rows.reach
+    ring = job.at.history
+    history = history_start(job, z)
+    fresh_rows = min(job.rows.last - band.first, BAND_ROWS)
+    if fresh_rows > 0:
+        place = history + band.number % ring.bands * ring.band_size
+        call(job.stages.read_band, (job, z, top, fresh_rows, place))
+    if band.low < band.high:
+        next_x = _address_of_row(job, job.x, IN_X, z, top + BAND_ROWS)
+        call(job.stages.down, (job, history, band.number, next_x))
+
+
+@macro
+def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
+    """Take each row from the blur across to the blur back across.
+
+    In a volume, the first slices only fill the rings, and the last only empty them.
+    """
+    stages = job.stages
+    depth, rows = job.depth, job.rows
+    z = band.z
+    is_read = z < depth.last
+    is_scored = is_read & (z >= depth.first)
+    is_spread_over_slices = (job.gradients > 0) & (z >= depth.first) & (depth.reach > 0)
+    lanes = lanes_of(job.real)
+    next_y = _address_of_row(job, job.y, IN_Y, z + depth.reach, band.low + rows.reach + BAND_ROWS)
+    for row in range(band.low, band.high):
+        if is_read:
+            call(stages.across, (job, blurred_line(job, row - band.first, 0)))
+            if depth.reach:
+                call(stages.blur_slices, (job, 0, z + depth.reach, row))
+        if is_scored:
+            if job.weight.present:
+                call(stages.take_weights, (job, z, row, band.low, band.high))
+            is_owned = (z >= depth.start) & (row >= rows.start)
+            call(stages.score, (job, np.int64(is_owned), next_y))
+            next_y += job.y.row * job.y.itemsize
+            if job.want_map:
+                call(stages.write_map, (job, z, row, band.low, band.high))
+        if is_spread_over_slices:
+            call(stages.blur_slices, (job, 1, z, row))
+        if is_written:
+            call(stages.across_adjoint, (job, band.coefficients + (row - band.first) * lanes))
+
+
+@macro
+def _move_sums_to_totals(job: Job) -> None:
+    """A float32 sum of more rows than a band's would lose digits."""
+    scratch = scratch_of(job)
+    totals = totals_of(job)
+    sums = job.at.sums
+    for i in range(0, job.kept_sums * job.at.line, lanes_of(scratch)):
+        add_widened(totals, i, load(scratch, sums + i))
+        store(scratch, sums + i, splat(scratch, 0.0))
+
+
+@macro
+def _blur_back_down_and_write(job: Job, band: _Band) -> None:
+    """Finish the gradient of the band's rows. Rows without windows have coefficients of 0."""
+    scratch = scratch_of(job)
+    ring = job.at.coefficients
+    if band.high - band.low < BAND_ROWS:
+        for line in range((2 + job.gradients) * BAND_ROWS):
+            has_windows = band.low <= band.first + line % BAND_ROWS < band.high
+            start = band.coefficients + line * lanes_of(scratch)
+            for j in range(0 if has_windows else job.packing.length):
+                store(scratch, start + j * ring.step, splat(scratch, 0.0))
+    low = max(band.first, job.rows.write_start)
+    high = min(band.first + BAND_ROWS, job.rows.write_stop)
+    if low < high:
+        next_out = _address_of_row(job, job.out_x, IN_OUT, band.z, band.first)
+        call(job.stages.down_adjoint, (job, ring.start, band.number, next_out))
+        call(job.stages.write_gradient, (job, band.z, low, high - low, low - band.first))
+
+
+@helper
+def _address_of_row(job: Job, view: View, table: int, z: int, row: int) -> Address:
+    """Where a stage should start to prefetch a row of the tile."""
+    rows = tensor_rows(job, view, table, z, row)
+    first_segment = array_at(rows.table, 1, np.int64)[0]
+    return rows.address + (first_segment + rows.first + job.prefetch_offset) * view.itemsize

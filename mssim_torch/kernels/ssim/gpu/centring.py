@@ -6,7 +6,8 @@ import triton
 import triton.language as tl
 
 from mssim_torch.kernels.ssim import centring
-from mssim_torch.kernels.ssim.gpu.reading import Frame, fetch_row, source
+from mssim_torch.kernels.ssim.gpu.reading import Frame, Pair, fetch_row
+from mssim_torch.kernels.ssim.gpu.strips import Strip, row_source, slice_source
 from mssim_torch.kernels.ssim.gpu.warps import least_of_lanes
 
 _HARMLESS_DIFFERENCE = tl.constexpr(centring.HARMLESS_DIFFERENCE)
@@ -30,10 +31,10 @@ def _widened(bounds: Bounds, values: tl.tensor, usable: tl.tensor) -> Bounds:
 
 
 @triton.jit
-def _shared(bounds: Bounds, TASKS: tl.constexpr, LANES: tl.constexpr) -> Bounds:
+def _shared(bounds: Bounds, V: tl.constexpr) -> Bounds:
     """The bounds of all of a task's lanes, in each of them."""
-    low = least_of_lanes(bounds.low, TASKS, LANES)
-    high = -least_of_lanes(-bounds.high, TASKS, LANES)
+    low = least_of_lanes(bounds.low, V)
+    high = -least_of_lanes(-bounds.high, V)
     return Bounds(low, high)
 
 
@@ -57,50 +58,43 @@ def _middle(bounds: Bounds, origin: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def find_frame(
-    planes: tl.tuple,
-    extent: tl.tuple,
-    first_slice: tl.tensor,
-    first_row: tl.tensor,
+    planes: Pair,
+    strip: Strip,
     rows: tl.tensor,
-    columns: tl.tuple,
     gain: tl.tensor,
     harmless_span: tl.tensor,
-    IS_MAP: tl.constexpr,
-    SLICES: tl.constexpr,
-    PADS: tl.constexpr,
-    PADDING: tl.constexpr,
-    TASKS: tl.constexpr,
-    LANES: tl.constexpr,
+    V: tl.constexpr,
 ) -> Frame:
     """Read a diagonal of the task. Unless it comes near zero, read rows until some do or all are.
 
-    `columns` are all those that a lane reads. `harmless_span` is a share of the range.
+    `harmless_span` is a share of the range.
     """
-    lane = tl.arange(0, TASKS * LANES) % LANES
+    SLICES: tl.constexpr = len(V.taps.deep)
+    lane = tl.arange(0, V.tasks * V.lanes) % V.lanes
     span = harmless_span / gain
-    largest = tl.full([TASKS * LANES], _LARGEST, tl.float32)
+    largest = tl.full([V.tasks * V.lanes], _LARGEST, tl.float32)
     xs = Bounds(largest, -largest)
     ys = xs
     differences = xs
     is_far = lane >= 0
     line = rows * 0 - 1  # -1 is the diagonal
     while (tl.max(is_far.to(tl.int32), 0) > 0) & (line < rows * SLICES):
-        down = tl.where(line < 0, lane * rows // LANES, line % rows)
+        down = tl.where(line < 0, lane * rows // V.lanes, line % rows)
         deep = tl.where(line < 0, SLICES // 2, line // rows)
-        z = source(first_slice + deep, extent.depth, PADS[0], PADDING)
-        row = source(first_row + down, extent.height, PADS[1], PADDING)
-        pixels = fetch_row(planes, z, row, columns)
-        for j in tl.static_range(len(columns)):
-            x, y = pixels[j][0].to(tl.float32), pixels[j][1].to(tl.float32)
-            usable = is_far & z[1] & row[1] & columns[j][1]
-            if len(planes) == 3:
-                usable &= pixels[j][2] != 0
+        z = slice_source(strip.task.z + deep, strip.extent, V)
+        row = row_source(strip.task.first + down, strip.extent, V)
+        pixels = fetch_row(planes, z, row, strip.sources)
+        for j in tl.static_range(len(pixels)):
+            x, y = pixels[j].x.to(tl.float32), pixels[j].y.to(tl.float32)
+            usable = is_far & z.exists & row.exists & strip.sources[j].exists
+            if len(planes.masks) > 0:
+                usable &= pixels[j].masks[0] != 0
             xs = _widened(xs, x, usable)
             ys = _widened(ys, y, usable)
             differences = _widened(differences, x - y, usable)
-        xs = _shared(xs, TASKS, LANES)
-        ys = _shared(ys, TASKS, LANES)
-        differences = _shared(differences, TASKS, LANES)
+        xs = _shared(xs, V)
+        ys = _shared(ys, V)
+        differences = _shared(differences, V)
         is_near = _is_within(xs, span) & _is_within(ys, span)
         is_far = ~(is_near & _is_within(differences, span * _HARMLESS_DIFFERENCE))
         line += 1
@@ -110,10 +104,11 @@ def find_frame(
     nearest_x = tl.where(is_far, _nearest_zero(xs), 0.0)
     nearest_y = tl.where(is_far, _nearest_zero(ys), 0.0)
     nearest_difference = tl.where(is_far, _nearest_zero(differences), 0.0)
-    middle_x, middle_y = _middle(xs, nearest_x), _middle(ys, nearest_y)
+    middle_x = _middle(xs, nearest_x)
+    middle_y = _middle(ys, nearest_y)
     lift = _nearest_zero(Bounds(tl.minimum(middle_x, middle_y), tl.maximum(middle_x, middle_y)))
     is_short = tl.abs(lift) <= span * _LONGEST_LIFT
-    if IS_MAP:
+    if V.output == "map":
         is_short &= tl.abs(lift) <= tl.minimum(tl.abs(nearest_x), tl.abs(nearest_y))
     lift = tl.where(is_short, lift, 0.0)
     return Frame(nearest_x + lift, nearest_y + lift, nearest_difference, gain)

@@ -1,15 +1,21 @@
-"""From pixels to u and d.
-
-Positions are those of the padded input. `planes` are those of x, y and the mask if there is one.
-A *place* along an axis is a pair from `source`.
-"""
+"""From pixels to u and d, and to the moments that the blur takes."""
 
 from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
-from mssim_torch.runtime.gpu.pixels import of_plane, plane_of, pointer_to
+from mssim_torch.kernels.ssim.gpu.strips import Source, Strip, row_at, row_source, slice_source
+from mssim_torch.kernels.ssim.gpu.warps import repeated, widen_right, zero_fields
+from mssim_torch.runtime.gpu.pixels import Several, View, of_plane, plane_of, pointer_to
+
+
+class Pair(NamedTuple):
+    """The `Plane`s of both images, or a pixel of each as it is stored."""
+
+    x: tl.tensor
+    y: tl.tensor
+    masks: Several  # the same of the mask, or empty if there is none
 
 
 class Frame(NamedTuple):
@@ -21,33 +27,29 @@ class Frame(NamedTuple):
     gain: tl.tensor  # 1 / range
 
 
-@triton.jit
-def source(
-    position: tl.tensor, length: tl.tensor, PAD: tl.constexpr, PADDING: tl.constexpr
-) -> tl.tuple:
-    """The pixel that a position shows, and whether it shows one."""
-    pixel = position - PAD
-    if PADDING == "reflect":
-        pixel = tl.abs(pixel)
-        pixel = tl.where(pixel < length, pixel, 2 * (length - 1) - pixel)
-    elif PADDING == "replicate":
-        pixel = tl.minimum(tl.maximum(pixel, 0), length - 1)
-    return pixel, (pixel >= 0) & (pixel < length)
+class Centred(NamedTuple):
+    u: tl.tensor
+    d: tl.tensor
+    error: tl.tensor  # x - y
+
+
+class Taken(NamedTuple):
+    moments: Several  # u, d, u² and d², for a lane's columns and all that their windows reach
+    ahead: Several  # the next row's pixels, or empty if they are not fetched in advance
+    error: tl.tensor  # Σ |x - y| over the lane's own pixels
 
 
 @triton.jit
-def open_planes(
-    x: tl.tuple, y: tl.tuple, mask: tl.tuple, plane: tl.tensor, channels: tl.tensor
-) -> tl.tuple:
-    planes = (plane_of(x, plane, channels), plane_of(y, plane, channels))
+def open_planes(x: View, y: View, mask: View, plane: tl.tensor, channels: tl.tensor) -> Pair:
+    masks = ()
     if mask is not None:
-        planes += (plane_of(mask, plane, channels),)
-    return planes
+        masks += (plane_of(mask, plane, channels),)
+    return Pair(plane_of(x, plane, channels), plane_of(y, plane, channels), masks)
 
 
 @triton.jit
 def gain_of(
-    ranges: tl.tuple, data_range: tl.tensor, plane: tl.tensor, channels: tl.tensor
+    ranges: View, data_range: tl.tensor, plane: tl.tensor, channels: tl.tensor
 ) -> tl.tensor:
     if ranges is not None:
         data_range = of_plane(ranges, plane, channels)
@@ -55,40 +57,118 @@ def gain_of(
 
 
 @triton.jit
-def fetch(
-    planes: tl.tuple, z: tl.tensor, row: tl.tensor, column: tl.tensor, inside: tl.tensor
-) -> tl.tuple:
-    """A pixel of each plane, unconverted, so that nothing has to wait for it yet."""
-    pixels = ()
-    for i in tl.static_range(len(planes)):  # padding is 0, and unmasked
-        pixels += (tl.load(pointer_to(planes[i], z, row, column), mask=inside, other=i // 2),)
-    return pixels
+def fetch(planes: Pair, z: tl.tensor, row: tl.tensor, column: tl.tensor, inside: tl.tensor) -> Pair:
+    """A pixel, unconverted, so that nothing has to wait for it yet. Padding is 0, and unmasked."""
+    x = tl.load(pointer_to(planes.x, z, row, column), mask=inside, other=0)
+    y = tl.load(pointer_to(planes.y, z, row, column), mask=inside, other=0)
+    masks = ()
+    if len(planes.masks) > 0:
+        masks += (tl.load(pointer_to(planes.masks[0], z, row, column), mask=inside, other=1),)
+    return Pair(x, y, masks)
 
 
 @triton.jit
-def fetch_row(planes: tl.tuple, z: tl.tuple, row: tl.tuple, columns: tl.tuple) -> tl.tuple:
+def fetch_row(planes: Pair, z: Source, row: Source, columns: Several) -> Several:
     pixels = ()
     for j in tl.static_range(len(columns)):
-        pixels += (fetch(planes, z[0], row[0], columns[j][0], z[1] & row[1] & columns[j][1]),)
+        inside = z.exists & row.exists & columns[j].exists
+        pixels += (fetch(planes, z.pixel, row.pixel, columns[j].pixel, inside),)
     return pixels
 
 
 @triton.jit
-def centred(pixels: tl.tuple, frame: Frame) -> tl.tuple:
-    """u, d and x - y."""
-    x, y = pixels[0].to(tl.float32), pixels[1].to(tl.float32)
+def centred(pixel: Pair, frame: Frame) -> Centred:
+    """Masked pixels may hold anything. Their windows have no weight, so zeros will do."""
+    x, y = pixel.x.to(tl.float32), pixel.y.to(tl.float32)
     u = ((x - frame.centre_x) + (y - frame.centre_y)) * frame.gain
     d = (x - y - frame.centre_difference) * frame.gain
-    if len(pixels) == 3:
-        u, d = tl.where(pixels[2] != 0, u, 0.0), tl.where(pixels[2] != 0, d, 0.0)
-    return u, d, x - y
+    if len(pixel.masks) > 0:
+        is_kept = pixel.masks[0] != 0
+        u = tl.where(is_kept, u, 0.0)
+        d = tl.where(is_kept, d, 0.0)
+    return Centred(u, d, x - y)
 
 
 @triton.jit
-def centred_row(pixels: tl.tuple, frame: Frame) -> tl.tuple:
-    """A row of (u, d) and one of x - y."""
-    pairs, errors = (), ()
+def take_row(
+    planes: Pair, frame: Frame, strip: Strip, position: tl.tensor, ahead: Several, V: tl.constexpr
+) -> Taken:
+    """Read a row, unless `ahead` holds it already, and get the other lanes' parts of it."""
+    REACH: tl.constexpr = len(V.taps.across) - 1
+    COLUMNS: tl.constexpr = len(strip.columns)
+    row = row_source(position, strip.extent, V)
+    error = tl.zeros_like(frame.centre_x)
+    if len(V.taps.deep) > 1:
+        blurred = _moments_across_slices(planes, frame, strip, row, V)
+        moments = widen_right(blurred[:COLUMNS], blurred[COLUMNS:], strip.rightwards, REACH)
+    else:
+        if V.prefetch:  # the next row travels while this one is worked on
+            pixels = ahead
+            following = row_source(position + 1, strip.extent, V)
+            ahead = fetch_row(planes, strip.own_slice, following, strip.sources)
+        else:
+            pixels = fetch_row(planes, strip.own_slice, row, strip.sources)
+        pairs = _u_and_d(pixels, frame)
+        # Squaring again is cheaper than shuffling the squares.
+        moments = _with_squares(
+            widen_right(pairs[:COLUMNS], pairs[COLUMNS:], strip.rightwards, REACH)
+        )
+        if V.has_l1:
+            is_own_row = row_at(position, strip, V).is_owned & (row.pixel == position - V.pads.down)
+            error = _absolute_error(pixels, frame, strip.columns, is_own_row, V)
+    return Taken(moments, ahead, error)
+
+
+@triton.jit
+def _u_and_d(pixels: Several, frame: Frame) -> Several:
+    pairs = ()
     for j in tl.static_range(len(pixels)):
-        u, d, error = centred(pixels[j], frame)
-        pairs, errors = pairs + (tl.join(u, d),), errors + (error,)
-    return pairs, errors
+        pixel = centred(pixels[j], frame)
+        pairs += (tl.join(pixel.u, pixel.d),)
+    return pairs
+
+
+@triton.jit
+def _with_squares(pairs: Several) -> Several:
+    moments = ()
+    for j in tl.static_range(len(pairs)):
+        moments += (tl.join(pairs[j], pairs[j] * pairs[j]),)
+    return moments
+
+
+@triton.jit
+def _absolute_error(
+    pixels: Several, frame: Frame, columns: Several, is_own_row: tl.tensor, V: tl.constexpr
+) -> tl.tensor:
+    """Σ |x - y| over a lane's own pixels in a row, without the padding's copies."""
+    total = tl.zeros_like(frame.centre_x)
+    for j in tl.static_range(len(columns)):
+        column = columns[j]
+        counts = is_own_row & column.is_owned & (column.pixel == column.position - V.pads.across)
+        total += tl.where(counts, tl.abs(centred(pixels[j], frame).error), 0.0)
+    return total
+
+
+@triton.jit
+def _moments_across_slices(
+    planes: Pair, frame: Frame, strip: Strip, row: Source, V: tl.constexpr
+) -> Several:
+    """A row of u, d and their squares, blurred through a volume's slices as it is read."""
+    blurred = repeated(zero_fields(V), len(strip.sources))
+    for k in range(len(V.taps.deep)):
+        z = slice_source(strip.task.z + k, strip.extent, V)
+        moments = _with_squares(_u_and_d(fetch_row(planes, z, row, strip.sources), frame))
+        blurred = _add_slice(blurred, moments, k, V.taps.deep)
+    return blurred
+
+
+@triton.jit
+def _add_slice(sums: Several, moments: Several, k: tl.tensor, TAPS: tl.constexpr) -> Several:
+    """The loop over slices is not unrolled, so tap k has to be picked out of the constants."""
+    tap = tl.cast(TAPS[0], tl.float32)
+    for i in tl.static_range(1, len(TAPS)):
+        tap = tl.where(k == i, TAPS[i], tap)
+    added = ()
+    for j in tl.static_range(len(sums)):
+        added += (sums[j] + moments[j] * tap,)
+    return added

@@ -1,7 +1,31 @@
-"""The fused pass: one warp walks down a strip of columns, with the open windows' sums in registers.
+"""The fused pass on a GPU. For an image it computes what `eager.py` does, in this order:
 
-Reading row t completes the windows that start at row t - TALL, and with them the gradient of the
-pixels in that row.
+    for each task, on one warp:
+        find the centres
+        for each row, from the top:
+            read x and y, and form u and d
+            get the columns to the right from other lanes, by shuffles
+            blur u, d, u² and d² across, and add them into the sums of the open windows
+            score the windows that are now complete      → each one's coefficients
+            get the columns to the left, and blur the coefficients in the same way
+            combine those that are complete with u and d → the gradient, which is written
+        write the task's sum
+
+Reading row t completes the windows that start at row t - reach, and with them the gradient of the
+pixels in that row. The open sums stay in registers, so there is no shared memory and no barrier.
+
+Who owns what, for an 11×11 window:
+
+    a plane                           one task's strip: 64 columns, two for each lane
+    ┌─────────┬─────────┬──
+    │ strip 0 │ strip 1 │ chunk 0      lane 0    4 5                       31
+    ├─────────┼─────────┼──               ┌───────┬─────────────────────────┐ ─ ─ ─ ┐
+    │         │ a task  │ chunk 1         │ halo  │ owned: summed, written  │ read
+    ├─────────┼─────────┼──               └───────┴─────────────────────────┘ ─ ─ ─ ┘
+                                             10                54               10
+
+A task also starts ten rows above its chunk, for the windows that cover its first rows. A volume is
+blurred across slices as it is read, and `slices.py` blurs it back.
 """
 
 import triton
@@ -9,244 +33,125 @@ import triton.language as tl
 
 from mssim_torch.kernels.ssim.gpu.centring import find_frame
 from mssim_torch.kernels.ssim.gpu.reading import (
-    centred_row,
+    Frame,
+    Pair,
     fetch_row,
     gain_of,
     open_planes,
-    source,
+    take_row,
 )
-from mssim_torch.kernels.ssim.gpu.stages import (
-    absolute_error,
-    moments_across_slices,
-    score_row,
-    with_squares,
+from mssim_torch.kernels.ssim.gpu.scoring import score_row
+from mssim_torch.kernels.ssim.gpu.strips import Strip, own_strip, row_at, row_source
+from mssim_torch.kernels.ssim.gpu.tasks import Cut, Numbers
+from mssim_torch.kernels.ssim.gpu.warps import blur, repeated, widen_left, zero_fields
+from mssim_torch.kernels.ssim.gpu.writing import (
+    Target,
+    target_of,
+    write_centres,
     write_fields,
     write_gradient,
     write_map,
+    write_sums,
 )
-from mssim_torch.kernels.ssim.gpu.warps import blur, repeated, routes, widen_left, widen_right
-from mssim_torch.runtime.gpu.pixels import plane_of
+from mssim_torch.runtime.gpu.pixels import Extent, Several, View, plane_of
 from mssim_torch.runtime.gpu.sums import total_if_last
 
 
 @triton.jit
-def _lane_columns(
-    first: tl.tensor,
-    slot: tl.tensor,
-    width: tl.tensor,
-    PAD: tl.constexpr,
-    PADDING: tl.constexpr,
-    WIDE: tl.constexpr,
-    HALO: tl.constexpr,
-    SPAN: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> tl.tuple:
-    """A lane's own columns, those that it reads beyond the strip, and the former's places."""
-    near, far, places = (), (), ()
-    for j in tl.static_range(COLUMNS):
-        column = first + slot + j
-        near += (source(column, width, PAD, PADDING),)
-        pixel, inside = source(column + SPAN, width, PAD, PADDING)
-        far += ((pixel, inside & (slot + j < WIDE)),)
-        places += ((column, (column >= 0) & (column < width + 2 * PAD - WIDE), slot + j >= HALO),)
-    return near, far, places
-
-
-@triton.jit
-def _take_row(
-    strip: tl.tuple,
-    position: tl.tensor,
-    ahead: tl.tuple,
-    nothing: tl.tensor,
-    DEEP: tl.constexpr,
-    PADS: tl.constexpr,
-    PADDING: tl.constexpr,
-    WIDE: tl.constexpr,
-    L1: tl.constexpr,
-) -> tl.tuple:
-    """A row's moments, widened for the blur; the next row's pixels; and the row's Σ |x - y|.
-
-    `ahead` holds this row's pixels, or is empty if they are not fetched in advance.
-    """
-    planes, frame, extent, z, own_slice, near, far, places, rightwards, top, bottom = strip
-    COLUMNS: tl.constexpr = len(near)
-    reading = source(position, extent.height, PADS[1], PADDING)
-    error = tl.zeros_like(frame.centre_x)
-    if len(DEEP) > 1:
-        blurred = moments_across_slices(
-            planes, frame, z, extent.depth, reading, near + far, nothing, DEEP, PADS[0], PADDING
-        )
-        wide = widen_right(blurred[:COLUMNS], blurred[COLUMNS:], rightwards, WIDE)
-    else:
-        if len(ahead) > 0:  # the next row travels while this one is worked on
-            pixels, following = ahead, source(position + 1, extent.height, PADS[1], PADDING)
-            ahead = fetch_row(planes, own_slice, following, near + far)
-        else:
-            pixels = fetch_row(planes, own_slice, reading, near + far)
-        pairs, errors = centred_row(pixels, frame)
-        # Squaring again is cheaper than shuffling the squares.
-        wide = with_squares(widen_right(pairs[:COLUMNS], pairs[COLUMNS:], rightwards, WIDE))
-        if L1:
-            real = (position >= top) & (position < bottom) & (reading[0] == position - PADS[1])
-            error = absolute_error(errors, places, near, real, PADS[2])
-    return wide, ahead, error
-
-
-@triton.jit
-def _store_sums(
-    out: tl.tensor, values: tl.tensor, tasks: tl.tensor, TASKS: tl.constexpr, LANES: tl.constexpr
-) -> None:
-    done = tl.program_id(0) * TASKS + tl.arange(0, TASKS)
-    tl.store(out + done, tl.sum(values.to(tl.float64).reshape(TASKS, LANES), 1), mask=done < tasks)
-
-
-@triton.jit
 def sweep(
-    x: tl.tuple,
-    y: tl.tuple,
-    mask: tl.tuple,
-    weight: tl.tuple,
-    ranges: tl.tuple,
+    x: View,
+    y: View,
+    mask: View,
+    weight: View,
+    ranges: View,
     out: tl.tensor,
     sums: tl.tensor,
     centres: tl.tensor,
-    whole: tl.tensor,
+    total: tl.tensor,
     ticket_at: tl.tensor,
-    extent: tl.tuple,
-    out_size: tl.tuple,
-    cut: tl.tuple,
-    constants: tl.tuple,
-    DEEP: tl.constexpr,
-    DOWN: tl.constexpr,
-    ACROSS: tl.constexpr,
-    PADS: tl.constexpr,
-    PADDING: tl.constexpr,
-    OUTPUT: tl.constexpr,
-    L1: tl.constexpr,
-    SPAN: tl.constexpr,
-    LANES: tl.constexpr,
-    TASKS: tl.constexpr,
-    PREFETCH: tl.constexpr,
+    extent: Extent,
+    out_size: Extent,
+    cut: Cut,
+    numbers: Numbers,
+    V: tl.constexpr,
 ) -> None:
-    """OUTPUT is "sums", "map", "gradient", or for volumes "fields", with each task's `centres`.
+    """`out` gets what `V.output` names, and `sums` each task's sum, and then each one's mass.
 
-    If `ticket_at` is not 0, `sums` is a tally, and `whole` gets their total.
-    A GPU runs one task in a program. The interpreter, whose cost is per operation, runs TASKS.
+    With "fields", `centres` gets each task's. If `ticket_at` is not 0, `sums` is a tally, and the
+    last task to finish writes their `total`.
     """
-    TALL: tl.constexpr = len(DOWN) - 1
-    WIDE: tl.constexpr = len(ACROSS) - 1
-    ADJOINT: tl.constexpr = OUTPUT == "gradient" or OUTPUT == "fields"
-    HALO: tl.constexpr = WIDE if ADJOINT else 0  # windows computed only for the gradient's sake
-    COLUMNS: tl.constexpr = SPAN // LANES
-    SHUFFLES: tl.constexpr = (WIDE + COLUMNS - 1) // COLUMNS
-    thread, task = tl.arange(0, TASKS * LANES), tl.program_id(0)
-    if TASKS > 1:
-        task = tl.minimum(task * TASKS + thread // LANES, cut.tasks - 1)
-    layer, top = task // (cut.strips * cut.chunks), task // cut.strips % cut.chunks * cut.chunk_rows
-    plane, z = layer // cut.slices, cut.first_slice + layer % cut.slices
-    first, bottom = tl.maximum(top - TALL, 0) if ADJOINT else top, top + cut.chunk_rows
-    left, slot = task % cut.strips * (SPAN - HALO) - HALO, thread % LANES * COLUMNS
-    near, far, places = _lane_columns(
-        left, slot, extent.width, PADS[2], PADDING, WIDE, HALO, SPAN, COLUMNS
-    )
-    rightwards = routes(thread, SHUFFLES, 1, LANES, 1 if len(DEEP) == 1 else 2)
-    leftwards = routes(thread, SHUFFLES, -1, LANES, 2)
-
-    planes, weights = open_planes(x, y, mask, plane, extent.channels), ()
+    strip = own_strip(extent, cut, V)
+    plane = strip.task.plane
+    planes = open_planes(x, y, mask, plane, extent.channels)
+    weights = ()
     if weight is not None:
-        weights = plane_of(weight, plane, extent.channels)
+        weights += (plane_of(weight, plane, extent.channels),)
+    target = ()
     if out is not None:
-        out += (
-            tl.cast(layer, tl.int64)
-            * out_size.height
-            * out_size.width
-            * (3 if OUTPUT == "fields" else 1)
-        )
-    frame = find_frame(
-        planes,
-        extent,
-        z,
-        first,
-        cut.steps,
-        near + far,
-        gain_of(ranges, constants.data_range, plane, extent.channels),
-        constants.harmless_span,
-        OUTPUT == "map",
-        len(DEEP),
-        PADS,
-        PADDING,
-        TASKS,
-        LANES,
-    )
-    if OUTPUT == "fields":
-        own_centres = centres + 3 * task + thread * 0
-        is_first_lane = thread % LANES == 0
-        tl.store(own_centres, frame.centre_x, mask=is_first_lane)
-        tl.store(own_centres + 1, frame.centre_y, mask=is_first_lane)
-        tl.store(own_centres + 2, frame.centre_difference, mask=is_first_lane)
+        target = target_of(out, out_size, strip.task, V)
+    gain = gain_of(ranges, numbers.data_range, plane, extent.channels)
+    frame = find_frame(planes, strip, cut.steps, gain, numbers.harmless_span, V)
+    if V.output == "fields":
+        write_centres(centres, frame, strip.task, V)
 
-    own_slice = source(z, extent.depth, PADS[0], PADDING)
-    total, mass = tl.zeros([TASKS * LANES], tl.float32), tl.zeros([TASKS * LANES], tl.float32)
-    nothing = tl.join(tl.join(total, total), tl.join(total, total))
-    open_moments, open_fields = repeated(nothing, COLUMNS * TALL), repeated(nothing, COLUMNS * TALL)
+    loss, mass = _walk_down(planes, weights, target, frame, strip, cut.steps, numbers, V)
+
+    write_sums(sums, loss, cut, V)
+    if weight is not None:
+        write_sums(sums + cut.tasks, mass, cut, V)
+    if total is not None:
+        if ticket_at > 0:
+            total_if_last(sums, cut.tasks, ticket_at, numbers.bias, total)
+
+
+@triton.jit
+def _walk_down(
+    planes: Pair,
+    weights: Several,
+    target: Target,
+    frame: Frame,
+    strip: Strip,
+    steps: tl.tensor,
+    numbers: Numbers,
+    V: tl.constexpr,
+) -> Several:
+    """Read `steps` rows, and write what they complete. Returns each lane's loss and mass."""
+    REACH: tl.constexpr = len(V.taps.down) - 1
+    first = strip.task.first
+    loss = tl.zeros_like(frame.centre_x)
+    mass = loss
+    open_moments = repeated(zero_fields(V), len(strip.columns) * REACH)
+    open_coefficients = open_moments
     ahead = ()
-    if PREFETCH:
+    if V.prefetch:
         ahead = fetch_row(
-            planes, own_slice, source(first, extent.height, PADS[1], PADDING), near + far
+            planes, strip.own_slice, row_source(first, strip.extent, V), strip.sources
         )
-    strip = (planes, frame, extent, z, own_slice, near, far, places, rightwards, top, bottom)
 
     # The first rows complete no window. With a loop of their own, the main one has no branch.
-    for step in range(TALL):
-        wide, ahead, error = _take_row(
-            strip, first + step, ahead, nothing, DEEP, PADS, PADDING, WIDE, L1
-        )
-        open_moments = blur(wide, open_moments, DOWN, ACROSS)[1]
-        total += error * constants.l1_scale
-    for step in range(cut.steps - TALL):
-        position = first + step
-        wide, ahead, error = _take_row(
-            strip, position + TALL, ahead, nothing, DEEP, PADS, PADDING, WIDE, L1
-        )
-        moments, open_moments = blur(wide, open_moments, DOWN, ACROSS)
-        has_windows = position < extent.height + 2 * PADS[1] - TALL
-        row = (position, has_windows, (position >= top) & (position < bottom))
-        losses, fields, row_total, row_mass = score_row(
-            moments, weights, frame, constants, z, row, places
-        )
-        total, mass = total + row_total * constants.scale, mass + row_mass
-        if L1:
-            total += error * constants.l1_scale
-        if OUTPUT == "map":
-            write_map(out, out_size.width, losses, row, places)
-        if ADJOINT:
-            fields, open_fields = blur(
-                widen_left(fields, leftwards, WIDE), open_fields, DOWN, ACROSS
-            )
-        if OUTPUT == "fields":
-            write_fields(out, out_size, fields, row, places, PADS, PADDING)
-        if OUTPUT == "gradient":
-            pixel_row = source(position, extent.height, PADS[1], PADDING)[0]
-            write_gradient(
-                out,
-                out_size,
-                fields,
-                planes,
-                frame,
-                constants,
-                z,
-                row,
-                pixel_row,
-                places,
-                near,
-                PADS,
-                PADDING,
-                L1,
-            )
+    for step in range(REACH):
+        wide, ahead, error = take_row(planes, frame, strip, first + step, ahead, V)
+        open_moments = blur(wide, open_moments, V.taps.down, V.taps.across).open
+        loss += error * numbers.l1_scale
 
-    _store_sums(sums, total, cut.tasks, TASKS, LANES)
-    if weight is not None:
-        _store_sums(sums + cut.tasks, mass, cut.tasks, TASKS, LANES)
-    if whole is not None:
-        if ticket_at > 0:
-            total_if_last(sums, cut.tasks, ticket_at, constants.bias, whole)
+    for step in range(steps - REACH):
+        wide, ahead, error = take_row(planes, frame, strip, first + step + REACH, ahead, V)
+        moments, open_moments = blur(wide, open_moments, V.taps.down, V.taps.across)
+        row = row_at(first + step, strip, V)
+        scored = score_row(moments, weights, frame, numbers, strip, row)
+        loss += scored.total * numbers.scale
+        mass += scored.mass
+        if V.has_l1:
+            loss += error * numbers.l1_scale
+        if V.output == "map":
+            write_map(target, scored.losses, strip, row)
+        if V.has_adjoint:
+            widened = widen_left(scored.coefficients, strip.leftwards, len(V.taps.across) - 1)
+            blurred, open_coefficients = blur(
+                widened, open_coefficients, V.taps.down, V.taps.across
+            )
+            if V.output == "fields":
+                write_fields(target, blurred, strip, row, V)
+            else:
+                write_gradient(target, blurred, planes, frame, numbers, strip, row, V)
+    return loss, mass

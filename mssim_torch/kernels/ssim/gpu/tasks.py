@@ -6,18 +6,22 @@ from typing import NamedTuple
 import torch
 
 from mssim_torch.runtime.gpu.launch import Hardware
-from mssim_torch.runtime.gpu.pixels import Extent, extent_of
-from mssim_torch.runtime.tensors import volume
+from mssim_torch.runtime.gpu.pixels import Axes, Extent, extent_of
+from mssim_torch.runtime.tensors import ceil_div
 from mssim_torch.window import Window, rounded_taps
 
 # With their registers, a multiprocessor holds this many warps that form a gradient, or only sums.
-_RESIDENT_WARPS = {True: 8, False: 12}
-# A lane adds its chunk up in float32. The shortest chunk spends most of its steps on the halo.
-SHORTEST_CHUNK, TALLEST_CHUNK = 4, 256
+_RESIDENT_WITH_GRADIENT = 8
+_RESIDENT_WITHOUT = 12
+SHORTEST_CHUNK = 4  # it spends most of its steps on the halo already
+TALLEST_CHUNK = 256  # a lane adds its chunk up in float32, and more rows would cost digits
 _START_UP_STEPS = 4  # what a task costs before its first row
+_MOST_INTERPRETED_TOGETHER = 256  # tasks; beyond, the size of NumPy's arrays decides the time
 
 
 class Cut(NamedTuple):
+    """Tasks are numbered by plane, slice, chunk and strip, the last fastest."""
+
     tasks: int
     first_slice: int
     slices: int
@@ -27,19 +31,34 @@ class Cut(NamedTuple):
     steps: int  # rows that a task reads
 
 
-class Variant(NamedTuple):
-    """The sweep's compile-time constants, in its order."""
+class Numbers(NamedTuple):
+    """The plan's. All are floats, so that Triton compiles one kernel for any of their values."""
 
-    deep: tuple[float, ...]
-    down: tuple[float, ...]
-    across: tuple[float, ...]
-    pads: tuple[int, ...]
+    c1: float
+    c2: float
+    luminance: float
+    scale: float
+    l1_scale: float
+    data_range: float
+    bias: float
+    harmless_span: float
+
+
+class Variant(NamedTuple):
+    """What the sweep is compiled for. Its functions take it as `V`."""
+
+    taps: Axes
+    pads: Axes
     padding: str
-    output: str
-    l1: bool
-    span: int
+    output: str  # "sums", "map", "gradient", or for volumes "fields"
+    has_adjoint: bool  # whether it blurs back, as the last two do
+    has_l1: bool
+    span: int  # the columns of a strip
+    halo: int  # those of them whose windows are computed only for the gradient's sake
     lanes: int
-    tasks: int
+    tasks: (
+        int  # in a program: one on a GPU, and many in the interpreter, which pays by the operation
+    )
     prefetch: bool
 
 
@@ -65,11 +84,12 @@ def chunk_rows(rows: int, strips: int, halo: int, resident: int) -> int:
     """
 
     def steps(height: int) -> int:
-        chunks = -(-rows // height)
-        return -(-strips * chunks // resident) * (height + halo + _START_UP_STEPS)
+        waves = ceil_div(strips * ceil_div(rows, height), resident)
+        return waves * (height + halo + _START_UP_STEPS)
 
-    counts = range(-(-rows // TALLEST_CHUNK), -(-rows // SHORTEST_CHUNK) + 1)
-    return min({-(-rows // count) for count in counts}, key=lambda h: (steps(h), -h))
+    counts = range(ceil_div(rows, TALLEST_CHUNK), ceil_div(rows, SHORTEST_CHUNK) + 1)
+    heights = {ceil_div(rows, count) for count in counts}
+    return min(heights, key=lambda height: (steps(height), -height))
 
 
 @lru_cache(maxsize=1024)
@@ -77,53 +97,61 @@ def layout_of(
     shape: torch.Size,
     window: Window,
     output: str,
-    l1: bool,
-    masked: bool,
+    has_l1: bool,
+    is_masked: bool,
     hardware: Hardware,
     slab: range | None = None,
 ) -> Layout:
     """For all slices of windows, or those in `slab`."""
-    deep, down, across = (tuple(rounded_taps(taps, torch.float32)) for taps in window.volume_taps())
-    adjoint = output in ("gradient", "fields")
-    slab = slab or range(volume(window.map_shape(shape))[0])
+    taps = Axes(*(tuple(rounded_taps(axis, torch.float32)) for axis in window.volume_taps()))
+    has_adjoint = output in ("gradient", "fields")
+    windows = window.map_shape(shape)
+    slab = slab or range(extent_of(windows).depth)
     # Without a gradient or L1 only windows need owners, and they are fewer than the pixels.
-    _, rows, columns = volume((window.padded_shape if adjoint or l1 else window.map_shape)(shape))
-    span, layers = strip_columns(hardware.lanes, len(down)), shape[0] * shape[1] * len(slab)
-    strips, tall = -(-columns // (span - (len(across) - 1) * adjoint)), len(down) - 1
-    resident = hardware.multiprocessors * _RESIDENT_WARPS[adjoint]
-    height = chunk_rows(rows, layers * strips, tall * (1 + adjoint), resident)
-    chunks = -(-rows // height)
+    owned = extent_of(window.padded_shape(shape) if has_adjoint or has_l1 else windows)
+    layers = shape[0] * shape[1] * len(slab)
+
+    span = strip_columns(hardware.lanes, len(taps.down))
+    halo = len(taps.across) - 1 if has_adjoint else 0
+    strips = ceil_div(owned.width, span - halo)
+    reach = len(taps.down) - 1
+    resident = hardware.multiprocessors * (
+        _RESIDENT_WITH_GRADIENT if has_adjoint else _RESIDENT_WITHOUT
+    )
+    height = chunk_rows(owned.height, layers * strips, reach * (1 + has_adjoint), resident)
+    chunks = ceil_div(owned.height, height)
     tasks = layers * chunks * strips
-    together = min(1 << (tasks - 1).bit_length(), 256) if hardware.interpreted else 1
-    out_shape = window.gradient_shape(shape) if adjoint else window.map_shape(shape)
-    cut = Cut(
-        tasks=tasks,
-        first_slice=slab.start,
-        slices=len(slab),
-        chunks=chunks,
-        strips=strips,
-        chunk_rows=height,
-        steps=height + tall * (2 if adjoint and chunks > 1 else 1),
-    )
-    variant = Variant(
-        deep,
-        down,
-        across,
-        pads=window.volume_pads(),
-        padding=window.padding,
-        output=output,
-        l1=l1,
-        span=span,
-        lanes=hardware.lanes,
-        tasks=together,
-        prefetch=len(deep) == 1 and not masked,  # with a mask it would spill
-    )
+    together = 1
+    if hardware.interpreted:
+        together = min(1 << (tasks - 1).bit_length(), _MOST_INTERPRETED_TOGETHER)
+
+    out_shape = window.gradient_shape(shape) if has_adjoint else windows
     return Layout(
         extent=extent_of(shape),
         out_shape=out_shape,
         out_size=extent_of(out_shape),
         sums_shape=(shape[0], shape[1], len(slab) * chunks * strips),
-        cut=cut,
-        variant=variant,
-        programs=-(-tasks // together),
+        cut=Cut(
+            tasks=tasks,
+            first_slice=slab.start,
+            slices=len(slab),
+            chunks=chunks,
+            strips=strips,
+            chunk_rows=height,
+            steps=height + reach * (2 if has_adjoint and chunks > 1 else 1),
+        ),
+        variant=Variant(
+            taps=taps,
+            pads=Axes(*window.volume_pads()),
+            padding=window.padding,
+            output=output,
+            has_adjoint=has_adjoint,
+            has_l1=has_l1,
+            span=span,
+            halo=halo,
+            lanes=hardware.lanes,
+            tasks=together,
+            prefetch=len(taps.deep) == 1 and not is_masked,  # with a mask it would spill
+        ),
+        programs=ceil_div(tasks, together),
     )

@@ -1,0 +1,214 @@
+"""Fill in all of a job that one call shares with the next: everything but its addresses."""
+
+import math
+from array import array
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from mssim_torch.kernels.ssim.centring import harmless_span, least_variance
+from mssim_torch.kernels.ssim.cpu import reading, scoring, tiles, tiling, writing
+from mssim_torch.kernels.ssim.cpu.blur_across import blur_across, blur_back_across
+from mssim_torch.kernels.ssim.cpu.blur_down import blur_down
+from mssim_torch.kernels.ssim.cpu.blur_slices import blur_slices
+from mssim_torch.kernels.ssim.cpu.job import JOB_BYTES, Call, Needs, Shape, Stages, job_record
+from mssim_torch.kernels.ssim.cpu.scratch import SUMS, arrange, constants, ring_step
+from mssim_torch.kernels.ssim.cpu.sweep import sweep_band
+from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, ZEROS, Axis
+from mssim_torch.kernels.ssim.spec import Plan
+from mssim_torch.runtime.cpu.compiler import c_function
+from mssim_torch.runtime.cpu.hints import Address
+from mssim_torch.runtime.cpu.jobs import packed
+from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
+from mssim_torch.runtime.cpu.readers import (
+    MOST_INTERLEAVED,
+    STORAGE,
+    Layout,
+    vector_step,
+    view_like,
+    writer,
+)
+from mssim_torch.runtime.cpu.segments import transposer
+from mssim_torch.runtime.tensors import ceil_div, volume
+from mssim_torch.window import PADDINGS, Window, rounded_taps
+
+
+def _word_of(name: str) -> int:
+    """Where a field starts among a job's words of eight bytes. A view starts with its address."""
+    fields = job_record(torch.float64).fields
+    assert fields is not None
+    return fields[name][1] // 8
+
+
+# The words that `run` fills in, in its order.
+ADDRESS_WORDS = [
+    _word_of(name) for name in ("x", "y", "weight", "mask", "ranges", "out_x", "out_y", "scratch")
+]
+SUMS_WORD = _word_of("sums")
+
+
+class Prepared(NamedTuple):
+    words: "array[int]"
+    shape: Shape
+    threads: int
+    out_shape: tuple[int, ...]  # as it lies in memory
+    is_interleaved: bool  # whether that has the channels last
+    tables: tuple[np.ndarray, np.ndarray]  # the job holds only their addresses
+
+
+@lru_cache(maxsize=256)
+def prepared(
+    plan: Plan, layouts: tuple[Layout | None, ...], dtype: torch.dtype, gradients: int, threads: int
+) -> Prepared:
+    """For operands of these layouts. Gradients have their channels last if x has."""
+    x_layout, *_, ranges_layout = layouts
+    assert x_layout is not None
+    size, _, _ = x_layout
+    x, y, weight, mask = (view_like(each, dtype) for each in layouts[:4])
+    needs = Needs(
+        gradients=gradients,
+        map=plan.output == "map",
+        mask=mask.present,
+        weight=weight.present,
+        l1=plan.l1_scale != 0,
+        luminance=plan.luminance,
+    )
+    has_channels_last = x.channel == 1 and x.column >= size[1]
+    shape, tables = _shape(size, plan.window, dtype, needs, has_channels_last, threads)
+
+    is_interleaved = has_channels_last and not needs.map
+    out_size = torch.Size(plan.window.map_shape(size)) if needs.map else size
+    out_shape, out_strides = _in_memory(out_size, is_interleaved)
+    out = view_like((out_size, out_strides, dtype) if gradients or needs.map else None, dtype)
+    call = Call(
+        c1=plan.c1,
+        c2=plan.c2,
+        data_range=plan.data_range,
+        harmless_span=harmless_span(plan),
+        least_variance=least_variance(dtype),
+        scale=plan.scale,
+        l1_scale=plan.l1_scale,
+        has_ranges=ranges_layout is not None,
+        ranges=0,
+        scratch=0,
+        sums=0,
+        writer=writer(dtype, vector_step(out.column)) if out.present else 0,
+        x=x,
+        y=y,
+        weight=weight,
+        mask=mask,
+        out_x=out,
+        out_y=out,
+    )
+    words = array("q", (packed(shape) + packed(call)).ljust(JOB_BYTES, b"\0"))
+    return Prepared(words, shape, min(threads, shape.tasks), out_shape, is_interleaved, tables)
+
+
+def _in_memory(size: torch.Size, channels_last: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """A dense tensor's axes in the order of memory, and its strides in the order of `size`."""
+    axes = range(len(size))
+    order = [0, *axes[2:], 1] if channels_last else list(axes)
+    stored = tuple(size[axis] for axis in order)
+    return stored, tuple(math.prod(stored[order.index(axis) + 1 :]) for axis in axes)
+
+
+@lru_cache(maxsize=256)
+def _shape(
+    size: torch.Size,
+    window: Window,
+    dtype: torch.dtype,
+    needs: Needs,
+    has_channels_last: bool,
+    threads: int,
+) -> tuple[Shape, tuple[np.ndarray, np.ndarray]]:
+    """Cut the work up. The arrays are those that the shape's two addresses point to."""
+    has_gradient = needs.gradients > 0
+    padding = PADDINGS.index(window.padding)
+    lanes = VECTOR_BYTES // dtype.itemsize
+    deep, down, across = window.volume_taps()
+    largest = tiling.VOLUME_TILE if len(deep) > 1 else tiling.IMAGE_TILE
+    taps = map(len, window.volume_taps())
+    depth, rows, columns = map(tiling.split, volume(size), window.volume_pads(), taps, largest)
+    images, channels = size[:2]
+    planes = images * channels
+    tile_count = depth.tiles * rows.tiles * columns.tiles
+    width = tiling.longest_read(columns, has_gradient)
+    packing = tiling.pack(width, planes, tile_count, lanes, dtype.itemsize, threads)
+    # Siblings make fewer tasks, so there must be about two left for each thread.
+    has_siblings = (
+        has_channels_last and packing.planes == 1 and images * tile_count >= 2 * threads - 1
+    )
+    siblings = min(channels, MOST_INTERLEAVED) if has_siblings else 1
+
+    every_tap = [tap for axis in (down, across, deep) for tap in rounded_taps(axis, dtype)]
+    vectors = constants(every_tap, packing).astype(STORAGE[dtype])
+    by_axis = [tiling.spans(axis, has_gradient, padding) for axis in (depth, rows, columns)]
+    spans = np.array(list(product(*by_axis)), np.int64)
+    shape = Shape(
+        next_task=0,
+        tasks=ceil_div(planes, siblings * packing.planes) * tile_count,
+        siblings=siblings,
+        planes=planes,
+        channels=channels,
+        tiles=tile_count,
+        padding=padding,
+        constants=vectors.ctypes.data,
+        spans=spans.ctypes.data,
+        want_map=needs.map,
+        gradients=needs.gradients,
+        kept_sums=SUMS if needs.weight or needs.l1 else 1,
+        depth_axis=depth,
+        row_axis=rows,
+        column_axis=columns,
+        packing=packing,
+        at=arrange(depth, rows, columns, packing.length, lanes, needs.gradients),
+        stages=stages_for(dtype, depth, rows, columns, padding, needs),
+    )
+    return shape, (vectors, spans)
+
+
+def stages_for(
+    working: torch.dtype, depth: Axis, rows: Axis, columns: Axis, padding: int, needs: Needs
+) -> Stages:
+    """Compile the stages that the job will call. The others' addresses are 0."""
+    has_gradient = needs.gradients > 0
+    copies_pixels = padding > ZEROS
+    band_rows = 1 if rows.length == rows.taps == 1 else BAND_ROWS  # a signal has one
+
+    def compiled(stage: Callable[..., None], *variant: object, needed: bool = True) -> Address:
+        return c_function(stage, working, *variant, job=job_record(working)) if needed else 0
+
+    for_score = needs.weight, needs.luminance, needs.map, needs.gradients
+    for_gradient = needs.gradients == 2, needs.l1
+    write_rows = writing.fold_rows if copies_pixels else writing.write_rows
+    return Stages(
+        start_tile=compiled(tiles.start_tile),
+        finish_tile=compiled(tiles.finish_tile),
+        sweep_band=compiled(sweep_band),
+        read_rows=compiled(reading.read_rows),
+        read_band=compiled(reading.read_band),
+        score=compiled(scoring.scorer(*for_score), *for_score),
+        to_history=transposer(working, True, ring_step(2)),
+        down=blur_down(rows.taps, band_rows, True, working),
+        across=blur_across(columns.taps, working),
+        copy_border=compiled(reading.copy_border, needed=copies_pixels),
+        hide_masked=compiled(reading.hide_masked, needed=needs.mask),
+        add_errors=compiled(reading.add_errors, needed=needs.l1),
+        take_weights=compiled(reading.take_weights, needed=needs.weight),
+        blur_slices=compiled(blur_slices, needed=depth.taps > 1),
+        write_map=compiled(writing.write_map, needed=needs.map),
+        write_gradient=compiled(
+            writing.gradient_writer(*for_gradient), *for_gradient, needed=has_gradient
+        ),
+        write_rows=compiled(write_rows, needed=has_gradient),
+        down_adjoint=blur_down(rows.taps, band_rows, False, working) if has_gradient else 0,
+        across_adjoint=blur_back_across(columns.taps, needs.gradients, working)
+        if has_gradient
+        else 0,
+        to_segments=transposer(working, True, 1) if needs.weight else 0,
+        from_segments=transposer(working, False, 1) if has_gradient or needs.map else 0,
+    )

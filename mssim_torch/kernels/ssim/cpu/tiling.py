@@ -1,0 +1,112 @@
+"""How planes are cut into tiles, and how tiles share the lanes of a vector.
+
+Every input counts as a volume; an image is one slice, and a signal one row. A *position* along an
+axis is one of the padded input, and a window goes by the position of its first pixel.
+
+Tiles depend on one image's shape alone. How their rows are cut into segments depends on the batch
+and the threads too, but changes no pixel's arithmetic and no sum's order.
+"""
+
+from typing import NamedTuple
+
+from mssim_torch.runtime.cpu.segments import PIECE
+from mssim_torch.runtime.tensors import ceil_div
+from mssim_torch.window import PADDINGS
+
+VALID, ZEROS, REFLECT, REPLICATE = range(len(PADDINGS))
+
+# The largest tile, in windows, as (slices, rows, columns). An image's is 512 columns with both
+# halos of the usual window, and tall enough that the halo adds only 5%. A volume's is smaller,
+# since it keeps a slice of itself for every tap.
+IMAGE_TILE = (1, 384, 492)
+VOLUME_TILE = (128, 64, 128)
+BAND_ROWS = 8  # the blur down keeps a sum open for each, and 16 registers hold no more
+_ROW_OVERHEAD = 4  # what a row costs besides its vectors, in vectors
+_LONGEST_ROW = 1536  # bytes; the rings of a longer one outgrow the cache
+
+
+class Axis(NamedTuple):
+    length: int  # without padding
+    pad: int
+    taps: int
+    tile: int  # windows in a tile; the last also takes the pixels beyond its windows
+    tiles: int
+
+
+def split(length: int, pad: int, taps: int, largest: int) -> Axis:
+    """Cut an axis into equal tiles, large enough that their halos stay a small share."""
+    windows = length + 2 * pad - taps + 1
+    fewest_tiles = ceil_div(windows, max(largest, 4 * (taps - 1)))
+    tile = ceil_div(windows, fewest_tiles)
+    return Axis(length, pad, taps, tile, tiles=ceil_div(windows, tile))
+
+
+def longest_read(axis: Axis, gradient: bool) -> int:
+    """The most positions that a tile reads."""
+    halos = 2 if gradient and axis.tiles > 1 else 1
+    return axis.tile + halos * (axis.taps - 1)
+
+
+class Span(NamedTuple):
+    """A tile along one axis. For a tile in the middle of a plane:
+
+                first        start                  stop = last
+        windows   |   halo     |        owned          |
+        pixels    |            |  owned, and written   |   reach   |
+
+    A pixel's gradient needs all the windows that cover it, and those begin `reach` before it.
+    """
+
+    start: int  # the windows and pixels that it adds up
+    stop: int
+    first: int  # the windows that it computes
+    last: int
+    reach: int  # taps - 1: it reads the pixels from `first` to `last + reach`
+    write_start: int  # the positions whose gradient it writes
+    write_stop: int
+
+
+def spans(axis: Axis, gradient: bool, padding: int) -> list[Span]:
+    """Those of all the axis's tiles."""
+    positions = axis.length + 2 * axis.pad
+    reach = axis.taps - 1
+    windows = positions - reach
+    zeros = axis.pad if padding == ZEROS else 0  # they have no gradient
+
+    def span_from(start: int) -> Span:
+        last = min(start + axis.tile, windows)
+        stop = positions if last == windows else last
+        return Span(
+            start=start,
+            stop=stop,
+            first=max(start - reach, 0) if gradient else start,
+            last=last,
+            reach=reach,
+            write_start=max(start, zeros),
+            write_stop=min(stop, positions - zeros) if gradient else 0,
+        )
+
+    return [span_from(start) for start in range(0, windows, axis.tile)]
+
+
+class Packing(NamedTuple):
+    """How the same tile of several planes shares the lanes, so that narrow images fill them."""
+
+    planes: int
+    segments: int  # lanes for each plane
+    length: int  # of a segment
+
+
+def pack(columns: int, planes: int, tiles: int, lanes: int, itemsize: int, threads: int) -> Packing:
+    """The packing that leaves the busiest thread least to do."""
+
+    def packing_of(together: int) -> Packing:
+        length = max(ceil_div(columns * together, lanes), PIECE)
+        return Packing(together, lanes // together, length)
+
+    def cost(packing: Packing) -> tuple[bool, int]:
+        tasks = ceil_div(planes, packing.planes) * tiles
+        is_too_long = packing.planes > 1 and packing.length * lanes * itemsize > _LONGEST_ROW
+        return is_too_long, ceil_div(tasks, threads) * (packing.length + _ROW_OVERHEAD)
+
+    return min((packing_of(1 << k) for k in range(lanes.bit_length())), key=cost)
