@@ -1,6 +1,6 @@
 """Fast, accurate SSIM losses for PyTorch, with closed-form gradients on fused kernels."""
 
-from mssim_torch._start import only_shows_help as _only_shows_help
+from mssim_torch._help_only import only_shows_help as _only_shows_help
 
 # Not on first use: `import mssim_torch` must register the operator of exported programs.
 if not _only_shows_help():

@@ -75,5 +75,6 @@ class Accumulator(Metric):
             vars(self).update(before)
             raise
         if isinstance(value, Tensor):
-            self._forward_cache = value.detach()  # a graph here would be kept, and forbid copies
+            # A graph here would be kept, and forbid copies.
+            self._forward_cache = value.detach()  # type: ignore[assignment, unused-ignore]
         return value

@@ -14,7 +14,8 @@ def _module_name(path: Path) -> str:
 
 # Kernels are imported by name. They are listed from their files, since Triton may be missing.
 hiddenimports = [_module_name(path) for path in (_PACKAGE / "kernels").rglob("*.py")]
-# The upscaler's dictionaries.
+hiddenimports.append("mssim_torch.compat._torchmetrics_classes")
+# The upscaler's dictionaries, and the weights of the denoisers' networks.
 datas = collect_data_files("mssim_torch", includes=["**/*.npz"])
 # Triton compiles from the source text, and the CPU kernels' cache is named after it.
 module_collection_mode = "pyz+py"

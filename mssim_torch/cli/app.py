@@ -38,6 +38,8 @@ def _options(
 
 
 def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """The command, ending on any error with one line and exit code 1."""
+
     @wraps(command)
     def run(**arguments: Any) -> None:
         for decoder in ("tifffile", "imagecodecs", "PIL"):  # their errors arrive as exceptions too

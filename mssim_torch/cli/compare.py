@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import typer
 
-from mssim_torch._scores import named
-from mssim_torch._scores.pairs import View, check_alike, pairs_of, size_of
+from mssim_torch._file_metrics import named
+from mssim_torch._file_metrics.pairs import View, check_alike, pairs_of, size_of
 from mssim_torch.cli import paths, text
 from mssim_torch.cli.heat_map import HeatMap
 from mssim_torch.cli.jobs import choose_device, run_jobs
-from mssim_torch.cli.limits import check_numbers
+from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.functional.colour import studio_luma
 from mssim_torch.io.folders import pair_folders
 from mssim_torch.io.picture import FileError, Picture
@@ -35,13 +35,15 @@ class Comparison(NamedTuple):
     heat_map: HeatMap | None
 
     def run(self, reference: Path, distorted: Path, form: str, least: float | None) -> None:
+        """Score each pair of files, and print the rows in that form."""
         self._check(reference, distorted, least)
         # One reference is read once. Of many, none is kept while the next is read.
         reading = lru_cache(0 if reference.is_dir() else 1)(paths.opened)
         low: list[text.Row] = []
 
         def work(pair: tuple[Path, Path], _: object) -> text.Row:
-            y, x = reading(pair[0], self.data_range), paths.opened(pair[1], self.data_range)
+            y = reading(pair[0], self.data_range)
+            x = paths.opened(pair[1], self.data_range)
             scores = self._scores(x, y, pair[1], pair[0])
             return {"reference": str(pair[0]), "distorted": str(pair[1]), **scores}
 
@@ -59,6 +61,7 @@ class Comparison(NamedTuple):
             raise typer.Exit(_BELOW)
 
     def _check(self, reference: Path, distorted: Path, least: float | None) -> None:
+        """Refuse options that cannot work, before any file is read."""
         check_numbers(data_range=self.data_range)
         paths.check_exists(reference, distorted)
         if reference.is_dir() and not distorted.is_dir():

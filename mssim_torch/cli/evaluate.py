@@ -5,10 +5,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from mssim_torch._files import write_atomically
+from mssim_torch._atomic_write import write_atomically
 from mssim_torch.cli import paths, text
 from mssim_torch.cli.jobs import choose_device, progress_bar
-from mssim_torch.cli.limits import check_numbers
+from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.evaluate.agreement import COEFFICIENTS, Agreement
 from mssim_torch.evaluate.study import evaluate
 from mssim_torch.io.picture import FileError
@@ -40,7 +40,8 @@ def report(
     if len(result.notes) > _MOST_NOTES:
         text.say(f"note: and {len(result.notes) - _MOST_NOTES} more")
     kinds = [None, *sorted(set(result.distortions.tolist()) - {""})]
-    groups, rows = list(product(kinds, result.scores)), []
+    groups = list(product(kinds, result.scores))
+    rows = []
     with progress_bar("resampling") as update:
         for i, (kind, metric) in enumerate(groups):
             advance = part_of(update, i, len(groups))
@@ -60,7 +61,8 @@ def report(
 def _cells(found: Agreement, form: str, with_intervals: bool) -> text.Row:
     cells: text.Row = {}
     for key in COEFFICIENTS:
-        value, (low, high) = getattr(found, key), found.intervals[key]
+        value = getattr(found, key)
+        low, high = found.intervals[key]
         if form == "table":
             cells[key] = f"{value:.3f}" + f" ({low:.3f} to {high:.3f})" * with_intervals
         else:

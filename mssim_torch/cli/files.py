@@ -9,11 +9,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from mssim_torch._scores import named
-from mssim_torch._scores.pairs import View, check_alike, pairs_of
+from mssim_torch._file_metrics import named
+from mssim_torch._file_metrics.pairs import View, check_alike, pairs_of
 from mssim_torch.cli import paths, text
 from mssim_torch.cli.jobs import Advance, choose_device, run_jobs
-from mssim_torch.cli.limits import check_numbers
+from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.io import tiff
 from mssim_torch.io.decoding import RefusedError, check_extent
 from mssim_torch.io.folders import folded, namesake
@@ -23,7 +23,8 @@ from mssim_torch.restore.images import Progress, part_of
 
 Job = tuple[Path, Path]
 # From a file to the function that restores its frames, which are in 0-1.
-Method = Callable[[Path, Picture], Callable[[Tensor, Progress], Tensor]]
+Restorer = Callable[[Tensor, Progress], Tensor]  # of one frame
+Method = Callable[[Path, Picture], Restorer]  # chooses one for a file
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,18 @@ class Files:
                 raise FileError(path, f"must be a folder, since {self.input} is one")
 
     def process(self, title: str, method: Method, scale: int = 1) -> None:
-        jobs, device = self._jobs(), choose_device(self.device)
+        """Restore every file with `method`, write the results, and print a row for each."""
+        jobs = self._jobs()
+        device = choose_device(self.device)
         is_folder = self.reference and self.reference.is_dir()
         find = namesake(paths.listed(self.reference)) if self.reference and is_folder else None
 
         def work(job: Job, advance: Advance) -> text.Row:
+            """Read, restore and write one file. Whatever can be checked is checked first."""
             source, target = job
             paths.check_free(target, self.overwrite)
-            picture, clean = paths.opened(source, self.data_range), None
+            picture = paths.opened(source, self.data_range)
+            clean = None
             check_format(target, picture, scale)
             if path := find(self._name(source), source) if find else self.reference:
                 clean = paths.opened(path, self.data_range)
@@ -112,13 +117,15 @@ class Files:
 def _restored(
     method: Method, path: Path, picture: Picture, scale: int, device: torch.device, advance: Advance
 ) -> Picture:
+    """The picture with each frame restored, and `scale` times as large."""
     count, height, width = picture.size
     if scale > 1:
         try:
             check_extent(scale * height, scale * width, count * picture.colour.shape[-1])
         except RefusedError as error:
             raise ValueError(f"enlarged, it {error}") from None
-    restore, frames = method(path, picture), []
+    restore = method(path, picture)
+    frames = []
     for index, frame in enumerate(picture.frames()):
         image = restore(frame.tensor(device), part_of(advance, index, count))
         if not image.isfinite().all():

@@ -35,7 +35,8 @@ class HeatMap(NamedTuple):
 
 def _above_scale(pixels: np.ndarray, table: np.ndarray) -> np.ndarray:
     """The map keeps its place in the top left corner."""
-    height, width = len(pixels), max(pixels.shape[1], _NARROWEST_SCALE)
+    height = len(pixels)
+    width = max(pixels.shape[1], _NARROWEST_SCALE)
     unit = max(width // 48, 10)
     page = Image.new("RGB", (width, height + 3 * unit), "white")
     page.paste(Image.fromarray(pixels))

@@ -13,6 +13,7 @@ from mssim_torch.runtime.gpu import remedies
 
 
 def show() -> None:
+    """Print the versions, the devices, and whether each backend works."""
     gpus = [f"cuda:{i}" for i in range(torch.cuda.device_count())]
     devices = ["cpu", *gpus, *(["mps"] if torch.backends.mps.is_available() else [])]
     facts = {

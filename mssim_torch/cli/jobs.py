@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import TypeVar
 
 import rich.console
 import rich.progress
@@ -16,6 +16,7 @@ from mssim_torch.cli import text
 from mssim_torch.cli.text import Row
 
 Advance = Callable[[int, int], object]
+_Job = TypeVar("_Job")
 
 
 def _rank() -> tuple[int, int]:
@@ -50,16 +51,17 @@ def progress_bar(title: str) -> Iterator[Callable[[float, float], None]]:
 
 def run_jobs(
     title: str,
-    jobs: Sequence[Any],
-    work: Callable[[Any, Advance], Row],
+    jobs: Sequence[_Job | Exception],
+    work: Callable[[_Job, Advance], Row],
     show: Callable[[list[Row]], None],
-    is_done: Callable[[Any], bool] = lambda _: False,
+    is_done: Callable[[_Job], bool] = lambda _: False,
 ) -> None:
     """`show` gets all rows, in order, on the first rank. A job is paths, or an error already."""
     rank, ranks = _rank()
     if ranks > 1:
         dist.init_process_group("gloo", timeout=timedelta(days=7))
-    mine, results = jobs[rank::ranks], list[Row | None]()
+    mine = jobs[rank::ranks]
+    results = list[Row | None]()
     with progress_bar(title) as update:
 
         def advance(done: int, most: int) -> None:
@@ -74,7 +76,7 @@ def run_jobs(
                 text.report(error, job[0] if isinstance(job, tuple) else None)
                 results.append(None)
             update(len(results), len(mine))
-    shares: list[Any] = [results] * ranks
+    shares = [results] * ranks
     if ranks > 1:
         dist.all_gather_object(shares, results)
         dist.destroy_process_group()

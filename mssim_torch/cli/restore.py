@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mssim_torch import restore
 from mssim_torch.cli import paths, text
-from mssim_torch.cli.files import Files
-from mssim_torch.cli.limits import MOST_ATOMS, MOST_NOISE, check_numbers
+from mssim_torch.cli.files import Files, Restorer
+from mssim_torch.cli.limits import MOST_ATOMS, MOST_NOISE
+from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.functional import checks
 from mssim_torch.io.picture import FileError, Picture, planes_of
 from mssim_torch.restore.deblur import deblur_gaussian
@@ -58,10 +59,11 @@ def _estimated(path: Path, picture: Picture, find_outliers: bool) -> NoiseModel:
 
 
 def denoise(files: Files, method: str, noise: Noise, strength: float) -> None:
+    """`mssim denoise`."""
     check_numbers(strength=strength)
     noise_of = noise.finder(files)
 
-    def restorer(path: Path, picture: Picture) -> Any:
+    def restorer(path: Path, picture: Picture) -> Restorer:
         model = noise_of(path, picture)
         if method == "sparse":
             return lambda image, advance: restore.denoise_sparse(
@@ -78,7 +80,7 @@ def deblur(files: Files, sigma: float, noise: Noise, strength: float) -> None:
     check_numbers(sigma=sigma, strength=strength)
     noise_of = noise.finder(files)
 
-    def restorer(path: Path, picture: Picture) -> Any:
+    def restorer(path: Path, picture: Picture) -> Restorer:
         model = noise_of(path, picture)
         return lambda image, advance: deblur_gaussian(image, sigma, model, strength, advance)
 
@@ -86,6 +88,7 @@ def deblur(files: Files, sigma: float, noise: Noise, strength: float) -> None:
 
 
 def upscale(files: Files, scale: int | None, dictionary: Path | None) -> None:
+    """`mssim upscale`. A dictionary file sets the scale."""
     model = restore.Dictionaries.load(dictionary) if dictionary else None
     if dictionary and model and len(model.low) > MOST_ATOMS:
         raise FileError(
@@ -94,7 +97,7 @@ def upscale(files: Files, scale: int | None, dictionary: Path | None) -> None:
     factor = scale if scale is not None else model.scale if model else 2
     checks.one_of("--scale", factor, [model.scale] if model else (2, 3, 4))
 
-    def restorer(path: Path, picture: Picture) -> Any:
+    def restorer(path: Path, picture: Picture) -> Restorer:
         return lambda image, advance: restore.upscale_sparse(
             image, factor, dictionaries=model, data_range=1, progress=advance
         )

@@ -58,17 +58,17 @@ def print_rows(rows: Sequence[Row], columns: Sequence[str], form: str) -> None:
             print("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
-def _json_value(value: Any) -> Any:
+def _json_value(value: object) -> object:
     """JSON has no infinity, which is the PSNR of equal images."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     if not isinstance(value, str):
         return value
     cell = printable(value)
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell  # no formulas
 
 
-def _table_cell(value: Any) -> str:
+def _table_cell(value: object) -> str:
     return f"{value:.6f}" if isinstance(value, float) else printable(value)

@@ -10,7 +10,7 @@ from mssim_torch import restore
 from mssim_torch._extras import needs_extra
 from mssim_torch.cli import paths, text
 from mssim_torch.cli.jobs import progress_bar
-from mssim_torch.cli.limits import check_numbers
+from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.io.picture import FileError, Picture
 
 # Those that scikit-image bundles and marks as public domain or CC0.
@@ -29,10 +29,12 @@ _FREE_PHOTOGRAPHS = (
 def train(
     output: Path, sources: list[Path], data_range: float | None, overwrite: bool, **learning: Any
 ) -> None:
+    """Learn dictionaries from the sources in grey, or with none, from the bundled photographs."""
     check_numbers(data_range=data_range)
     paths.check_exists(*sources)
     paths.check_free(output, overwrite)
-    planes, errors = [] if sources else _bundled(), list[Exception]()
+    planes = [] if sources else _bundled()
+    errors = list[Exception]()
     for source in sources:
         listing = paths.listed(source) if source.is_dir() else None
         errors += listing.unreadable if listing else []

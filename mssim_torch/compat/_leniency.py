@@ -1,6 +1,7 @@
 """What the peers accept and the native functions refuse."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,16 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
+from mssim_torch.functional.checks import DataRange
 from mssim_torch.runtime.modes import is_cheap_to_read, needs_gradient
 from mssim_torch.runtime.tensors import working_dtype
 
 # In place of 0: too small to change a score, but a blank window gives 1 and not NaN.
-_LEAST_K, _LEAST_RANGE = 1e-8, 1e-6
+_LEAST_K = 1e-8
+_LEAST_RANGE = 1e-6
 
 
-def constants(k: Any) -> tuple[float, float]:
+def constants(k: Sequence[float]) -> tuple[float, float]:
     """K1 and K2, which may be 0."""
     k = k.tolist() if hasattr(k, "tolist") else k
     if not checks.is_sequence(k) or len(k) != 2:
@@ -24,7 +27,7 @@ def constants(k: Any) -> tuple[float, float]:
     return k1, k2
 
 
-def ranged(x: Tensor, y: Tensor, data_range: Any) -> tuple[Tensor, Tensor, Any]:
+def ranged(x: Tensor, y: Tensor, data_range: DataRange) -> tuple[Tensor, Tensor, Any]:
     """Images and a native range that score as `data_range` does in a peer's formula.
 
     There it may be 0, have a gradient, or broadcast to the images' planes.
@@ -41,7 +44,8 @@ def ranged(x: Tensor, y: Tensor, data_range: Any) -> tuple[Tensor, Tensor, Any]:
     if not isinstance(given, Tensor):
         return x, y, given
     dtype = working_dtype(x, y)
-    x, y, unit = x.to(dtype), y.to(dtype), _for_planes(given, x).to(x.device, dtype)
+    unit = _for_planes(given, x).to(x.device, dtype)
+    x, y = x.to(dtype), y.to(dtype)
     if x.numel():
         peak = torch.maximum(x.detach().abs().max(), y.detach().abs().max())
         unit = torch.where(unit == 0, _LEAST_RANGE * (peak + (peak == 0)), unit)

@@ -1,7 +1,5 @@
 """The SSIM of `basicsr.metrics`, which super-resolution papers report."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
@@ -15,12 +13,12 @@ __all__ = ["calculate_ssim", "calculate_ssim_pt"]
 
 
 def calculate_ssim(
-    img: Any,
-    img2: Any,
+    img: np.ndarray,
+    img2: np.ndarray,
     crop_border: int,
     input_order: str = "HWC",
     test_y_channel: bool = False,
-    **kwargs: Any,
+    **kwargs: object,
 ) -> np.float64:
     """The SSIM of two grey or BGR arrays in 0-255. Like the peer, it ignores `kwargs`."""
     checks.one_of("input_order", input_order, ("HWC", "CHW"))
@@ -34,7 +32,7 @@ def calculate_ssim(
 
 
 def calculate_ssim_pt(
-    img: Tensor, img2: Tensor, crop_border: int, test_y_channel: bool = False, **kwargs: Any
+    img: Tensor, img2: Tensor, crop_border: int, test_y_channel: bool = False, **kwargs: object
 ) -> Tensor:
     """The SSIM of each of `(N, C, H, W)` grey or RGB images in 0-1, in float64."""
     checks.pair(img, img2)

@@ -86,6 +86,7 @@ def ssim3d_loss(
 def _problem(
     dims: int, x: Tensor, y: Tensor, size: int, peak: float, eps: float, padding: str
 ) -> Problem:
+    """Check kornia's arguments, and turn them into ours."""
     checks.pair(x, y)
     check_axes("img1", x, _AXES[dims])
     checks.one_of("padding", border := str(padding).lower(), ("same", "valid"))
@@ -120,7 +121,10 @@ class SSIM(nn.Module):
         self, window_size: int, max_val: float = 1.0, eps: float = 1e-12, padding: str = "same"
     ) -> None:
         super().__init__()
-        self.window_size, self.max_val, self.eps, self.padding = window_size, max_val, eps, padding
+        self.window_size = window_size
+        self.max_val = max_val
+        self.eps = eps
+        self.padding = padding
 
     @unscripted
     def forward(self, img1: Tensor, img2: Tensor) -> Tensor:
@@ -147,7 +151,9 @@ class SSIMLoss(nn.Module):
         padding: str = "same",
     ) -> None:
         super().__init__()
-        self.window_size, self.max_val, self.eps = window_size, max_val, eps
+        self.window_size = window_size
+        self.max_val = max_val
+        self.eps = eps
         self.reduction, self.padding = reduction, padding
 
     @unscripted
@@ -185,7 +191,9 @@ class MS_SSIMLoss(nn.Module):
         if not checks.is_sequence(sigmas) or len(sigmas) == 0:
             raise ValueError(f"sigmas must be a sequence of numbers, got {sigmas!r}")
         self.sigmas = [checks.number("sigmas", sigma) for sigma in sigmas]
-        self.DR, self.K, self.alpha = data_range, constants(K), alpha
+        self.DR = data_range
+        self.K = constants(K)
+        self.alpha = alpha
         self.compensation, self.reduction = compensation, reduction
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -194,6 +202,7 @@ class MS_SSIMLoss(nn.Module):
 
     @unscripted
     def forward(self, img1: Tensor, img2: Tensor) -> Tensor:
+        """The loss of two `(N, C, H, W)` batches. One of a single image broadcasts."""
         checks.one_of("reduction", self.reduction, checks.REDUCTIONS)
         for name, images in (("img1", img1), ("img2", img2)):
             checks.image(name, images)
@@ -202,7 +211,8 @@ class MS_SSIMLoss(nn.Module):
             img1, img2 = torch.broadcast_tensors(img1, img2)
         checks.pair(img1, img2)
         x, y, peak = ranged(img1, img2, self.DR)
-        problem, dtype = prepare(x, y, Options(peak, 1, k=self.K)), working_dtype(x, y)
+        problem = prepare(x, y, Options(peak, 1, k=self.K))
+        dtype = working_dtype(x, y)
         windows = [self._window(sigma, dtype) for sigma in self.sigmas]
         checks.channels_first("img1", img1.shape, windows[-1].sizes())
         similarity = problem.but(plan=problem.plan.but(window=windows[-1])).map()

@@ -34,8 +34,13 @@ class SSIMLoss(_Loss):
         checks.one_of("kernel_type", kernel_type, ("gaussian", "uniform"))
         checks.one_of("reduction", reduction, checks.REDUCTIONS)
         super().__init__(reduction=getattr(reduction, "value", reduction))  # MONAI has an enum
-        self.spatial_dims, self.data_range, self.kernel_type = spatial_dims, data_range, kernel_type
-        self.kernel_size, self.kernel_sigma, self.k1, self.k2 = win_size, kernel_sigma, k1, k2
+        self.spatial_dims = spatial_dims
+        self.data_range = data_range
+        self.kernel_type = kernel_type
+        self.kernel_size = win_size
+        self.kernel_sigma = kernel_sigma
+        self.k1 = k1
+        self.k2 = k2
 
     @unscripted
     def forward(self, input: Tensor, target: Tensor) -> Tensor:

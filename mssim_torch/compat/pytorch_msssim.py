@@ -31,7 +31,7 @@ def ssim(
     nonnegative_ssim: bool = False,
 ) -> Tensor:
     """SSIM with a default range of 255. An axis shorter than the window is not blurred."""
-    scores = 1 - _problem(X, Y, data_range, win_size, win_sigma, win, K).plane_sums()[0]
+    scores = 1 - _problem(X, Y, data_range, win_size, win_sigma, win, K).plane_sums().total
     scores = scores.relu() if nonnegative_ssim else scores
     return scores.mean() if size_average else scores.mean(1)
 
@@ -48,10 +48,8 @@ def ms_ssim(
     K: Sequence[float] = (0.01, 0.03),
 ) -> Tensor:
     """MS-SSIM with odd sizes padded by zeros, and negative terms set to 0."""
-    problem, exponents = (
-        _problem(X, Y, data_range, win_size, win_sigma, win, K),
-        checked_weights(weights),
-    )
+    problem = _problem(X, Y, data_range, win_size, win_sigma, win, K)
+    exponents = checked_weights(weights)
     limit = ((win_size if win is None else win.shape[-1]) - 1) * 2 ** (len(exponents) - 1)
     if min(problem.x.shape[-2:]) <= limit:
         raise ValueError(
@@ -78,8 +76,12 @@ class SSIM(nn.Module):
         nonnegative_ssim: bool = False,
     ) -> None:
         super().__init__()
-        self.data_range, self.size_average, self.K = data_range, size_average, K
-        self.win_size, self.win_sigma, self.nonnegative_ssim = win_size, win_sigma, nonnegative_ssim
+        self.data_range = data_range
+        self.size_average = size_average
+        self.K = K
+        self.win_size = win_size
+        self.win_sigma = win_sigma
+        self.nonnegative_ssim = nonnegative_ssim
 
     @unscripted
     def forward(self, X: Tensor, Y: Tensor) -> Tensor:
@@ -102,8 +104,12 @@ class MS_SSIM(nn.Module):
         K: Sequence[float] = (0.01, 0.03),
     ) -> None:
         super().__init__()
-        self.data_range, self.size_average, self.K = data_range, size_average, K
-        self.win_size, self.win_sigma, self.weights = win_size, win_sigma, weights
+        self.data_range = data_range
+        self.size_average = size_average
+        self.K = K
+        self.win_size = win_size
+        self.win_sigma = win_sigma
+        self.weights = weights
 
     @unscripted
     def forward(self, X: Tensor, Y: Tensor) -> Tensor:
@@ -120,6 +126,7 @@ def _problem(
     win: Tensor | None,
     k: Sequence[float],
 ) -> Problem:
+    """Check the peer's arguments, and turn them into ours. Axes of length 1 are dropped."""
     checks.pair(x, y)
     shape = (*x.shape[:2], *[n for n in x.shape[2:] if n != 1])
     if len(shape) not in (4, 5):
@@ -157,11 +164,11 @@ def _similarities(problem: Problem, scales: int) -> Tensor:
     """Each scale's term as `(scales, N, C)`. Only the last sees luminance."""
     losses = []
     for _ in range(scales - 1):
-        losses.append(problem.but(plan=problem.plan.but(luminance=False)).plane_sums()[0])
+        losses.append(problem.but(plan=problem.plan.but(luminance=False)).plane_sums().total)
         amounts = [n for size in reversed(problem.x.shape[2:]) for n in (size % 2, 0)]
         if any(amounts):
             dtype = working_dtype(problem.x, problem.y)
             x, y = (F.pad(images.to(dtype), amounts) for images in (problem.x, problem.y))
             problem = problem.but(x=x, y=y)
         problem = _fitted(problem.shrunk(2), problem.plan.window.taps)
-    return 1 - torch.stack([*losses, problem.plane_sums()[0]])
+    return 1 - torch.stack([*losses, problem.plane_sums().total])

@@ -27,7 +27,7 @@ def ssim(img1: Tensor, img2: Tensor, window_size: int = 11, size_average: bool =
     bell = gaussian_taps(window_size + 1, _SIGMA)[:-1]
     taps = tuple([tap / sum(bell) for tap in bell])
     plan = problem.plan.but(window=Window((taps, taps), "zeros"), output="map")
-    values = in_plain_torch(problem.but(weight=None).operands(), plan)[0]
+    values = in_plain_torch(problem.but(weight=None).operands(), plan).value
     return values.mean() if size_average else values.flatten(1).mean(1)
 
 

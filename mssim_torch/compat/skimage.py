@@ -18,8 +18,8 @@ __all__ = ["structural_similarity"]
 
 
 def structural_similarity(
-    im1: Any,
-    im2: Any,
+    im1: np.ndarray,
+    im2: np.ndarray,
     *,
     win_size: int | None = None,
     gradient: bool = False,
@@ -34,11 +34,14 @@ def structural_similarity(
     `kwargs` are `K1`, `K2`, `sigma` and `use_sample_covariance`; like the peer, it ignores others.
     Unlike the peer's, the gradient is exactly that of the returned mean with respect to `im2`.
     """
-    im1, im2 = np.asarray(im1), np.asarray(im2)
-    x, y = from_array(im1), from_array(im2)
+    im1 = np.asarray(im1)
+    im2 = np.asarray(im2)
+    x = from_array(im1)
+    y = from_array(im2)
     checks.pair(x, y)
     x, y = (t[None] if channel_axis is None else t.movedim(channel_axis, 0) for t in (x, y))
-    dims, sigma = x.dim() - 1, checks.number("sigma", kwargs.get("sigma", 1.5))
+    dims = x.dim() - 1
+    sigma = checks.number("sigma", kwargs.get("sigma", 1.5))
     if not 1 <= dims <= 3:
         raise ValueError(f"im1 must have 1 to 3 axes besides channel_axis, got shape {im1.shape}")
     if win_size is None:

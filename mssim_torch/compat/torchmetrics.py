@@ -1,151 +1,19 @@
 """The SSIM functions and classes of torchmetrics 1.9. Only the classes need it installed."""
 
-from collections.abc import Sequence
 from importlib import import_module, util
 from typing import Any
 
-import torch
-import torch.nn.functional as F
-from torch import Tensor
-
-from mssim_torch.compat._leniency import check_axes, constants, ranged
-from mssim_torch.functional import checks
-from mssim_torch.functional.multiscale import WANG_WEIGHTS, checked_weights
-from mssim_torch.functional.options import Options, per_axis
-from mssim_torch.functional.problem import Problem, prepare
-from mssim_torch.kernels.pyramid import halve
-from mssim_torch.runtime.tensors import working_dtype
-from mssim_torch.window import gaussian_size
+from mssim_torch.compat._torchmetrics_functions import (
+    multiscale_structural_similarity_index_measure,
+    structural_similarity_index_measure,
+)
 
 __all__ = ["multiscale_structural_similarity_index_measure", "structural_similarity_index_measure"]
 _CLASSES = ["MultiScaleStructuralSimilarityIndexMeasure", "StructuralSimilarityIndexMeasure"]
 __all__ += _CLASSES if util.find_spec("torchmetrics") else []
 
-_Range = float | tuple[float, float] | None
-
 
 def __getattr__(name: str) -> Any:
     if name not in _CLASSES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("mssim_torch.compat._measures"), name)
-
-
-def structural_similarity_index_measure(
-    preds: Tensor,
-    target: Tensor,
-    gaussian_kernel: bool = True,
-    sigma: float | Sequence[float] = 1.5,
-    kernel_size: int | Sequence[int] = 11,
-    reduction: str | None = "elementwise_mean",
-    data_range: _Range = None,
-    k1: float = 0.01,
-    k2: float = 0.03,
-    return_full_image: bool = False,
-    return_contrast_sensitivity: bool = False,
-) -> Tensor | tuple[Tensor, Tensor]:
-    """SSIM over reflected borders, with the range taken from the data unless given."""
-    if return_full_image and return_contrast_sensitivity:
-        raise ValueError("pass return_full_image or return_contrast_sensitivity, not both")
-    options, pads = _window(preds, target, gaussian_kernel, sigma, kernel_size, (k1, k2))
-    x, y, options = _ranged(preds, target, options, data_range)
-    problem = _reflected(x, y, options, pads)
-    if return_full_image:
-        image = problem.map()
-        return _reduce(image.flatten(1).mean(1), reduction), image
-    score = _reduce(_mean(problem), reduction)
-    return (score, _contrast(x, y, options)) if return_contrast_sensitivity else score
-
-
-def multiscale_structural_similarity_index_measure(
-    preds: Tensor,
-    target: Tensor,
-    gaussian_kernel: bool = True,
-    sigma: float | Sequence[float] = 1.5,
-    kernel_size: int | Sequence[int] = 11,
-    reduction: str | None = "elementwise_mean",
-    data_range: _Range = None,
-    k1: float = 0.01,
-    k2: float = 0.03,
-    betas: tuple[float, ...] = WANG_WEIGHTS,
-    normalize: str | None = "relu",
-) -> Tensor:
-    """MS-SSIM that drops an odd last row or column and averages channels before the product."""
-    checks.one_of("normalize", normalize or None, ("relu", "simple", None))
-    options, pads = _window(preds, target, gaussian_kernel, sigma, kernel_size, (k1, k2))
-    exponents, terms = checked_weights(betas), []
-    for _ in exponents[1:]:
-        terms.append(_contrast(*_ranged(preds, target, options, data_range)))
-        even = (slice(None),) * 2 + tuple([slice(n // 2 * 2) for n in preds.shape[2:]])
-        dtype = working_dtype(preds, target)
-        preds, target = halve(
-            checks.native(preds[even]), checks.native(target[even]), dtype, "auto"
-        )
-    terms.append(_mean(_reflected(*_ranged(preds, target, options, data_range), pads)))
-    if normalize:
-        terms = [term.relu() if normalize == "relu" else (term + 1) / 2 for term in terms]
-    powers = [term**beta for term, beta in zip(terms, exponents, strict=True)]
-    return _reduce(torch.stack(powers).prod(0), reduction)
-
-
-def _window(
-    x: Tensor,
-    y: Tensor,
-    gaussian: bool,
-    sigma: float | Sequence[float],
-    kernel_size: int | Sequence[int],
-    k: tuple[float, float],
-) -> tuple[Options, list[int]]:
-    """The options for valid windows, and how far each axis is reflected."""
-    checks.pair(x, y)
-    check_axes("preds", x, "N,C,H,W", "N,C,D,H,W")
-    dims = x.dim() - 2
-    sigmas = tuple([checks.number("sigma", s) for s in per_axis("sigma", sigma, dims)])
-    boxes = [checks.integer("kernel_size", n) for n in per_axis("kernel_size", kernel_size, dims)]
-    if any(size % 2 == 0 for size in boxes):
-        raise ValueError(f"kernel_size must be odd, got {kernel_size!r}")
-    sizes = [gaussian_size(s) for s in sigmas] if gaussian else boxes
-    checks.channels_first("preds", x.shape, sizes)
-    # The peer pads a volume's last axis by kernel_size, even if sigma sizes the window.
-    pads = [size // 2 for size in sizes[:2] + boxes[2:]]
-    widths = sigmas if gaussian else None
-    return Options(None, tuple(sizes), widths, constants(k), spatial_dims=dims), pads
-
-
-def _ranged(
-    x: Tensor, y: Tensor, options: Options, given: _Range
-) -> tuple[Tensor, Tensor, Options]:
-    if isinstance(given, tuple):
-        x, y = checks.native(x).clamp(*given), checks.native(y).clamp(*given)
-        given = given[1] - given[0]
-    if given is not None:
-        x, y, given = ranged(x, y, given)
-        return x, y, options.but(data_range=given)
-    x, y = x.to(working_dtype(x, y)), y.to(working_dtype(x, y))
-    spread = torch.maximum(x.max() - x.min(), y.max() - y.min())
-    spread = torch.where(spread.isfinite() & (spread > 0), spread, 1)
-    if spread.requires_grad:
-        return x / spread, y / spread, options.but(data_range=1.0)
-    return x, y, options.but(data_range=spread)
-
-
-def _reflected(x: Tensor, y: Tensor, options: Options, pads: list[int]) -> Problem:
-    if tuple([2 * pad + 1 for pad in pads]) == options.window_size:
-        return prepare(x, y, options.but(padding="reflect"))
-    amounts = [pad for pad in reversed(pads) for _ in range(2)]
-    return prepare(F.pad(x, amounts, "reflect"), F.pad(y, amounts, "reflect"), options)
-
-
-def _contrast(x: Tensor, y: Tensor, options: Options) -> Tensor:
-    problem = prepare(x, y, options)
-    return _mean(problem.but(plan=problem.plan.but(luminance=False)))
-
-
-def _mean(problem: Problem) -> Tensor:
-    return 1 - problem.plane_sums()[0].mean(1)
-
-
-def _reduce(scores: Tensor, reduction: str | None) -> Tensor:
-    checks.one_of("reduction", reduction, ("elementwise_mean", "sum", "none", None))
-    if reduction == "elementwise_mean":
-        return scores.mean()
-    return scores.sum() if reduction == "sum" else scores
+    return getattr(import_module("mssim_torch.compat._torchmetrics_classes"), name)

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,7 +46,8 @@ def agreement(
         >>> round(agreement([1, 2, 3, 4], [80, 60, 30, 40]).spearman, 2)
         0.8
     """
-    x, y = np.asarray(scores, float), np.asarray(opinions, float)
+    x = np.asarray(scores, float)
+    y = np.asarray(opinions, float)
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(
             f"scores and opinions must be lists of one length, got {x.shape} and {y.shape}"
@@ -55,19 +55,21 @@ def agreement(
     if np.isnan(x).any() or not np.isfinite(y).all():
         raise ValueError("opinions must be finite and scores must not be NaN")
     checks.integer("resamples", resamples, 0)
-    x, undefined = bounded(x), dict.fromkeys(COEFFICIENTS, (np.nan, np.nan))
+    x = bounded(x)
+    undefined = dict.fromkeys(COEFFICIENTS, (np.nan, np.nan))
     if len(x) < 3 or np.ptp(x) == 0 or np.ptp(y) == 0:
         return Agreement(len(x), np.nan, np.nan, np.nan, undefined)
     predicted = fit_logistic(x, y)(x)
 
-    def coefficients(rows: Any) -> list[float]:
+    def coefficients(rows: np.ndarray | slice) -> list[float]:
         a, b = x[rows], y[rows]
         ranks = np.corrcoef(stats.rankdata(a), stats.rankdata(b))[0, 1]
         return [np.corrcoef(predicted[rows], b)[0, 1], ranks, stats.kendalltau(a, b)[0]]
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a resample may be constant
-        overall, random = np.array(coefficients(slice(None))), np.random.default_rng(seed)
+        overall = np.array(coefficients(slice(None)))
+        random = np.random.default_rng(seed)
         drawn = []
         for done in range(1, resamples + 1):
             drawn.append(coefficients(random.integers(len(x), size=len(x))))
@@ -95,15 +97,18 @@ def fit_logistic(scores: np.ndarray, opinions: np.ndarray) -> Callable[[np.ndarr
     Few pairs get a line. Only a2 and a3 are searched for, from the best of a grid: the others then
     follow from a least-squares problem.
     """
-    centre, spread = scores.mean(), scores.std() or 1.0
-    standard, level = (scores - centre) / spread, opinions.mean()
+    centre = scores.mean()
+    spread = scores.std() or 1.0
+    standard = (scores - centre) / spread
+    level = opinions.mean()
     curved = len(scores) >= _FEWEST_FOR_LOGISTIC
 
-    def rising(shape: Any, z: np.ndarray) -> np.ndarray:
+    def rising(shape: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Two curves whose non-negative sums are all the rising ones of this shape."""
         if not curved:
             return z[:, None]
-        rate, middle = np.exp(shape[0]) / 2, shape[1]
+        rate = np.exp(shape[0]) / 2
+        middle = shape[1]
         marks = np.array([standard.min(), standard.max(), middle]).clip(
             standard.min(), standard.max()
         )
@@ -111,14 +116,15 @@ def fit_logistic(scores: np.ndarray, opinions: np.ndarray) -> Callable[[np.ndarr
         step = np.tanh(rate * (z - middle))
         return np.stack([step - slopes.min() * z, slopes.max() * z - step], 1)
 
-    def fitted(shape: Any, sign: int) -> Callable[[np.ndarray], np.ndarray]:
+    def fitted(shape: np.ndarray, sign: int) -> Callable[[np.ndarray], np.ndarray]:
         curves = rising(shape, standard)
-        means, sizes = curves.mean(0), curves.std(0)
+        means = curves.mean(0)
+        sizes = curves.std(0)
         sizes[sizes < 1e-9] = np.inf  # a curve this flat is rounding error
         amounts = optimize.nnls((curves - means) / sizes, sign * (opinions - level))[0] / sizes
         return lambda q: level + sign * (rising(shape, (q - centre) / spread) - means) @ amounts
 
-    def misfit(shape: Any, sign: int) -> np.ndarray:
+    def misfit(shape: np.ndarray, sign: int) -> np.ndarray:
         return np.asarray(fitted(shape, sign)(scores) - opinions)
 
     grid = product(product(np.linspace(-1, 3, 9), np.linspace(-3, 3, 25)), (1, -1))

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from mssim_torch._extras import needs_extra
-from mssim_torch._scores import named
-from mssim_torch._scores.pairs import Pair, View, check_alike, pairs_of
+from mssim_torch._file_metrics import named
+from mssim_torch._file_metrics.pairs import Pair, View, check_alike, pairs_of
 from mssim_torch.evaluate.agreement import Agreement, agreement, bounded, fit_logistic
 from mssim_torch.evaluate.databases import read_database
 from mssim_torch.functional import checks
@@ -140,7 +140,8 @@ def evaluate(
 
     scores = {name: np.empty(len(rated)) for name in names}
     for i, (reference, distorted, *_) in enumerate(rated):
-        x, y = picture(distorted), picture(reference)
+        x = picture(distorted)
+        y = picture(reference)
         check_alike(x, y, distorted, reference)
         try:
             pairs = pairs_of(x, y, View(device, luma))
@@ -150,8 +151,6 @@ def evaluate(
             raise FileError(distorted, str(error)) from error
         if progress:
             progress(i + 1, len(rated))
-    opinions, distortions = (
-        np.array([p.opinion for p in rated]),
-        np.array([p.distortion for p in rated]),
-    )
+    opinions = np.array([p.opinion for p in rated])
+    distortions = np.array([p.distortion for p in rated])
     return Evaluation(scores, opinions, distortions, distortion_names, tuple(notes))

@@ -23,6 +23,7 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
 
 
 def decode(path: Path, encoding: str | None) -> str:
+    """The file's text: by its byte order mark, else as UTF-16 if it looks so, else `encoding`."""
     raw = path.read_bytes()
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if not marked and raw[:200].count(0) > len(raw[:200]) // 4:

@@ -13,8 +13,10 @@ _WORDS = {"I": "frames", "Y": "H", "X": "W", "S": "C"}
 
 
 def decode(path: Path) -> Picture:
+    """Read a `.npy` file. Its axes are told from its shape."""
     mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-    shape, names = mapped.shape, _axes_for(mapped.shape)
+    shape = mapped.shape
+    names = _axes_for(mapped.shape)
     if mapped.dtype.kind not in "buif" or not names:
         raise RefusedError(
             f"holds {mapped.dtype} of shape {shape}, and real (H,W), (H,W,C), (C,H,W), "

@@ -42,7 +42,9 @@ def stretched(pixels: np.ndarray, white: int) -> np.ndarray:
     return table.round().astype(dtype)[np.minimum(pixels, white)]
 
 
-def picture_of(pixels: np.ndarray, has_alpha: bool, orientation: Any = 1, **kept: Any) -> Picture:
+def picture_of(
+    pixels: np.ndarray, has_alpha: bool, orientation: object = 1, **kept: Any
+) -> Picture:
     """From `(H, W, C)` or `(frames, H, W, C)`. Its `peak` is 0 unless the file declares it."""
     pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
     pixels = pixels[0] if pixels.ndim == 4 and len(pixels) == 1 else pixels

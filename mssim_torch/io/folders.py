@@ -19,7 +19,8 @@ class Listing(NamedTuple):
 
 def listing_of(folder: Path, excluding: Path | None = None) -> Listing:
     """All below `folder`, sorted and through links, but for hidden names and `excluding`."""
-    found, excluded = Listing(folder, [], [], []), excluding and excluding.resolve()
+    found = Listing(folder, [], [], [])
+    excluded = excluding and excluding.resolve()
 
     def visit(path: Path, above: tuple[Path, ...]) -> None:
         try:
@@ -53,7 +54,8 @@ def namesake(listing: Listing) -> Callable[[Path, Path], Path]:
 
     That is the image of the same name, or else the only one of that name with another extension.
     """
-    folder, by_stem = listing.folder, defaultdict(list)
+    folder = listing.folder
+    by_stem = defaultdict(list)
     for path in listing.images:
         by_stem[folded(path.relative_to(folder).with_suffix(""))].append(path)
 
@@ -72,7 +74,8 @@ def namesake(listing: Listing) -> Callable[[Path, Path], Path]:
 
 def pair_folders(first: Listing, second: Listing) -> list[tuple[Path, Path] | FileError]:
     """Each image of `second` with its namesake in `first`, and an error for each left over."""
-    find, unused = namesake(first), set(first.images)
+    find = namesake(first)
+    unused = set(first.images)
     pairs: list[tuple[Path, Path] | FileError] = []
     for path in second.images:
         try:

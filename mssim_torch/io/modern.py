@@ -41,7 +41,8 @@ def decode_heic(path: Path) -> Picture:
         raise decoding.RefusedError(f"is HEIC, and {error}") from None
     file = pillow_heif.open_heif(path, convert_hdr_to_8bit=False)
     decoding.check_extent(*file.size[::-1])
-    pixels, info = np.atleast_3d(np.array(file)), file.info
+    pixels = np.atleast_3d(np.array(file))
+    info = file.info
     beside = {"gain map or mattes": info.get("aux"), "depth map": info.get("depth_images")}
     beside["further images"] = len(file) > 1
     return decoding.picture_of(
@@ -50,7 +51,7 @@ def decode_heic(path: Path) -> Picture:
         peak=float(np.iinfo(pixels.dtype).max),
         premultiplied=file.premultiplied_alpha,
         profile=info.get("icc_profile"),
-        exif=pillow.without_orientation(file)[0],
+        exif=pillow.without_orientation(file.info)[0],
         xmp=info.get("xmp"),
         unkept=tuple(name for name, present in beside.items() if present),
     )

@@ -72,7 +72,8 @@ class Picture:
         return replace(self, colour=colour, alpha=np.stack(alphas) if alphas else None)
 
     def _stored(self, planes: Tensor) -> np.ndarray:
-        values, dtype = planes.cpu().numpy().transpose(1, 2, 0), self.colour.dtype
+        values = planes.cpu().numpy().transpose(1, 2, 0)
+        dtype = self.colour.dtype
         if dtype.kind == "f":
             return values.astype(dtype)
         # The largest float32 that a wide integer type still holds.

@@ -15,7 +15,7 @@ from mssim_torch.io.picture import Picture
 
 with needs_extra("cli"):
     import imagecodecs
-    from PIL import ExifTags, Image, ImageCms
+    from PIL import ExifTags, Image, ImageCms, ImageFile
 
 # EPS would be handed to Ghostscript as a program, and the others have no decoder.
 _LEFT_OUT = {"EPS", "BUFR", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
@@ -35,9 +35,10 @@ def suffixes() -> set[str]:
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[ImageFile.ImageFile]:
     """From an open file: given a path, Pillow maps a turned TIFF with its sides swapped."""
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # `check_extent` has our own
+    limit = Image.MAX_IMAGE_PIXELS
+    Image.MAX_IMAGE_PIXELS = None  # `check_extent` has a limit of our own
     try:
         with path.open("rb") as file, Image.open(file, formats=formats()) as image:
             yield image
@@ -46,6 +47,7 @@ def opened(path: Path) -> Iterator[Any]:
 
 
 def decode(path: Path) -> Picture:
+    """Read all frames of a file, at their full depth and with their metadata."""
     with opened(path) as image:
         count = getattr(image, "n_frames", 1) if image.format in _ANIMATED + _PAGED else 1
         decoding.check_extent(image.height, image.width, count * (4 if count > 1 else 1))
@@ -53,8 +55,8 @@ def decode(path: Path) -> Picture:
         kept: dict[str, Any] = {}
         if image.format == "PNG":
             kept["png_chunks"], late = png.metadata(file)
-            image.info |= late
-        exif, orientation = without_orientation(image)
+            image.info.update(late.items())
+        exif, orientation = without_orientation(image.info)
         kept |= {"xmp": image.info.get("xmp"), "unkept": _unkept(image, file)}
         deep = None if count > 1 else _at_full_depth(image, path, file)
         if deep is None:
@@ -78,21 +80,24 @@ def decode(path: Path) -> Picture:
         )
 
 
-def _unkept(image: Any, file: bytes) -> tuple[str, ...]:
+def _unkept(image: Image.Image, file: bytes) -> tuple[str, ...]:
+    has_several = image.format in ("MPO", "PSD") and getattr(image, "n_frames", 1) > 1
     present = {
-        "gain map or previews": image.format == "MPO" and image.n_frames > 1,
+        "gain map or previews": image.format == "MPO" and has_several,
         "gain map": image.format == "AVIF" and b"tmap" in file[:4096],
-        "layers": image.format == "PSD" and image.n_frames > 1,
+        "layers": image.format == "PSD" and has_several,
         "IPTC": 0x0404 in image.info.get("photoshop", {}),
     }
     return tuple(name for name, is_there in present.items() if is_there)
 
 
-def without_orientation(described: Any) -> tuple[bytes | None, Any]:
+def without_orientation(info: dict[Any, Any]) -> tuple[bytes | None, object]:
     """The EXIF data in an image's `info`, and the orientation taken out of it or of its XMP."""
     # A blank stands in, since a PNG would be decoded to look for more.
-    blank, rest, orientation = Image.new("1", (1, 1)), None, 1
-    blank.info = described.info
+    blank = Image.new("1", (1, 1))
+    rest = None
+    orientation = 1
+    blank.info = info
     with contextlib.suppress(Exception):  # damaged EXIF is no reason to refuse the pixels
         exif = blank.getexif()
         orientation = exif.pop(ExifTags.Base.Orientation, 1)
@@ -100,23 +105,31 @@ def without_orientation(described: Any) -> tuple[bytes | None, Any]:
     return rest, orientation
 
 
-def _at_full_depth(image: Any, path: Path, file: bytes) -> tuple[np.ndarray, float] | None:
+def _at_full_depth(
+    image: ImageFile.ImageFile, path: Path, file: bytes
+) -> tuple[np.ndarray, float] | None:
     """The pixels and their white, or 0 for it if they may hold fewer bits than they say."""
     if image.format == "PNG":
         return imagecodecs.png_decode(file), 0.0
     if image.format == "PPM" and image.tile[0].codec_name == "ppm":
-        white, shape = image.tile[0].args[-1], (image.height, image.width, len(image.mode))
-        kind, count = ">u2" if white > 255 else "u1", int(np.prod(shape))
-        pixels = np.fromfile(path, kind, count, offset=image.tile[0].offset).reshape(shape)
+        tile = image.tile[0]
+        assert isinstance(tile.args, tuple)
+        white = tile.args[-1]
+        shape = (image.height, image.width, len(image.mode))
+        kind = ">u2" if white > 255 else "u1"
+        count = int(np.prod(shape))
+        pixels = np.fromfile(path, kind, count, offset=tile.offset).reshape(shape)
     elif image.format == "JPEG2000" and image.mode != "CMYK":
         depth = file[file.index(b"\xff\x4f\xff\x51") + 42]  # less 1, and above 127 if signed
         if depth < 8:
             return None
-        white, pixels = 2 ** (depth + 1) - 1, imagecodecs.jpeg2k_decode(file)
+        white = 2 ** (depth + 1) - 1
+        pixels = imagecodecs.jpeg2k_decode(file)
         if depth >= 16:
             return pixels, 0.0
     elif image.format == "AVIF" and (flags := file[file.index(b"av1C") + 6]) & 0x40:
-        white, pixels = 4095 if flags & 0x20 else 1023, imagecodecs.avif_decode(file)
+        white = 4095 if flags & 0x20 else 1023
+        pixels = imagecodecs.avif_decode(file)
     else:
         return None
     return decoding.stretched(
@@ -124,9 +137,10 @@ def _at_full_depth(image: Any, path: Path, file: bytes) -> tuple[np.ndarray, flo
     ), 0.0 if white == 65535 else 65535.0 if white > 255 else 255.0
 
 
-def frames_of(image: Any, indices: Sequence[int]) -> tuple[np.ndarray, tuple[float, ...]]:
+def frames_of(image: Image.Image, indices: Sequence[int]) -> tuple[np.ndarray, tuple[float, ...]]:
     """`(frames, H, W, C)` with alpha last, and how long each is shown."""
-    frames, durations = [], []
+    frames = []
+    durations = []
     for index in indices:
         if index or len(indices) > 1:
             image.seek(index)
@@ -145,13 +159,14 @@ def frames_of(image: Any, indices: Sequence[int]) -> tuple[np.ndarray, tuple[flo
     return stack, tuple(durations)
 
 
-def _pixels(image: Any) -> np.ndarray:
+def _pixels(image: Image.Image) -> np.ndarray:
     """Converted in bands, since Pillow's own export makes two more copies."""
     if image.mode in ("CMYK", "LAB"):
         image = _to_srgb(image)
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     mode = image.mode if image.mode[0] in "IF" else mode + "A" * image.has_transparency_data
-    pixels, step = None, _BAND_PIXELS // image.width + 1
+    pixels = None
+    step = _BAND_PIXELS // image.width + 1
     for top in range(0, image.height, step):
         band = image.crop((0, top, image.width, min(top + step, image.height)))
         values = np.atleast_3d(np.asarray(band if band.mode == mode else band.convert(mode)))
@@ -165,16 +180,18 @@ def _pixels(image: Any) -> np.ndarray:
     return pixels
 
 
-def profile_of(image: Any) -> bytes | None:
+def profile_of(image: Image.Image) -> bytes | None:
     """That of the pixels which `frames_of` gives."""
     return None if image.mode in ("CMYK", "LAB") else image.info.get("icc_profile")
 
 
-def _to_srgb(image: Any) -> Any:
+def _to_srgb(image: Image.Image) -> Image.Image:
     if profile := image.info.get("icc_profile"):
         with contextlib.suppress(ImageCms.PyCMSError):
             srgb = ImageCms.createProfile("sRGB")
-            return ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
+            result = ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
+            assert result is not None  # as it would be after a conversion in place
+            return result
     return image.convert("RGB")
 
 

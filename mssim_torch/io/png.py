@@ -7,10 +7,12 @@ from typing import Any
 
 from mssim_torch.io.picture import Picture
 
-COLOUR_CHUNKS, TEXT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP"), (b"tEXt", b"zTXt", b"iTXt")
+COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _XMP = b"XML:com.adobe.xmp\0\0\0\0\0"  # not compressed, in no language
 _OLD_EXIF = "Raw profile type exif"  # ImageMagick's, in hexadecimal
-_AFTER_HEADER, _LONGEST_TEXT = 33, 2**24
+_AFTER_HEADER = 33  # bytes: the signature and the IHDR chunk
+_LONGEST_TEXT = 2**24
 
 
 def _chunks(file: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -24,7 +26,8 @@ def _chunks(file: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 def metadata(file: bytes) -> tuple[tuple[tuple[bytes, bytes], ...], dict[str, Any]]:
     """The chunks to copy, and what belongs in Pillow's `info`, which stops at the pixels."""
-    copied, info = [], dict[str, Any]()
+    copied = []
+    info = dict[str, Any]()
     for name, body in _chunks(file):
         if name == b"eXIf":
             info["exif"] = body
@@ -41,6 +44,7 @@ def metadata(file: bytes) -> tuple[tuple[tuple[bytes, bytes], ...], dict[str, An
 
 
 def with_metadata(file: bytes, picture: Picture) -> bytes:
+    """An encoded PNG with the picture's chunks, profile, EXIF, XMP and resolution added."""
     chunks = list(picture.png_chunks)
     if picture.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))

@@ -63,6 +63,7 @@ def _reason(error: Exception, start: bytes) -> str:
 
 
 def _with_peak(picture: Picture, given: float | None) -> Picture:
+    """The picture with its white level: the format's own, the `given` one, or one that fits."""
     colour = picture.colour
     if colour.dtype.kind not in "uif":
         raise RefusedError(f"holds {colour.dtype} values, and real ones are needed")
@@ -71,7 +72,8 @@ def _with_peak(picture: Picture, given: float | None) -> Picture:
     if colour.dtype in (np.uint8, np.uint16):
         peak, note = _unsigned_peak(colour, given)
         return replace(picture, peak=peak, notes=(*picture.notes, note) if note else picture.notes)
-    low, high = float(colour.min()), float(colour.max())
+    low = float(colour.min())
+    high = float(colour.max())
     if not np.isfinite([low, high]).all():
         raise RefusedError("holds NaN or infinity, and finite values are needed")
     held = f"holds {colour.dtype} values from {low:g} to {high:g}"

@@ -21,13 +21,15 @@ _PLACING_TAGS = (33550, 33922, 34264, 50844)  # GeoTIFF's, which tie pixels to t
 GEO_TAGS = (*_PLACING_TAGS, 34735, 34736, 34737, 42112, 42113)
 _TEXT_TAGS = (269, 271, 272, 285, 306, 315, 33432)
 _UNKEPT_TAGS = {34665: "EXIF", 34853: "GPS position", 33723: "IPTC", 34377: "Photoshop's data"}
-_XMP, _JPEG = 700, 7
+_XMP = 700
+_JPEG = 7
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
 
 Axes = tuple[tuple[str, int], ...]
 
 
 def decode(path: Path) -> Picture:
+    """Read the largest page and all pages like it, with their tags."""
     with tifffile.TiffFile(path) as file:
         pages = [page.aspage() for page in file.pages]
         pages += [sub.aspage() for page in pages for sub in page.pages or ()]
@@ -43,7 +45,8 @@ def decode(path: Path) -> Picture:
         pixels, has_alpha = _shown(decoding.as_frames(array, axes), main)
         masks = [page for page in pages if page.is_mask and page.shape == pixels.shape[1:3]]
         if masks and main not in masks and len(pixels) == 1 and not has_alpha:
-            pixels, has_alpha = _with_mask(pixels, masks[0].asarray()), True
+            pixels = _with_mask(pixels, masks[0].asarray())
+            has_alpha = True
         if main.bitspersample not in (8, 16) and pixels.dtype in (np.uint8, np.uint16):
             kept["peak"] = float(np.iinfo(pixels.dtype).max)
         if pixels.size == array.size:
@@ -53,23 +56,24 @@ def decode(path: Path) -> Picture:
         return decoding.picture_of(pixels, has_alpha, main.tags.valueof("Orientation"), **kept)
 
 
-def _kind(page: Any) -> tuple[Any, ...]:
+def _kind(page: tifffile.TiffPage) -> tuple[Any, ...]:
     return page.shape, page.dtype, page.photometric
 
 
-def _colour_model(page: Any) -> str:
+def _colour_model(page: tifffile.TiffPage) -> str:
     """That of the decoded pixels."""
     name = getattr(page.photometric, "name", str(page.photometric))
     is_converted = name == "YCBCR" and page.compression == _JPEG and page.planarconfig == 1
     return "RGB" if is_converted else "MINISBLACK" if name == "MASK" else name
 
 
-def _stored(file: Any, pages: list[Any]) -> tuple[np.ndarray, Axes]:
+def _stored(file: tifffile.TiffFile, pages: list[tifffile.TiffPage]) -> tuple[np.ndarray, Axes]:
     """By the series that describes them, if one does: ImageJ may give many slices one page."""
     main = pages[0]
     series = next((each for each in file.series if each.keyframe.offset == main.offset), None)
     if series is None or series.size < len(pages) * main.size or not {"Y", "X"} <= set(series.axes):
-        series, axes = None, (("I", len(pages)), *zip(main.axes, main.shape, strict=True))
+        series = None
+        axes = (("I", len(pages)), *zip(main.axes, main.shape, strict=True))
     else:
         axes = tuple(zip(series.axes, series.shape, strict=True))
     height, width = dict(axes)["Y"], dict(axes)["X"]
@@ -84,14 +88,15 @@ def _stored(file: Any, pages: list[Any]) -> tuple[np.ndarray, Axes]:
     return np.stack([page.asarray() for page in pages]), axes
 
 
-def _shown(pixels: np.ndarray, page: Any) -> tuple[np.ndarray, bool]:
+def _shown(pixels: np.ndarray, page: tifffile.TiffPage) -> tuple[np.ndarray, bool]:
     """As grey or RGB and further bands, and whether a declared alpha comes last."""
-    model, bits = _colour_model(page), page.bitspersample
+    model = _colour_model(page)
+    bits = page.bitspersample
     alphas = [i - len(page.extrasamples) for i, kind in enumerate(page.extrasamples) if kind]
     if alphas and alphas[0] != -1:
         pixels = np.concatenate([np.delete(pixels, alphas[0], -1), pixels[..., alphas[:1]]], -1)
     if model == "PALETTE" and not page.parent.is_imagej:  # whose palettes only tint measurements
-        table = page.colormap.T
+        table = np.asarray(page.colormap).T
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
         colours = table[pixels[..., 0].astype(np.uint16)]
         return np.concatenate([colours, pixels[..., 1:].astype(np.uint8)], -1), bool(alphas)
@@ -108,9 +113,10 @@ def _with_mask(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.concatenate([pixels, alpha], -1)
 
 
-def _by_pillow(path: Path, pages: list[Any], kept: dict[str, Any]) -> Picture:
+def _by_pillow(path: Path, pages: list[tifffile.TiffPage], kept: dict[str, Any]) -> Picture:
     """CMYK, Lab and YCbCr, which it converts and turns upright."""
-    main, model = pages[0], _colour_model(pages[0])
+    main = pages[0]
+    model = _colour_model(pages[0])
     if model not in ("SEPARATED", "CIELAB", "YCBCR") or main.is_subifd or main.bitspersample != 8:
         raise RefusedError(
             f"holds {main.bitspersample}-bit {model} pixels, which cannot be read: "
@@ -123,7 +129,7 @@ def _by_pillow(path: Path, pages: list[Any], kept: dict[str, Any]) -> Picture:
     return decoding.picture_of(pixels, pixels.shape[-1] == 4, **kept)
 
 
-def _metadata(file: Any, page: Any) -> dict[str, Any]:
+def _metadata(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, Any]:
     """The fields of a `Picture`."""
     tags = [tag for tag in page.tags if tag.code in GEO_TAGS + _TEXT_TAGS]
     unkept = [name for code, name in _UNKEPT_TAGS.items() if code in page.tags]
@@ -131,7 +137,7 @@ def _metadata(file: Any, page: Any) -> dict[str, Any]:
         "photometric": "rgb" if _colour_model(page) == "RGB" else "minisblack"
     }
     if file.is_imagej:
-        own = {k: v for k, v in file.imagej_metadata.items() if k not in _IMAGEJ_LAYOUT}
+        own = {k: v for k, v in (file.imagej_metadata or {}).items() if k not in _IMAGEJ_LAYOUT}
         options |= {"imagej": True, "metadata": own, "resolutionunit": page.resolutionunit}
         options["resolution"] = page.get_resolution()
         unkept += ["palette"] * (_colour_model(page) == "PALETTE")
@@ -151,7 +157,7 @@ def _metadata(file: Any, page: Any) -> dict[str, Any]:
     }
 
 
-def _writable(tag: Any) -> tuple[Any, ...]:
+def _writable(tag: tifffile.TiffTag) -> tuple[Any, ...]:
     value = tag.value.encode() if isinstance(tag.value, str) else tag.value
     return tag.code, tag.dtype, tag.count, value, True
 
@@ -168,11 +174,14 @@ def enlarged(picture: Picture, scale: int) -> Picture:
 
 
 def encode(pixels: np.ndarray, picture: Picture) -> bytes:
-    options, file = dict(picture.tiff_options), io.BytesIO()
+    """A TIFF file with the picture's tags and, if it came from a TIFF, its axes."""
+    options = dict(picture.tiff_options)
+    file = io.BytesIO()
     # Only another TIFF's axes are in an order that the format allows.
     axes = picture.axes if options else ()
     axes = axes or decoding.plain_axes(pixels)
-    names, bands = "".join(name for name, _ in axes), picture.colour.shape[-1]
+    names = "".join(name for name, _ in axes)
+    bands = picture.colour.shape[-1]
     is_rgb = "S" in names and options.get("photometric", "rgb" if bands == 3 else "") == "rgb"
     options["photometric"] = "rgb" if is_rgb else "minisblack"
     if "S" in names:

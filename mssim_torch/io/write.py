@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mssim_torch._atomic_write import write_atomically
 from mssim_torch._extras import needs_extra
-from mssim_torch._files import write_atomically
 from mssim_torch.io import arrays, png, tiff
 from mssim_torch.io.picture import FileError, Picture
 
@@ -57,11 +57,9 @@ WRITABLE_SUFFIXES = tuple(_FORMATS)
 
 def obstacle(suffix: str, picture: Picture, scale: int = 1) -> str | None:
     """Why that format cannot hold the picture, enlarged by `scale`."""
-    form, dtype, bands = (
-        _FORMATS.get(suffix.lower()),
-        picture.colour.dtype,
-        picture.colour.shape[-1],
-    )
+    form = _FORMATS.get(suffix.lower())
+    dtype = picture.colour.dtype
+    bands = picture.colour.shape[-1]
     if form is None:
         return f"needs one of the extensions {', '.join(_FORMATS)}"
     if not form.bits:
@@ -102,7 +100,9 @@ def write(path: Path, picture: Picture, overwrite: bool) -> list[str]:
 
 
 def _carried(picture: Picture) -> list[str]:
-    chunks, tags = {name for name, _ in picture.png_chunks}, {tag[0] for tag in picture.tiff_tags}
+    """The names of the kinds of metadata that the picture has."""
+    chunks = {name for name, _ in picture.png_chunks}
+    tags = {tag[0] for tag in picture.tiff_tags}
     present = {
         "colour profile": picture.profile,
         "EXIF": picture.exif,
@@ -118,6 +118,7 @@ def _carried(picture: Picture) -> list[str]:
 
 
 def _encode(name: str, picture: Picture, keeps: set[str]) -> bytes:
+    """The bytes of a file in the format `name`, with the metadata that it can hold."""
     colour, alpha = picture.colour, picture.alpha
     if alpha is not None and picture.premultiplied and name not in ("TIFF", "NPY"):
         straight = colour * (np.iinfo(colour.dtype).max / np.maximum(alpha, 1))
@@ -136,7 +137,8 @@ def _encode(name: str, picture: Picture, keeps: set[str]) -> bytes:
     if name == "PNG" and not picture.is_stack:
         return png.with_metadata(bytes(imagecodecs.png_encode(pixels)), picture)
     first, *rest = map(Image.fromarray, pixels if picture.is_stack else [pixels])
-    settings, file = dict(_SETTINGS.get(name, {})), io.BytesIO()
+    settings = dict(_SETTINGS.get(name, {}))
+    file = io.BytesIO()
     if rest:
         # A GIF that does not say plays once. The others' 0 means for ever.
         loop = (

@@ -12,8 +12,8 @@ from PIL import Image, ImageCms
 from skimage.color import rgb2ycbcr
 
 import mssim_torch as m
-from mssim_torch._scores import named
-from mssim_torch._scores.pairs import View, pairs_of
+from mssim_torch._file_metrics import named
+from mssim_torch._file_metrics.pairs import View, pairs_of
 from mssim_torch.cli.commands import Metric
 from mssim_torch.io.picture import Picture
 from tests import reference
@@ -34,7 +34,7 @@ def compared(mssim):
 
 @pytest.mark.parametrize("downsample", [False, True])
 def test_bands_give_what_whole_images_give(monkeypatch, downsample):
-    monkeypatch.setattr("mssim_torch._scores.pairs._BAND_PIXELS", 20_000)
+    monkeypatch.setattr("mssim_torch._file_metrics.pairs._BAND_PIXELS", 20_000)
     clean = reference.photograph()[0, :2].repeat(1, 2, 2)[:, : 701 if downsample else 203, :655]
     x, y = (t.contiguous() for t in (clean + 0.1 * torch.randn_like(clean), clean))
     pairs = pairs_of(*(Picture(t.movedim(0, -1).numpy()) for t in (x, y)), View())

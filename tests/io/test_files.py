@@ -14,7 +14,7 @@ import torch
 from PIL import Image, ImageCms, ImageOps
 from skimage import data as photos
 
-from mssim_torch._files import write_atomically
+from mssim_torch._atomic_write import write_atomically
 from mssim_torch.io.picture import FileError, Picture
 from mssim_torch.io.read import read
 from mssim_torch.io.write import write
@@ -210,7 +210,7 @@ def test_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch):
 def test_termination_leaves_no_draft(tmp_path):
     script = """
 import os, pathlib, signal, sys
-from mssim_torch._files import write_atomically
+from mssim_torch._atomic_write import write_atomically
 os.fsync = lambda _: os.kill(os.getpid(), signal.SIGTERM)
 write_atomically(pathlib.Path(sys.argv[1]), b"new", False)
 """

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssim_torch._files import write_atomically
+from mssim_torch._atomic_write import write_atomically
 from mssim_torch.functional import checks
 
 FORMAT_VERSION = 1
@@ -37,7 +37,9 @@ class Dictionaries:
 
     def __post_init__(self) -> None:
         checks.one_of("scale", self.scale, SCALES)
-        atoms, size, detail = max(len(self.low), 1), SIDE**2, (CORE * self.scale) ** 2
+        atoms = max(len(self.low), 1)
+        size = SIDE**2
+        detail = (CORE * self.scale) ** 2
         shapes = (size, size), (atoms, size), (atoms, detail), (size, detail)
         for name, shape in zip(_MATRICES, shapes, strict=True):
             matrix = getattr(self, name)
@@ -54,6 +56,7 @@ class Dictionaries:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Dictionaries":
+        """Read a file that `save` wrote. A damaged or newer one raises `ValueError`."""
         with Path(path).open("rb") as file:
             try:
                 with zipfile.ZipFile(file) as archive:

@@ -8,15 +8,16 @@ from torch import Tensor
 
 from mssim_torch._accumulator import Accumulator
 from mssim_torch._extras import needs_extra
-from mssim_torch.compat import torchmetrics as functions
+from mssim_torch.compat import _torchmetrics_functions as functions
 
 with needs_extra("metrics"):
     from torchmetrics import image as peers
 
+_PUBLIC_MODULE = "mssim_torch.compat.torchmetrics"  # where saved modules look for the classes
 _SHARED = ("gaussian_kernel", "sigma", "kernel_size", "data_range", "k1", "k2")
 
 
-def _options(metric: Any, *names: str) -> dict[str, Any]:
+def _options(metric: Accumulator, *names: str) -> dict[str, Any]:
     return {name: getattr(metric, name) for name in (*_SHARED, *names)} | {"reduction": "none"}
 
 
@@ -44,9 +45,9 @@ class _Measure(Accumulator):
 class StructuralSimilarityIndexMeasure(_Measure, peers.StructuralSimilarityIndexMeasure):
     """`structural_similarity_index_measure`, accumulated over batches."""
 
-    __module__ = functions.__name__  # where saved modules look for it
+    __module__ = _PUBLIC_MODULE
 
-    @wraps(peers.StructuralSimilarityIndexMeasure.__init__)
+    @wraps(peers.StructuralSimilarityIndexMeasure.__init__)  # type: ignore[misc, unused-ignore]
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self._protect_state()
@@ -71,9 +72,9 @@ class MultiScaleStructuralSimilarityIndexMeasure(
 ):
     """`multiscale_structural_similarity_index_measure`, accumulated over batches."""
 
-    __module__ = functions.__name__
+    __module__ = _PUBLIC_MODULE
 
-    @wraps(peers.MultiScaleStructuralSimilarityIndexMeasure.__init__)
+    @wraps(peers.MultiScaleStructuralSimilarityIndexMeasure.__init__)  # type: ignore[misc, unused-ignore]
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self._protect_state()

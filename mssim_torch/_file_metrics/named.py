@@ -7,7 +7,7 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from mssim_torch._scores.pairs import Pair, size_of
+from mssim_torch._file_metrics.pairs import Pair, size_of
 from mssim_torch.functional.multiscale import WANG_WEIGHTS
 from mssim_torch.functional.options import Options
 from mssim_torch.functional.pooled import PoolingOptions, pooled
@@ -22,7 +22,8 @@ _POOLING = PoolingOptions()
 def _problems(pair: Pair, kind: str | None = None) -> Iterator[Problem]:
     """Bands that share no window. Wang's window is cut down along an axis that is shorter."""
     sizes = tuple(min(WINDOW, side - 1 | 1) for side in pair.size)
-    options, reach = Options(1.0, sizes, spatial_dims=len(sizes)), sizes[-2] - 1
+    options = Options(1.0, sizes, spatial_dims=len(sizes))
+    reach = sizes[-2] - 1
     for top, bottom in pair.bands(reach):
         if kind is None:
             yield prepare(*pair.rows(top, bottom + reach), options)

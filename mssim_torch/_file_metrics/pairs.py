@@ -11,7 +11,8 @@ from torch import Tensor
 from mssim_torch.io.picture import FileError, Picture, planes_of
 from mssim_torch.kernels.pyramid import block_mean
 
-_BAND_PIXELS, _FEWEST_ROWS = 2**20, 32
+_BAND_PIXELS = 2**20
+_FEWEST_ROWS = 32
 
 
 class Pair(NamedTuple):

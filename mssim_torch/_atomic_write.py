@@ -40,6 +40,7 @@ def _removed_if_terminated(draft: Path) -> Iterator[None]:
 
 
 def _write_through(draft: Path, path: Path, content: bytes, overwrite: bool) -> None:
+    """Write `draft`, and only once it is whole on the disk give it the name `path`."""
     try:
         with draft.open("xb") as file:
             file.write(content)
