@@ -22,7 +22,7 @@ class _MeanOverImages(Remembering, Accumulator):
 
     is_differentiable = True
     full_state_update = False
-    _exact: ClassVar = {"total": torch.float64, "images": torch.int64}
+    _exact: ClassVar[dict[str, torch.dtype]] = {"total": torch.float64, "images": torch.int64}
     images: Tensor
 
     def __init__(self, **kwargs: Any) -> None:

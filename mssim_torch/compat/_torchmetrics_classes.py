@@ -24,7 +24,7 @@ def _options(metric: Accumulator, *names: str) -> dict[str, Any]:
 class _Measure(Accumulator):
     """The peers' sums are float32, follow a cast to half precision, and tell no two apart."""
 
-    _exact: ClassVar = {"similarity": torch.float64, "total": torch.float64}
+    _exact: ClassVar[dict[str, torch.dtype]] = {"similarity": torch.float64, "total": torch.float64}
     similarity: Tensor | list[Tensor]
 
     def _accumulate(self, scores: Tensor) -> None:
