@@ -152,7 +152,7 @@ def test_denoise_says_what_it_did_with_outliers(mssim):
     is_hot = np.random.default_rng(1).random(sky.shape) < 0.003
     save("hot.png", np.where(is_hot, 255, sky).astype(np.uint8))
     replaced = mssim("denoise", "hot.png", "a.png")
-    assert "outliers in" in replaced.stdout
+    assert "outliers in" in replaced.stderr
     assert "--keep-outliers" in replaced.stderr
     assert read(Path("a.png")).colour.max() < 60
     assert "outliers" not in mssim("denoise", "hot.png", "b.png", "--keep-outliers").output

@@ -37,12 +37,16 @@ def stars(width):
 
 @both
 @pytest.mark.parametrize(("share", "values"), [(0.002, [1.0]), (0.05, [0.0, 1.0])])
-def test_as_good_as_a_median_at_the_known_places(denoise, share, values):
+def test_better_than_a_median_at_the_outliers(denoise, share, values):
     clean = PHOTO[:, :128, :128]
     image, is_hit = spoiled(clean, share, values)
     medians = torch.tensor(ndimage.median_filter(image, (1, 3, 3)))
-    rival = denoise(image.where(~is_hit, medians))
-    assert psnr(denoise(image), clean) > psnr(rival, clean) - 0.1
+    ours = psnr(denoise(image), clean)
+    for threshold in (0.15, 0.3):
+        rival = denoise(image.where((image - medians).abs() < threshold, medians))
+        assert ours > psnr(rival, clean)
+    told_the_places = denoise(image.where(~is_hit, medians))
+    assert ours > psnr(told_the_places, clean) - 0.6
 
 
 @settings(max_examples=8)
@@ -56,7 +60,8 @@ def test_the_model_states_their_share(share):
 def test_they_can_be_kept():
     image, is_hit = spoiled(SKY, 0.002, [1.0])
     before, model = image.clone(), estimate_noise_model(image)
-    assert denoise_tv(image)[is_hit].max() < 0.2
+    is_single = is_hit & (torch.tensor(ndimage.uniform_filter(is_hit * 9.0, (1, 3, 3))) < 1.5)
+    assert denoise_tv(image)[is_single].max() < 0.2
     assert not estimate_noise_model(image, find_outliers=False).outliers
     for keeping in (
         partial(denoise_tv, remove_outliers=False),

@@ -7,6 +7,7 @@ peaks, as in photon noise or a field of stars. Its spikes then show which values
 take, by which they are also found where the scene is busy.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -18,6 +19,10 @@ from mssim_torch.restore.bounds import usual_bounds
 
 # Offsets of the neighbours: first the four that share a side, and opposite ones next to each other.
 _NEIGHBOURS = ((-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, 1), (-1, 1), (1, -1))
+_SQUARE = list(itertools.product(range(-4, 5), repeat=2))
+_RING = [step for step in _SQUARE if max(map(abs, step)) == 2]  # the pixels around the neighbours
+_VICINITY = [step for step in _SQUARE if max(map(abs, step)) >= 2]
+_CORNERS = [[0, 2, 4], [1, 3, 5], [0, 3, 6], [1, 2, 7]]  # neighbours that complete a 2×2 square
 _MARGIN = 2
 _SAMPLED_PIXELS = 2**21  # of a large image, to count its spikes
 # A spike stands out by this many σ, by this share of the image's span, and by this many times the
@@ -33,6 +38,13 @@ _LEAST_SHARE = 5e-5
 _MOST_CROWDED = 2.0  # spikes that share a row or a column, against as many at random
 _DENSE = 0.005  # from this share of the pixels on, outliers often touch each other
 _HALO = 0.08  # of its height: how far an optical system's dot raises the pixels beside it
+_CLEAR_HALO = 0.15  # which is what a Gaussian spot of σ 0.5 has
+# Outliers count as stuck at one value if most spikes are within this share of the span of it.
+_STUCK = 0.01
+_MOSTLY = 0.8
+_ALIKE = 0.6  # a pixel is like a spike if it reaches this share of its height
+_TELLING = 40  # fewer spikes than this are too few for statistics, and must lie apart
+_CONTROLS = 4096  # places that are compared with those of the spikes
 
 
 class _Plane(NamedTuple):
@@ -45,8 +57,12 @@ class _Plane(NamedTuple):
 
     def around(self, places: Tensor, reach: int = 1) -> Tensor:
         """`(places, 8)`: the values of the neighbours, or of those `reach` times as far away."""
-        steps = places.new_tensor([down * self.width + across for down, across in _NEIGHBOURS])
-        return self.values[places[:, None] + reach * steps]
+        return self.at(places, [(reach * down, reach * across) for down, across in _NEIGHBOURS])
+
+    def at(self, places: Tensor, offsets: list[tuple[int, ...]]) -> Tensor:
+        """Offsets beyond the margin read some other pixel."""
+        steps = places.new_tensor([down * self.width + across for down, across in offsets])
+        return self.values[(places[:, None] + steps) % len(self.values)]
 
     def pixels(self) -> Tensor:
         return self.values.view(-1, self.width)[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
@@ -66,13 +82,15 @@ def outlier_share(images: Tensor) -> float:
         return 0.0
     sample = _middle(images[len(images) // 2])
     planes = [each for plane in _planes(sample) for each in (plane, plane.negated())]
-    spikes = torch.cat([_spikes(plane) for plane in planes])
-    if len(spikes) < max(_FEWEST_SPIKES, _LEAST_SHARE * sample.numel()):
+    found = [_spikes(plane) for plane in planes]
+    spikes = torch.cat([_strays(plane, each) for plane, each in zip(planes, found, strict=True)])
+    places = spikes.unique()  # a star is in every channel, and counts once
+    if len(places) < _FEWEST_SPIKES or len(spikes) < _LEAST_SHARE * sample.numel():
         return 0.0
-    if not _are_scattered(spikes.unique(), sample.shape[1], sample.shape[2]):
+    if not _are_scattered(places, sample.shape[1], sample.shape[2]):
         return 0.0
     peaks = sum(len(_spikes(plane, _LESSER)) for plane in planes)
-    if peaks > _MOST_PEAKS * len(spikes):
+    if peaks > _MOST_PEAKS * sum(map(len, found)):
         return 0.0
     return float((without_outliers(sample) != sample).sum() / sample.numel())
 
@@ -144,31 +162,99 @@ def _are_scattered(places: Tensor, height: int, width: int) -> bool:
     return True
 
 
+def _strays(plane: _Plane, spikes: Tensor) -> Tensor:
+    """The spikes, or none if they keep company, as the dot of an i does with its stem.
+
+    Outliers fall anywhere. So what lies around them is what lies around any other calm places.
+    """
+    if len(spikes) < 3:
+        return spikes
+    height = (plane.values[spikes] - plane.around(spikes).amax(1)).median()
+
+    def company(places: Tensor) -> Tensor:
+        """For each offset, and last for any of them: how often a pixel like a spike lies there."""
+        least = plane.around(places).mean(1, True) + _ALIKE * height
+        is_alike = plane.at(places, _VICINITY) > least
+        return torch.cat([is_alike, is_alike.any(1, True)], 1).sum(0) / max(len(places), 1)
+
+    found = company(spikes[:: len(spikes) // _CONTROLS + 1])
+    if len(spikes) < min(_TELLING, _DENSE * plane.pixels().numel()):
+        return spikes[:0] if found[-1] > _MOSTLY else spikes
+
+    # The controls are places where a spike would have been seen: calm, and dark enough.
+    controls = _spread_evenly(plane)
+    lowest, highest = plane.around(controls).aminmax(dim=1)
+    has_room = highest + height / 2 < plane.values[spikes].median()
+    by_chance = company(controls[has_room & (_SPIKE_SPREADS * (highest - lowest) < height)])
+    deviation = (by_chance.clamp(min=0.05) * (1 - by_chance) / len(spikes)).sqrt()
+    return spikes[:0] if (found - by_chance > (4 * deviation).clamp(min=0.3)).any() else spikes
+
+
+def _spread_evenly(plane: _Plane) -> Tensor:
+    """Places at steps of the golden ratio, which fall in with no pattern's period."""
+    rows, columns = plane.pixels().shape
+    shares = (torch.arange(_CONTROLS, device="cpu").double() * (math.sqrt(5) - 1) / 2).frac()
+    indices = (shares * rows * columns).long().to(plane.values.device)
+    return (indices // columns + _MARGIN) * plane.width + indices % columns + _MARGIN
+
+
 def _outliers(plane: _Plane) -> Tensor:
     """The places of the bright ones: the spikes, and what is like them in busier places."""
-    spikes = _spikes(plane)
+    spikes = _strays(plane, _spikes(plane))
     if len(spikes) < 3:
         return spikes
     levels = plane.values[spikes].sort().values
-    dimmest = levels[len(levels) // 20]
-    brightest = levels[-1]
+    brightest = float(levels[-1])
     is_dense = len(spikes) > _DENSE * plane.pixels().numel() / 2
-    # Stuck pixels all have one value, which all but proves it of any pixel that has it.
-    is_stuck = bool(brightest - dimmest < 0.01 * plane.span)
-    slack = 0.0 if is_stuck else plane.sigma
-    is_like_them = plane.pixels() >= dimmest - slack
-    places = plane.places_of(is_like_them & (plane.pixels() <= brightest + slack))
+    at_the_top = levels[levels > brightest - _STUCK * plane.span]
+    if len(at_the_top) > _MOSTLY * len(levels):
+        return _stuck(plane, float(at_the_top[0]), is_dense)
+    dimmest = float(levels[len(levels) // 20])
+    return torch.cat([spikes, _lone_peaks(plane, dimmest - plane.sigma, is_dense)])
 
+
+def _lone_peaks(plane: _Plane, least: float, is_dense: bool) -> Tensor:
+    """Pixels above the `least` value that stand out from nearly all of their neighbours."""
+    places = plane.places_of(plane.pixels() >= least)
     around = plane.around(places).sort(1).values
     median = around[:, 3:5].mean(1)
+    spread = around[:, 5] - around[:, 2]
     height = plane.values[places] - median
-    least = 2 * plane.sigma if is_stuck else 4 * plane.sigma + (around[:, 5] - around[:, 2])
-    alike = (around > (median + 0.6 * height)[:, None]).sum(1)
-    if is_stuck:  # only a neighbour with that very value makes it part of something larger
-        alike = (around >= dimmest).sum(1)
-    is_alone = alike <= (2 if is_dense else 0)
-    places = places[(height > least) & is_alone]
-    return torch.cat([spikes, places[~_have_halos(plane, places)]])
+    alike = (around > (median + _ALIKE * height)[:, None]).sum(1)
+    places = places[(height > 4 * plane.sigma + spread) & (alike <= (2 if is_dense else 0))]
+    return places[~_have_halos(plane, places)]
+
+
+def _stuck(plane: _Plane, value: float, is_dense: bool) -> Tensor:
+    """When outliers all have one value, any pixel with it is one, unless the scene explains it."""
+    places = plane.places_of(plane.pixels() >= value)
+    around = plane.around(places)
+    is_stuck = around >= value
+    level = around.median(1).values
+    height = value - level
+    stands_out = height > (1.5 if is_dense else 2.5) * plane.sigma  # or it may be clipped noise
+
+    # Neighbours with the same value: more than chance gives are a clipped area or a line.
+    most = 3 if is_dense else 1
+    is_larger = is_stuck.sum(1) > most
+    if not is_dense:
+        is_larger |= is_stuck[:, :4].any(1) | _continue_lines(plane, places, value)
+    # So is a square of 2×2 pixels that are all near that value, on a ground that is not.
+    is_near = around > (value - height / 3)[:, None]
+    is_larger |= is_near[:, _CORNERS].all(2).any(1)
+
+    # A star that is clipped at its peak alone is raised on all four sides.
+    beyond = plane.at(places, _RING).median(1, keepdim=True).values
+    rises = (around.where(~is_stuck, level[:, None]) - beyond)[:, :4]
+    halo = rises.unflatten(1, (2, 2)).mean(2).amin(1)
+    least = (_CLEAR_HALO * (value - beyond[:, 0])).clamp(min=2 * plane.sigma)
+    is_star = (halo > least) & (rises.amin(1) > 0)
+    return places[stands_out & ~is_larger & ~is_star]
+
+
+def _continue_lines(plane: _Plane, places: Tensor, value: float) -> Tensor:
+    """Whether two pixels in a row from each have that value too."""
+    return (plane.around(places).minimum(plane.around(places, reach=2)) >= value).any(1)
 
 
 def _replacements(plane: _Plane, places: Tensor) -> Tensor:
