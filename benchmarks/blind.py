@@ -9,6 +9,7 @@ seeded draw, unclipped unless it goes through a file. Figures are PSNR in dB.
 
 import io
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,14 +148,21 @@ def multiplied(clean: Tensor, looks: int | None) -> tuple[Tensor, Tensor]:
     return clean * factors, by_logarithm(clean * factors, factors)
 
 
-def with_outliers(clean: Tensor, share: float, values: tuple[float, ...]) -> tuple[Tensor, Tensor]:
-    """On top of σ 10. The rival is told where they are, and puts the 3×3 median there."""
+def with_outliers(
+    clean: Tensor, share: float, values: tuple[float, ...], is_told: bool
+) -> tuple[Tensor, Tensor]:
+    """On top of σ 10. The rival puts the 3×3 median at the outliers, and is told σ.
+
+    Either it is told their places too, or it takes the best of some distances from the median.
+    """
     random = _seeded()
     is_hit = torch.tensor(random.random(clean.shape) < share)
     stuck = torch.tensor(random.choice(values, clean.shape)).float()
     noisy = with_noise(clean, 10).clamp(0, 1).where(~is_hit, stuck)
     medians = torch.tensor(ndimage.median_filter(noisy, (1, 3, 3)))
-    return noisy, denoise_sparse(noisy.where(~is_hit, medians), noise_std=10 / 255)
+    marks = [is_hit] if is_told else [(noisy - medians).abs() > far for far in (0.15, 0.22, 0.3)]
+    results = [denoise_sparse(medians.where(each, noisy), noise_std=10 / 255) for each in marks]
+    return noisy, max(results, key=lambda result: psnr(result, clean))
 
 
 Spoil = Callable[[Tensor], tuple[Tensor, Tensor]]  # to a noisy picture and a rival's result
@@ -164,12 +172,11 @@ OTHER_NOISE: dict[str, tuple[Spoil, str]] = {
     "σ 25 as JPEG of quality 98": (lambda x: through_jpeg(x, 98), "the best `noise_std`"),
     "multiplicative, 30%": (lambda x: multiplied(x, None), "the logarithm"),
     "speckle of four looks": (lambda x: multiplied(x, 4), "the logarithm"),
-    "0.2% hot pixels": (lambda x: with_outliers(x, 0.002, (1.0,)), "a median at the outliers"),
-    "5% salt and pepper": (
-        lambda x: with_outliers(x, 0.05, (0.0, 1.0)),
-        "a median at the outliers",
-    ),
 }
+for kind, share, values in (("0.2% hot pixels", 0.002, (1,)), ("5% salt and pepper", 0.05, (0, 1))):
+    found_out = partial(with_outliers, share=share, values=values, is_told=False)
+    OTHER_NOISE[kind] = found_out, "a median at the outliers"
+    OTHER_NOISE[f"{kind}, again"] = partial(found_out, is_told=True), "a median at the true places"
 
 
 def other_noise_row(kind: str, cleans: list[Tensor]) -> dict[str, Any]:

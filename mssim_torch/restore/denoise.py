@@ -14,7 +14,6 @@ from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.kernels.tv import TVSolver, differences
 from mssim_torch.restore.images import Progress, as_batch, full_precision
 from mssim_torch.restore.noise.model import NoiseModel
-from mssim_torch.restore.noise.whitening import Whitening
 from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each, listed
 from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.runtime.modes import unscripted
@@ -76,7 +75,7 @@ def denoise_tv(
     def denoise(job: Job) -> Tensor:
         if strengths[job.number] == 0:
             return job.image
-        noise = Whitening(job.model, job.negligible, opponent=False, coarse=_COARSENESS)
+        noise = job.whitening(opponent=False, coarse=_COARSENESS)
         weight = strengths[job.number] * (10 * job.share(noise.level)) ** 0.1
         weight *= max(noise.coarseness**-4, _CAUTION)
         solve = partial(_minimise, weight, iterations, backend)

@@ -17,6 +17,7 @@ from mssim_torch.restore.images import Batch, Progress, part_of
 from mssim_torch.restore.noise.estimate import model_of
 from mssim_torch.restore.noise.model import NoiseModel, white_noise
 from mssim_torch.restore.noise.outliers import without_outliers
+from mssim_torch.restore.noise.whitening import Whitening
 
 NoiseStd = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
 
@@ -29,7 +30,11 @@ class Job(NamedTuple):
     model: NoiseModel
     negligible: float  # a σ that is left alone
     peak: float  # the image's range
+    is_signed: bool  # whether it has negative values
     progress: Progress
+
+    def whitening(self, opponent: bool, coarse: float) -> Whitening:
+        return Whitening(self.model, self.negligible, opponent, coarse, self.is_signed)
 
     def share(self, level: float) -> float:
         return max(level / self.peak, _NEGLIGIBLE)
@@ -64,7 +69,9 @@ def denoise_each(
         peak = ranges[i] if ranges else _apparent_range(image, bounds, assumed)
         least = torch.finfo(image.dtype).eps if given else _NEGLIGIBLE
         negligible = least * (min(peak, bounds.span) or peak)
-        job = Job(i, image, model, negligible, peak, part_of(progress, i, len(models)))
+        job = Job(
+            i, image, model, negligible, peak, bounds.low < 0, part_of(progress, i, len(models))
+        )
         results.append(method(job) if model.std.max() > negligible else image)
     return batch.like_original(torch.stack(results) if results else batch.pixels.clone())
 

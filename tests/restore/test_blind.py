@@ -92,6 +92,14 @@ def test_speckle_is_removed_as_by_its_logarithm(looks):
     assert psnr(sparse(clean * factors), clean) > psnr(rival, clean) - 1.5
 
 
+def test_speckle_on_a_picture_whose_channels_differ():
+    clean = PHOTO[:, :112, :112] * torch.tensor([1, 0.3, 0.1])[:, None, None]
+    factors = torch.tensor(np.random.default_rng(0).gamma(4, 1 / 4, clean.shape)).float()
+    logarithm = (clean * factors + 1 / 255).log() - factors.log().mean()
+    rival = sparse(logarithm, noise_std=factors.log().std().item()).exp() - 1 / 255
+    assert psnr(sparse(clean * factors), clean) > psnr(rival, clean) - 1.5
+
+
 @both
 def test_shot_noise_above_a_sensors_offset(denoise):
     light = photograph("camera")[0, :, 60:188, 180:308] ** 3

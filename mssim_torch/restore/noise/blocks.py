@@ -16,6 +16,11 @@ _MOST_BLOCKS = 1024  # more add time, and hardly any precision
 _LEAST_STRIDE = 13  # blocks that overlap by much more than half tell little new
 _CALM_SHARE = 0.25  # of the blocks, which decide the colour axes
 _EMPTY = 1e-9  # an axis with less of the strongest one's power holds only rounding
+# Shares of a channel's variance that the others do not predict. Coloured scenes reach 0.9.
+_ALL_OWN = 0.95
+_HALF_OWN = 0.45
+_STRONG = 0.03  # a σ, as a share of the image's span
+_UNEVEN = 1.8  # between two channels' variances in a block. Chance gives about 1.3.
 _FINE_BANDS = slice(3, None)
 
 
@@ -90,15 +95,46 @@ def colour_axes(detail: Tensor) -> Tensor:
     """
     if detail.shape[1] == 1:
         return detail.new_ones(1, 1)
-    coefficients = spectra(detail)
-    fine = coefficients * band_means()[:, _FINE_BANDS].sum(1).sqrt()
-    covariances = (fine @ fine.mT).double()
-    power = covariances.diagonal(0, 1, 2).sum(1)
-    is_calm = power <= power.quantile(_CALM_SHARE)
-    # The busy blocks count a little, for drawings whose calm ones hold nothing.
-    strengths, axes = torch.linalg.eigh(covariances[is_calm].mean(0) + 1e-4 * covariances.mean(0))
+    strengths, axes = torch.linalg.eigh(_of_calm_blocks(_fine_covariances(detail)))
     kept = strengths >= _EMPTY * strengths[-1]
     return axes[:, kept].T.flip(0).float()
+
+
+def channels_differ(detail: Tensor) -> bool:
+    """Whether each channel plainly has noise at a level of its own.
+
+    A scene's detail is mostly shared by the channels. So theirs must be unequal, and some channel's
+    must be either all its own, or half its own and strong even in calm blocks.
+    """
+    if detail.shape[1] == 1:
+        return False
+    covariances = _fine_covariances(detail)
+    lowest, highest = covariances.diagonal(0, 1, 2).aminmax(dim=1)
+    if (highest > _UNEVEN * lowest).float().mean() < 0.5:
+        return False
+    overall = covariances.mean(0)
+    own_share = _unpredicted(overall) / overall.diagonal().clamp(min=_STRONG**2 / 100)
+    is_strong = _unpredicted(_of_calm_blocks(covariances)) > _STRONG**2
+    return bool(((own_share > _ALL_OWN) | ((own_share > _HALF_OWN) & is_strong)).any())
+
+
+def _unpredicted(covariance: Tensor) -> Tensor:
+    """The variance that each channel keeps when the others predict it as well as they can."""
+    ridge = 1e-6 * covariance.diagonal().mean() + 1e-30
+    return 1 / torch.linalg.inv(covariance + ridge.expand(len(covariance)).diag()).diagonal()
+
+
+def _fine_covariances(detail: Tensor) -> Tensor:
+    """`(blocks, C, C)`: between the channels, of the fine detail. White noise gives its own."""
+    fine = spectra(detail) * band_means()[:, _FINE_BANDS].mean(1).sqrt()
+    return (fine @ fine.mT).double()
+
+
+def _of_calm_blocks(covariances: Tensor) -> Tensor:
+    """Their mean. The busy blocks count a little, for drawings whose calm ones hold nothing."""
+    power = covariances.diagonal(0, 1, 2).sum(1)
+    is_calm = power <= power.quantile(_CALM_SHARE)
+    return covariances[is_calm].mean(0) + 1e-4 * covariances.mean(0)
 
 
 def along(axes: Tensor, detail: Tensor) -> Tensor:

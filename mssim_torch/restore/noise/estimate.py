@@ -9,6 +9,7 @@ channels' covariance and levels.
 from dataclasses import replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.functional import checks
@@ -31,8 +32,8 @@ _NEARLY_WHITE = 0.25
 _NEARLY_EVEN = 0.3
 # The uncertainty is the error that the readers expect of the logarithm of a variance. Beyond the
 # first figure, that logarithm is lowered by the second times the excess.
-_SURE = 0.2
-_CAUTION = 3.5
+_SURE = 0.29
+_CAUTION = 11.0
 _MOST_ASSUMED = 8.0  # times the median block's variance; a camera's colour noise comes near it
 _HARMLESS = 0.01  # caution leaves a σ of this share of the image's span: it can wipe out little
 _DOUBTFUL = 0.55  # an uncertainty, of about a third of σ
@@ -75,18 +76,41 @@ def _model_of_the_rest(images: Tensor) -> NoiseModel:
     if bounds.span > 0 and min(images.shape[2:]) >= blocks.SIDE:
         pixels = blocks.cut(images).clamp(bounds.low, bounds.high)  # a highlight counts as clipped
         if blocks.is_varied(pixels).sum() >= _FEWEST_BLOCKS:
-            return _read(blocks.described(pixels, bounds), bounds)
+            seen = blocks.described(pixels, bounds)
+            axes = blocks.colour_axes(seen.detail)
+            verdict: Verdict = fitted(Jury, "noise_reader")(cues_of(seen, axes))
+            if verdict.whiteness[-1] > 0 and blocks.channels_differ(seen.detail):
+                return _channel_by_channel(images)
+            return _model_from(verdict, seen, axes, bounds)
     # So small an image cannot show more than a level.
     model = white_noise([noise_level(planes) for planes in images.unbind(1)])
     return replace(model, doubtful=bool(model.std.max() > _FAINTEST * bounds.span))
 
 
-def _read(seen: Blocks, bounds: Bounds) -> NoiseModel:
-    """The model that the readers find in these blocks."""
-    axes = blocks.colour_axes(seen.detail)
-    cues = cues_of(seen, axes)
-    verdict: Verdict = fitted(Jury, "noise_reader")(cues)
-    variances = verdict.level_at(cues.brightness).mean(1)  # of each plane, over its blocks
+def _channel_by_channel(images: Tensor) -> NoiseModel:
+    """For white noise at a level of each channel's own, such as speckle on a coloured picture.
+
+    Read together, what one channel has more of than the others would be taken for detail.
+    """
+    models = [_model_of_the_rest(channel) for channel in images.split(1, dim=1)]
+
+    def stacked(curves: list[Tensor]) -> Tensor:
+        """A flat channel's model has fewer knots."""
+        even = [F.interpolate(c[None], _KNOTS, mode="linear", align_corners=True) for c in curves]
+        return torch.cat(even)[:, 0]
+
+    return NoiseModel(
+        brightness=stacked([model.brightness for model in models]),
+        std=stacked([model.std for model in models]),
+        spectrum=torch.cat([model.spectrum[:, 0] for model in models], 1).diag_embed(),
+        doubtful=any(model.doubtful for model in models),
+    )
+
+
+def _model_from(verdict: Verdict, seen: Blocks, axes: Tensor, bounds: Bounds) -> NoiseModel:
+    """From the planes along the colour axes, back to channels and the image's units."""
+    brightness = seen.brightness.mean(1).expand(len(axes), -1)
+    variances = verdict.level_at(brightness).mean(1)  # of each plane, over its blocks
     # However odd a picture looks to the readers, its noise is not far above all that it holds.
     contents = blocks.along(axes, seen.detail).square().mean((2, 3)).quantile(0.5, dim=1)
     variances = _cautious(variances.minimum(_MOST_ASSUMED * contents), verdict)

@@ -11,7 +11,10 @@ from mssim_torch.restore.noise.spectrum import felt_covariance, pixel_covariance
 from mssim_torch.restore.patches import dct_matrix
 
 _TABLE = 512  # entries of the transform and of its inverse
+_SPECKLE_TABLE = 8192  # its transform is a logarithm, which bends sharply in the dark
 _FEW_PHOTONS = 2.0  # Anscombe has 3/8; more keeps the darkest pixels from dominating
+_DARK = 0.1  # the share of the range of brightness in which photons are few
+_LEAST_SPECKLE = 0.38  # seven looks. Gaussian noise of that contrast would have negative values.
 _EVEN = 1.02  # a level that varies by less is taken as constant
 _EMPTY = 1e-4  # of the strongest axis's variance
 
@@ -35,27 +38,61 @@ class _Curves(NamedTuple):
 
 
 def _curves(places: np.ndarray, values: np.ndarray) -> _Curves:
-    even = np.linspace(places[:, 0], places[:, -1], _TABLE, axis=1)
+    even = np.linspace(places[:, 0], places[:, -1], places.shape[1], axis=1)
     table = np.stack([np.interp(*each) for each in zip(even, places, values, strict=True)])
     return _Curves(even[:, 0], even[:, 1] - even[:, 0], table)
 
 
-def _stabilisers(brightness: np.ndarray, std: np.ndarray) -> tuple[_Curves, _Curves]:
+def _stabilisers(
+    brightness: np.ndarray, std: np.ndarray, is_signed: bool
+) -> tuple[_Curves, _Curves]:
     """f = ∫ dx / σ(x), and the inverse of x → E f(x + noise), which unlike f's has no bias."""
+    speckle = 0.0 if is_signed else _speckle_contrast(brightness, std)
     margin = 4 * std.max(1) + np.ptp(brightness, axis=1) / 100
-    x = np.linspace(brightness[:, 0] - margin, brightness[:, -1] + margin, _TABLE, axis=1)
-    variance = np.stack([np.interp(*each) for each in zip(x, brightness, std**2, strict=True)])
-    # Anscombe's term, for where a pixel counts only a few photons of this size.
+    entries = _SPECKLE_TABLE if speckle else _TABLE
+    x = np.linspace(brightness[:, 0] - margin, brightness[:, -1] + margin, entries, axis=1)
+    variance = _variances(x, brightness, std)
+    # What one photon adds to a pixel is the slope of the variance. It matters in the dark, but a
+    # transform that is steep there would blow up the noise of negative values.
     photon = (std[:, -1] ** 2 - std[:, 0] ** 2).clip(0) / (x[:, -1] - x[:, 0])
-    sigma = np.sqrt(variance)
-    felt = np.sqrt(variance + _FEW_PHOTONS * photon[:, None] ** 2)
+    if not is_signed:
+        photon = 0 * photon if speckle else np.minimum(photon, _slope_in_the_dark(brightness, std))
+    felt = np.sqrt(variance + _FEW_PHOTONS * photon[:, None] ** 2)  # with Anscombe's term
     steps = np.diff(x) * 2 / (felt[:, 1:] + felt[:, :-1])
-    f = np.pad(steps.cumsum(1), ((0, 0), (1, 0)))
+    forward = _curves(x, np.pad(steps.cumsum(1), ((0, 0), (1, 0))))
+
     draws, shares = np.polynomial.hermite_e.hermegauss(9)
-    forward = _curves(x, f)
-    noisy = x[..., None] + sigma[..., None] * draws
+    if speckle:  # a gamma distribution's, by the approximation of Wilson and Hilferty
+        draws = ((1 - speckle**2 / 9 + speckle * draws / 3) ** 3 - 1) / speckle
+    noisy = x[..., None] + np.sqrt(variance)[..., None] * draws
     expected = forward(torch.from_numpy(noisy)).numpy() @ (shares / shares.sum())
     return forward, _curves(np.maximum.accumulate(expected, 1), x)
+
+
+def _variances(places: np.ndarray, brightness: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """The noise's at `(C, places)`."""
+    return np.stack([np.interp(*each) for each in zip(places, brightness, std**2, strict=True)])
+
+
+def _slope_in_the_dark(brightness: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Of each channel's variance against its brightness."""
+    dark = _DARK * np.ptp(brightness, axis=1).clip(1e-30)
+    rise = _variances((brightness[:, 0] + dark)[:, None], brightness, std)[:, 0] - std[:, 0] ** 2
+    return rise.clip(0) / dark
+
+
+def _speckle_contrast(brightness: np.ndarray, std: np.ndarray) -> float:
+    """σ over brightness, if that is about the same at all levels and large. Otherwise 0.
+
+    Where no value is negative, such noise is far from Gaussian: it is skewed, as speckle is.
+    """
+    if brightness[:, 0].any():
+        return 0.0
+    places = brightness[:, -1:] * np.array([0.05, 0.15, 0.4])
+    ratios = np.sqrt(_variances(places, brightness, std)) / places
+    contrast = float(np.median(ratios))
+    is_speckle = _LEAST_SPECKLE < contrast < 1.2 and ratios.max() < 1.6 * ratios.min()
+    return contrast if is_speckle else 0.0
 
 
 class Whitening:
@@ -68,8 +105,18 @@ class Whitening:
         unevenness: the noisiest channel's level against that of the least noisy.
     """
 
-    def __init__(self, model: NoiseModel, negligible: float, opponent: bool, coarse: float) -> None:
-        """With `opponent` the first plane is brightness, and the others colour differences."""
+    def __init__(
+        self,
+        model: NoiseModel,
+        negligible: float,
+        opponent: bool,
+        coarse: float,
+        is_signed: bool = True,
+    ) -> None:
+        """With `opponent` the first plane is brightness, and the others colour differences.
+
+        `is_signed` says whether the image has negative values.
+        """
         is_noisy = model.std.amax(1) > negligible
         std = model.std.clamp_min(model.std.amax(1, True) / 100).where(is_noisy[:, None], 1)
         typical = std.square().mean(1).sqrt()
@@ -93,7 +140,7 @@ class Whitening:
         self.spectrum = mixing @ spectrum @ mixing.T
         self._curves = None
         if (std.amax(1) > _EVEN * std.amin(1)).any():
-            self._curves = _stabilisers(model.brightness.numpy(), std.numpy())
+            self._curves = _stabilisers(model.brightness.numpy(), std.numpy(), is_signed)
         else:
             mixing = mixing / typical
             unmixing = typical[:, None] * unmixing

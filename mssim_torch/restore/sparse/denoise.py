@@ -88,7 +88,7 @@ def denoise_sparse(
     effort = Effort(iterations, seed, backend)
 
     def denoise(job: Job) -> Tensor:
-        noise = Whitening(job.model, job.negligible, opponent=True, coarse=_COARSENESS)
+        noise = job.whitening(opponent=True, coarse=_COARSENESS)
         if criterion == "ssim" and refine:
             return _by_groups(job, noise, effort)
         return _as_published(job, noise, criterion, effort)
