@@ -12,7 +12,7 @@ from skimage import data
 
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_page(page, samples, mssim):
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(code, names)
-        if language in ("python", "dockerfile"):
+        if language in ("python", "dockerfile", "text"):
             continue
         for program, *arguments in map(shlex.split, re.findall(r"^[^#\n].*", code, re.MULTILINE)):
             if program != "python3":  # `.ci/run` runs the README's two commands
