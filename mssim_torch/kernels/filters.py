@@ -19,6 +19,8 @@ from mssim_torch.window import Window, rounded_taps
 
 # Above this many vectors a CPU loses more by stacking than it saves in calls.
 _MOST_CONVOLVED_ON_CPU = 2**18
+_TAKING_LONG_AXES = ("cpu", "cuda", "xpu")
+_LONGEST_AXIS = 2**16  # MPS refuses a longer one before macOS 15.1
 _ROUNDING_DEVICES = ("xla", "hpu", "npu")  # whose convolutions are not float32 by default
 
 
@@ -62,7 +64,7 @@ def _can_convolve(maps: Sequence[Tensor]) -> bool:
 def _separably(values: Tensor, window: Window, adjoint: bool, convolve: bool) -> Tensor:
     for axis, taps in enumerate(window.taps, start=-len(window.taps)):
         margin = len(taps) - 1 if adjoint else 0
-        if convolve:
+        if convolve and _is_short_enough(values, axis, margin, len(window.taps)):
             values = _correlate_by_convolution(values, taps, axis, margin, len(window.taps))
             continue
         if margin:
@@ -71,22 +73,32 @@ def _separably(values: Tensor, window: Window, adjoint: bool, convolve: bool) ->
     return values
 
 
+def _is_short_enough(stack: Tensor, axis: int, margin: int, dims: int) -> bool:
+    """Whether no axis of the convolution's grid would be too long for the device."""
+    if stack.device.type in _TAKING_LONG_AXES:
+        return True
+    return max(_grid(stack, axis, dims)) + 2 * margin <= _LONGEST_AXIS
+
+
+def _grid(stack: Tensor, axis: int, dims: int) -> tuple[int, int, int, int]:
+    """The stack's shape as a batch for a 2-D convolution, with a group in each channel."""
+    planes = stack.shape[:-dims].numel()
+    groups = planes if stack.is_cpu else len(stack)  # oneDNN's vectors run across the groups
+    if axis == -1:
+        return planes // groups, groups, stack.shape[-dims:-1].numel(), stack.shape[-1]
+    inner = stack.shape[axis + 1 :].numel()
+    return stack.numel() // (groups * stack.shape[axis] * inner), groups, stack.shape[axis], inner
+
+
 def _correlate_by_convolution(
     stack: Tensor, taps: Sequence[float], axis: int, margin: int, dims: int
 ) -> Tensor:
     """With several groups and without cuDNN, CUDA runs its own depthwise kernel, in plain FMAs."""
     shape = list(stack.shape)
-    planes = stack.shape[:-dims].numel()
-    groups = planes if stack.is_cpu else len(stack)  # oneDNN's vectors run across the groups
-    inner = stack.shape[stack.dim() + axis + 1 :].numel()
-    if axis == -1:
-        grid = (planes // groups, groups, -1, shape[-1])
-        size = (1, -1)
-        padding = (0, margin)
-    else:
-        grid = (-1, groups, shape[axis], inner)
-        size = (-1, 1)
-        padding = (margin, 0)
+    grid = _grid(stack, axis, dims)
+    groups = grid[1]
+    size = (1, -1) if axis == -1 else (-1, 1)
+    padding = (0, margin) if axis == -1 else (margin, 0)
     rows = tuple(rounded_taps(taps, stack.dtype)) * len(stack)
     kernel = constant_tensor(rows, stack.dtype, stack.device).view(len(stack), 1, *size)
     with torch._C._DisableAutocast():

@@ -70,6 +70,9 @@ class _Device(TorchDispatchMode):
         if to_device and not self.has_float64 and any(t.dtype == torch.float64 for t in made):
             raise TypeError(f"{name} makes a float64 tensor, which this device does not have")
 
+        if "convolution" in name and not self.has_float64 and max(made[0].shape) > 2**16:
+            raise NotImplementedError("Output channels > 65536 not supported at the MPS device.")
+
         from_host = any(t.dim() > 0 or "copy" in name for t in given if not isinstance(t, OnDevice))
         if from_host and to_device and "copy" not in name and "index" not in name:
             raise RuntimeError(f"{name} was given tensors on both {DEVICE} and the CPU")
@@ -98,7 +101,7 @@ def stand_in(triton, zeroed=False):
         call()
         return device.counts
 
-    def count_launch(kernel, programs, _, arguments, constants, warps=4, name=None):
+    def count_launch(kernel, programs, _, arguments, constants, warps=4):
         touched = [leaf.held for leaf in tree_leaves(arguments) if torch.is_tensor(leaf)]
         device.counts.launch(kernel.fn.__name__, touched)
 
