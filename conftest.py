@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
 
+from mssim_torch.runtime import dispatch
 from tests.triton_version import HAS_TRITON
 
 settings.register_profile(
@@ -29,6 +30,12 @@ collect_ignore_glob = [] if HAS_TRITON else ["*/gpu/*", "*/gpu.py", "*/test_gpu*
 def _seed(doctest_namespace):
     doctest_namespace["torch"] = torch
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _no_prepared_launches():
+    """Some tests change the hardware or the usual backend, on which those depend."""
+    dispatch._prepared.clear()
 
 
 @pytest.fixture(scope="session")

@@ -14,8 +14,9 @@ from mssim_torch.kernels.pursuit import Rule, pursue
 from mssim_torch.runtime.gpu import launch, verify
 
 TARGETS = {
-    **{f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (75, 80, 86, 90, 120)},
+    **{f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (61, 75, 80, 86, 90, 120)},
     "gfx942": GPUTarget("hip", "gfx942", 64),
+    "gfx1100": GPUTarget("hip", "gfx1100", 32),
 }
 
 
@@ -73,12 +74,11 @@ def compile_launches(target: str, call: Callable[[], None]) -> dict[str, Any]:
         arguments: Any,
         constants: Any,
         warps: int = 4,
-        name: Any = None,
     ) -> None:
         code = launch.compile_for(TARGETS[target], kernel, arguments, constants, warps)
         compiled[kernel.fn.__name__] = code
 
-    hardware = launch.Hardware(TARGETS[target].warp_size, multiprocessors=84)
+    hardware = launch.hardware_for(TARGETS[target], multiprocessors=84)
     with (
         mock.patch.multiple(
             launch, start=compile_instead, hardware_of=lambda _: hardware, stream_of=lambda _: 0

@@ -17,6 +17,7 @@ from triton import knobs
 from benchmarks.ahead_of_time import OTHERS, SWEEPS, TARGETS, compile_launches
 from benchmarks.harness import Report, Table
 from mssim_torch.kernels.ssim.gpu.tasks import strip_columns
+from mssim_torch.runtime.gpu.launch import hardware_for
 
 
 def resources(kernel: Any) -> tuple[int, int, list[str]]:
@@ -65,7 +66,8 @@ def usage(kernel: Any) -> dict[str, int]:
 def sweep_row(name: str, target: str, kernel: Any) -> dict[str, Any]:
     lanes, opcodes = TARGETS[target].warp_size, resources(kernel)[2]
     taps, has_gradient = SWEEPS[name].keywords.get("window_size", 11), "step" in name
-    owned = strip_columns(lanes, taps) - (taps - 1) * has_gradient
+    hardware = hardware_for(TARGETS[target], multiprocessors=1)
+    owned = strip_columns(hardware, taps, "volume" in name) - (taps - 1) * has_gradient
     kinds = {
         "instructions": "",
         "float": r"F(FMA|MUL|ADD)|v_(pk_)?(fma|mul|add|sub)\w*_f32",

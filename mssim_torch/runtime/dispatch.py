@@ -16,12 +16,16 @@ from torch import Tensor
 from mssim_torch.runtime import forks, interrupts, modes
 from mssim_torch.runtime.errors import UnavailableError, summary
 from mssim_torch.runtime.gpu import remedies, verify
-from mssim_torch.runtime.hints import HasBackend, Tensors
+from mssim_torch.runtime.hints import HasBackend, Run, Tensors
 from mssim_torch.runtime.tensors import rebuilt
 
 BACKENDS = ("auto", "eager", "numba", "triton")
 # The module that holds each backend's kernel, in an operation's folder.
 _FORMS = {"numba": "cpu", "triton": "gpu"}
+
+# On a GPU a small step is all host time. So a call like an earlier one goes straight to its launch.
+_prepared: dict[tuple[object, ...], Run] = {}
+_MOST_PREPARED = 4096  # so that ever new shapes do not fill the memory
 
 Operands = TypeVar("Operands", bound=Tensors)
 Plan = TypeVar("Plan", bound=HasBackend)
@@ -33,6 +37,7 @@ class Operation(Generic[Operands, Plan, Result]):
 
     `operands` is a named tuple of tensors and None, whose first decides the device. `plan` is a
     named tuple of constants with a `backend`. The request says what is wanted, such as gradients.
+    A GPU form has further functions, which `gpu/verify.py` lists.
 
     Args:
         folder: the package that holds the forms.
@@ -71,6 +76,8 @@ class Operation(Generic[Operands, Plan, Result]):
         if not is_readable:
             operands = _ordinary(operands)
             is_readable = modes.are_readable(operands)
+        elif _prepared and (again := _prepared.get(self._key(operands, plan, request))):
+            return again(operands)
         first = operands[0]
         assert first is not None
         is_named = plan.backend != "auto"
@@ -113,10 +120,23 @@ class Operation(Generic[Operands, Plan, Result]):
         self, backend: str, operands: Operands, plan: Plan, request: tuple[int, ...]
     ) -> Result:
         form = load(self._modules[backend])
-        if backend == "triton":
-            verify.on_first_use(form, self.eager, operands, plan, request)
-        result: Result = form.run(operands, plan, *request)
+        is_checked = backend == "triton" and verify.on_first_use(
+            form, self.eager, operands, plan, request
+        )
+        if not hasattr(form, "prepare"):
+            return form.run(operands, plan, *request)
+        run = form.prepare(operands, plan, *request)
+        result = run(operands)
+        if is_checked:
+            if len(_prepared) >= _MOST_PREPARED:
+                _prepared.clear()
+            _prepared[self._key(operands, plan, request)] = run
         return result
+
+    def _key(self, operands: Operands, plan: Plan, request: tuple[int, ...]) -> tuple[object, ...]:
+        """All that decides which form serves, and what it launches."""
+        layouts = [t if t is None else (t.dtype, t.shape, t.stride(), t.device) for t in operands]
+        return self, plan, request, *layouts
 
 
 def usual_backend(images: Tensor) -> str:

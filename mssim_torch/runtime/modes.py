@@ -25,11 +25,8 @@ _Number = TypeVar("_Number", int, float)
 
 # On a module's `forward`: TorchScript passes it over, and so can script a model that holds it.
 unscripted = torch.jit.unused
-
-
-def is_transformed() -> bool:
-    """Whether the call is inside `torch.func.grad`, `vmap` or one of their kin."""
-    return torch._C._are_functorch_transforms_active()
+# Whether the call is inside `torch.func.grad`, `vmap` or one of their kin.
+is_transformed = torch._C._are_functorch_transforms_active
 
 
 def is_forward_mode() -> bool:
@@ -118,7 +115,12 @@ def can_wait_for(tensor: Tensor) -> bool:
     """Whether it has values that the host may read, if need be by waiting on its device."""
     if not is_plain(tensor) or tensor.is_meta or tensor.numel() == 0:
         return False
-    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+    return not (tensor.is_cuda and is_capturing())
+
+
+def is_capturing() -> bool:
+    """Whether a CUDA graph is being captured, so that nothing may wait or be set up."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:

@@ -1,7 +1,8 @@
 """Small facts about tensors and records that every operation needs."""
 
-from collections.abc import Iterable, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from mssim_torch.runtime.modes import is_symbolic
 
 _WITH_FLOAT64 = ("cpu", "cuda")
+_WITH_GRAPH_POOLS = ("cuda",)
 _Record = TypeVar("_Record")
 
 
@@ -47,6 +49,11 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64 if has_float64(device) else torch.float32
 
 
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """On that device, and in float32 if it was in a float64 that the device lacks."""
+    return (tensor.to(widest_float(device)) if tensor.dtype == torch.float64 else tensor).to(device)
+
+
 def spread(leading: Tensor, like: Tensor) -> Tensor:
     """Append axes, so that a value for each image or plane broadcasts to `like`."""
     return leading[(...,) + (None,) * (like.dim() - leading.dim())]
@@ -79,4 +86,18 @@ def constant_tensor(values: tuple[float, ...], dtype: torch.dtype, device: torch
 @cache  # unbounded, since a captured CUDA graph may hold the address
 def _kept(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        return torch.tensor(values, dtype=dtype, device="cpu").to(device)
+        on_the_host = torch.tensor(values, dtype=dtype, device="cpu")
+        return outside_graph_pools(partial(on_the_host.to, device), device)
+
+
+def outside_graph_pools(make: Callable[[], Tensor], device: torch.device) -> Tensor:
+    """A tensor that is kept between calls. `make` must finish its work before it returns.
+
+    While `torch.compile(mode="reduce-overhead")` warms up, all that its thread allocates on its
+    stream goes into the graph's own pool, where it must not outlive the call. Another thread has
+    another stream.
+    """
+    if device.type not in _WITH_GRAPH_POOLS:
+        return make()
+    with ThreadPoolExecutor(1) as other_thread:
+        return other_thread.submit(make).result()

@@ -1,5 +1,6 @@
 """What a step asks of a device: launches, waits and copies, counted on a stand-in."""
 
+import threading
 from functools import partial
 
 import pytest
@@ -10,6 +11,7 @@ from mssim_torch import metrics
 from mssim_torch._file_metrics import named
 from mssim_torch._file_metrics.pairs import View, pairs_of
 from mssim_torch.io.picture import Picture
+from mssim_torch.runtime import tensors
 from tests import reference
 from tests.reference import noisy_pair
 from tests.stand_in.device import DEVICE, stand_in
@@ -105,3 +107,30 @@ def test_the_commands_scores_need_no_float64(name):
     with stand_in(triton=False):
         got = named.score(name, pairs_of(*pictures, View(DEVICE)))
     assert got == pytest.approx(named.score(name, pairs_of(*pictures, View())), rel=1e-5)
+
+
+@pytest.mark.parametrize(("shape", "dims"), [((1, 1, 3, 270, 270), 3), ((1, 1, 70_000), 1)])
+def test_eager_convolves_no_axis_that_mps_refuses(shape, dims):
+    loss = m.SSIMLoss(window_size=3, spatial_dims=dims, data_range=1)
+    pair = noisy_pair(*shape, dtype=torch.float32)
+    with stand_in(triton=False):
+        got = [t.cpu() for t in reference.value_and_grads(loss, *[t.to(DEVICE) for t in pair])]
+    expected = reference.value_and_grads(loss, *pair)
+    torch.testing.assert_close(got, list(expected), rtol=1e-3, atol=1e-7)
+
+
+def test_a_kept_constant_is_made_outside_the_calling_thread(monkeypatch):
+    """While `torch.compile` warms up a CUDA graph, that thread allocates in the graph's pool."""
+    threads = []
+    to = torch.Tensor.to
+
+    def watched_to(*arguments):
+        threads.append(threading.current_thread())
+        return to(*arguments)
+
+    monkeypatch.setattr(tensors, "_WITH_GRAPH_POOLS", ("cpu",))
+    monkeypatch.setattr(torch.Tensor, "to", watched_to)
+    kept = tensors.constant_tensor((0.25, 7.5, -3.0), torch.float32, torch.device("cpu"))
+    assert kept.tolist() == [0.25, 7.5, -3.0]
+    assert len(threads) == 1
+    assert threads[0] is not threading.current_thread()

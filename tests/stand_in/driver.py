@@ -4,12 +4,15 @@ It changes the process for good, and so needs one of its own, without `TRITON_IN
 """
 
 import atexit
+import contextlib
 import ctypes
 import os
 import shutil
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
+from unittest import mock
 
 import torch
 from torch.utils._pytree import tree_leaves
@@ -17,17 +20,19 @@ from torch.utils._pytree import tree_leaves
 from tests.stand_in import emulator, ptx
 
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_uint, ctypes.c_uint, ctypes.POINTER(ctypes.c_void_p))
-CAPABILITY = (8, 6)
 
 
 class Driver:
     """Makes Triton launch on CPU tensors. Without `emulate`, launches do nothing."""
 
-    def __init__(self, emulate=True, multiprocessors=2):
+    def __init__(self, emulate=True, multiprocessors=2, capability=(8, 6)):
+        self.programs = None  # a slice of each grid, to run only those
         self.launched = []  # the kernels' names
         self._running = self._failure = None
+        self._one_at_a_time = threading.Lock()
         self._callback = _Callback(self._on_launch) if emulate else None
-        _load_library().stand_in_configure(self._callback, multiprocessors)
+        self._library = _load_library()
+        self._library.stand_in_configure(self._callback, multiprocessors)
 
         import triton
         from triton.backends.nvidia.driver import CudaDriver
@@ -37,13 +42,23 @@ class Driver:
 
         driver = CudaDriver()
         driver.get_current_device, driver.get_current_stream = lambda: 0, lambda device: 0
-        driver.get_device_capability = lambda device=0: CAPABILITY
+        driver.get_device_capability = lambda device=0: capability
         if emulate:
             driver.launcher_cls = self._watched(driver.launcher_cls)
         else:  # nothing is computed, so nothing can be checked
             verify._fault = lambda *_: None
         triton.runtime.driver.set_active(driver)
         dispatch.usual_backend, verify.can_run_on = lambda _: "triton", lambda _: True
+
+    @contextlib.contextmanager
+    def capturing(self):
+        """As during a graph's capture, except that launches run."""
+        self._library.stand_in_capture(1)
+        try:
+            with mock.patch("mssim_torch.runtime.modes.is_capturing", return_value=True):
+                yield
+        finally:
+            self._library.stand_in_capture(0)
 
     def _watched(self, launcher_class):
         from triton.runtime.cache import get_cache_manager
@@ -55,9 +70,10 @@ class Driver:
 
             def launch(*arguments):
                 tensors = [leaf for leaf in tree_leaves(arguments) if torch.is_tensor(leaf)]
-                self._running = kernel, metadata.shared, [_span(tensor) for tensor in tensors]
-                launcher(*arguments)
-                failure, self._failure = self._failure, None
+                with self._one_at_a_time:  # as on one stream
+                    self._running = kernel, metadata.shared, [_span(tensor) for tensor in tensors]
+                    launcher(*arguments)
+                    failure, self._failure = self._failure, None
                 if failure:
                     raise failure
 
@@ -73,7 +89,7 @@ class Driver:
             for i, (name, size) in enumerate(kernel.parameters)
         }
         try:
-            emulator.Grid(programs, threads, values, shared_bytes, spans).run(kernel)
+            emulator.Grid(programs, threads, values, shared_bytes, spans, self.programs).run(kernel)
         except Exception as error:  # it cannot cross the C launcher
             self._failure = error
 

@@ -17,17 +17,18 @@ _LANES = 32
 
 
 class Grid:
-    """`spans` are the ranges of addresses that the kernel may touch."""
+    """The kernel may touch the addresses in `spans`. `only` is a slice of the programs to run."""
 
-    def __init__(self, programs, threads, parameters, shared_bytes, spans):
+    def __init__(self, programs, threads, parameters, shared_bytes, spans, only=None):
         self.parameters, self.spans = parameters, spans
-        self.thread = np.arange(programs * threads)
+        numbers = np.arange(programs, dtype=np.uint64)[only or slice(None)]
+        self.thread = np.arange(len(numbers) * threads)
         self.program, self.lane = self.thread // threads, self.thread % _LANES
-        self.shared = np.full((programs, shared_bytes), 0xFF, np.uint8)
+        self.shared = np.full((len(numbers), shared_bytes), 0xFF, np.uint8)
         self.unwritten = self._everywhere(_UNWRITTEN)
         self.registers = {
             "%tid.x": (self.thread % threads).astype(np.uint64),
-            "%ctaid.x": self.program.astype(np.uint64),
+            "%ctaid.x": numbers[self.program],
             "%nctaid.x": self._everywhere(programs),
             "%laneid": self.lane.astype(np.uint64),
             "global_smem": self._everywhere(0),

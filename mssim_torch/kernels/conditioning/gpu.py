@@ -13,6 +13,7 @@ import triton.language as tl
 
 from mssim_torch.kernels.conditioning.spec import LEAST_BOUND, Operands, Plan, Result
 from mssim_torch.runtime.gpu import launch
+from mssim_torch.runtime.gpu.pixels import check_count
 from mssim_torch.runtime.gpu.verify import random_like
 from mssim_torch.runtime.tensors import ceil_div
 
@@ -107,6 +108,7 @@ def run(operands: Operands, plan: Plan) -> Result:
     weights, steps, compliance = operands
     images, count, height, width = weights.shape
     strides = _Strides(weights.stride(0), steps.stride(0), compliance.stride(0), weights.stride(1))
+    check_count(max(strides))
     downs, acrosses = zip(*plan.offsets, strict=True)
     arguments = *operands, strides, _Grid(height, width, downs, acrosses), float(plan.rate)
     programs = images * ceil_div(height * width, _BLOCK)

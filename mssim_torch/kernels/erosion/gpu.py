@@ -11,6 +11,8 @@ for each column of windows, and each chunk of 16 rows, on one thread:
 │                   │ chunk 1
 """
 
+from collections.abc import Callable
+
 import torch
 import triton
 import triton.language as tl
@@ -100,26 +102,29 @@ def variant(operands: Operands, plan: Plan) -> tuple[Axes, Axes]:
     return Axes(*map(len, plan.window.volume_taps())), Axes(*plan.window.volume_pads())
 
 
-def run(operands: Operands, plan: Plan) -> Result:
+def prepare(like: Operands, plan: Plan) -> Callable[[Operands], Result]:
     """The operation's form for a GPU. The result broadcasts wherever both operands do."""
-    mask, weight = operands
-    windows = plan.window.map_shape(mask.shape)
-    shape = [1 if n == 1 else count for n, count in zip(mask.shape, windows, strict=True)]
-    if weight is not None:
-        shape = list(map(max, shape, weight.shape))
-    out = launch.empty(shape, torch.bool if weight is None else torch.float32, mask)
+    windows = plan.window.map_shape(like.mask.shape)
+    shape = [1 if n == 1 else count for n, count in zip(like.mask.shape, windows, strict=True)]
+    if like.weight is not None:
+        shape = list(map(max, shape, like.weight.shape))
     size = extent_of(shape)
     chunk_rows = min(size.height, _CHUNK_ROWS)
     chunks = size._replace(height=ceil_div(size.height, chunk_rows))
-    views = map(launch.view_of, (mask, weight, out))
-    launch.start(
+    erode = launch.Launcher(
         _erode,
         programs_for((shape[0], *chunks), _BLOCK),
-        mask.device,
-        arguments=(*views, extent_of(mask.shape), chunks, size.height, chunk_rows),
-        constants=(*variant(operands, plan), _BLOCK),
+        numbers=(extent_of(like.mask.shape), chunks, size.height, chunk_rows),
+        constants=(*variant(like, plan), _BLOCK),
     )
-    return Result(out)
+
+    def run(operands: Operands) -> Result:
+        mask, weight = operands
+        out = launch.empty(shape, torch.bool if weight is None else torch.float32, mask)
+        erode((mask, weight, out))
+        return Result(out)
+
+    return run
 
 
 def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:

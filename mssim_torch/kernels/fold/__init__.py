@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from mssim_torch.kernels.fold import eager
+from mssim_torch.kernels.fold.eager import scaled
 from mssim_torch.kernels.fold.spec import Operands, Plan, obstacle
 from mssim_torch.runtime.dispatch import Operation
 
-__all__ = ["Operands", "Plan", "finish"]
+__all__ = ["Operands", "Plan", "finish", "scaled", "suits"]
 
 _operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle, auxiliary=True)
 
@@ -14,7 +15,7 @@ _operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle, auxil
 def finish(operands: Operands, plan: Plan) -> Tensor:
     """An image's gradient, by the formula in `spec.Operands`."""
     if _is_one_product(operands, plan):
-        return eager.scaled(operands.gradient, operands.upstream)
+        return scaled(operands.gradient, operands.upstream)
     return _operation.run(operands, plan).gradient
 
 
@@ -23,5 +24,10 @@ def _is_one_product(operands: Operands, plan: Plan) -> bool:
     has_other_terms = operands.coarser is not None or operands.other is not None
     if plan.window or operands.slopes is not None or has_other_terms:
         return False
-    gradient, image = operands.gradient, operands.image
-    return image is None or (image.dtype == gradient.dtype and image.stride() == gradient.stride())
+    return operands.image is None or suits(operands.gradient, operands.image)
+
+
+def suits(gradient: Tensor, image: Tensor) -> bool:
+    """Whether it has the image's shape, dtype and layout already."""
+    is_alike = image.dtype == gradient.dtype and image.shape == gradient.shape
+    return is_alike and image.stride() == gradient.stride()

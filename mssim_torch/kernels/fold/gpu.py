@@ -10,6 +10,8 @@ With reflection by 2, a row of five pixels is padded like this, so pixel 2 has t
     pixel      2 1 | 0 1 2 3 4 | 3 2
 """
 
+from collections.abc import Callable
+
 import torch
 import triton
 import triton.language as tl
@@ -136,29 +138,31 @@ def variant(operands: Operands, plan: Plan) -> tuple[Axes, str]:
     return _NO_MARGIN if window is None else (Axes(*window.volume_pads()), window.padding)
 
 
-def run(operands: Operands, plan: Plan) -> Result:
+def prepare(like: Operands, plan: Plan) -> Callable[[Operands], Result]:
     """The operation's form for a GPU. It writes over the gradient if that suits the image."""
-    gradient, image = operands.gradient, operands.image
-    pads, padding = variant(operands, plan)
-    if image is not None and not (
-        image.shape == gradient.shape and image.dtype == gradient.dtype and image.is_contiguous()
-    ):
-        out = torch.empty_like(image)
-    elif padding != "valid":
-        out = launch.empty(_unpadded(gradient.shape, pads), gradient.dtype, gradient)
-    else:
-        out = gradient
-    terms = (
-        operands.upstream,
-        operands.slopes,
-        operands.coarser,
-        operands.other,
-        operands.other_slopes,
+    pads, padding = variant(like, plan)
+    shape = _unpadded(like.gradient.shape, pads)
+    suits_image = like.image is None or (
+        like.image.shape == like.gradient.shape
+        and like.image.dtype == like.gradient.dtype
+        and like.image.is_contiguous()
     )
-    arguments = *map(launch.view_of, (gradient, out, *terms)), extent_of(out.shape)
-    programs = programs_for(out.shape, _BLOCK)
-    launch.start(_finish, programs, out.device, arguments, (pads, padding, _BLOCK))
-    return Result(out)
+    finish = launch.Launcher(
+        _finish, programs_for(shape, _BLOCK), (extent_of(shape),), (pads, padding, _BLOCK)
+    )
+
+    def run(operands: Operands) -> Result:
+        gradient, image, *terms = operands
+        if image is not None and not suits_image:
+            out = torch.empty_like(image)
+        elif padding != "valid":
+            out = launch.empty(shape, gradient.dtype, gradient)
+        else:
+            out = gradient
+        finish((gradient, out, *terms))
+        return Result(out)
+
+    return run
 
 
 def _unpadded(shape: torch.Size, pads: tuple[int, ...]) -> list[int]:

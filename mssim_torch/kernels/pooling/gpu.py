@@ -8,7 +8,7 @@
 Moments are taken about a value from among their own, so float32 is enough.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import torch
 import triton
@@ -95,7 +95,7 @@ def _describe_blocks(
     deviation = tl.sqrt(tl.where(variance < 0, 0.0, variance) + _SOFTNESS * _SOFTNESS) - _SOFTNESS
     lum = tl.abs(pivot + mean) * gain
     size = tl.cast(corners.height, tl.int64) * corners.width
-    at = fields + 2 * size * plane + row * corners.width + column
+    at = fields + 2 * size * plane + row.to(tl.int64) * corners.width + column
     tl.store(at, lum, mask=inside)
     tl.store(at + size, deviation / tl.where(lum < _DARKEST, _DARKEST, lum), mask=inside)
 
@@ -114,7 +114,7 @@ def _correlate(
     """The formula is that of `eager.py`."""
     plane, _, row, column, inside = block_of_pixels(extent, BLOCK)
     size = tl.cast(corners.height, tl.int64) * corners.width
-    lums = fields + 2 * size * plane + row * corners.width + column
+    lums = fields + 2 * size * plane + row.to(tl.int64) * corners.width + column
     middle = lums + SAMPLES // 2 * STEP * (corners.width + 1)
     lum = tl.load(middle, inside, 0.0)
     con = tl.load(middle + size, inside, 0.0)
@@ -159,31 +159,31 @@ def variant(operands: Operands, plan: Plan) -> Hashable:
     return plan.pooling
 
 
-def run(operands: Operands, plan: Plan) -> Result:
+def prepare(like: Operands, plan: Plan) -> Callable[[Operands], Result]:
     """The operation's form for a GPU. It gives no gradient."""
-    images = operands.images
+    shape = like.images.shape
     centred, side, samples, step = plan.pooling
-    shape = [*images.shape[:2], *[size + (samples - 1) * step for size in images.shape[2:]]]
-    fields = launch.empty([*shape[:2], 2, *shape[2:]], torch.float32, images)
-    out = launch.empty(images.shape, torch.float32, images)
-    views = map(launch.view_of, (images, operands.mask, operands.ranges))
-    sizes = extent_of(images.shape), extent_of(shape)
-    scalars = plan.pooling.before(), float(plan.data_range)
-    launch.start(
+    corners = [*shape[:2], *[size + (samples - 1) * step for size in shape[2:]]]
+    fields_shape = [*corners[:2], 2, *corners[2:]]
+    sizes = extent_of(shape), extent_of(corners)
+    describe_blocks = launch.Launcher(
         _describe_blocks,
-        programs_for(shape, _BLOCK),
-        images.device,
-        arguments=(*views, fields, *sizes, *scalars),
+        programs_for(corners, _BLOCK),
+        numbers=(*sizes, plan.pooling.before(), float(plan.data_range)),
         constants=(side, _BLOCK),
     )
-    launch.start(
-        _correlate,
-        programs_for(images.shape, _BLOCK),
-        images.device,
-        arguments=(fields, out, *sizes),
-        constants=(centred, samples, step, _BLOCK),
+    correlate = launch.Launcher(
+        _correlate, programs_for(shape, _BLOCK), sizes, (centred, samples, step, _BLOCK)
     )
-    return Result(out)
+
+    def run(operands: Operands) -> Result:
+        fields = launch.empty(fields_shape, torch.float32, operands.images)
+        out = launch.empty(shape, torch.float32, operands.images)
+        describe_blocks((operands.images, operands.mask, operands.ranges), fields)
+        correlate((), fields, out)
+        return Result(out)
+
+    return run
 
 
 def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:

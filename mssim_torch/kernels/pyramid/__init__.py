@@ -5,13 +5,13 @@ from torch import Tensor
 
 from mssim_torch.kernels.pyramid import eager
 from mssim_torch.kernels.pyramid.eager import block_mean, halving_adjoint
-from mssim_torch.kernels.pyramid.spec import Operands, Plan, obstacle
+from mssim_torch.kernels.pyramid.spec import Operands, Plan, halved_shape, obstacle
 from mssim_torch.runtime import closed_form
 from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
 from mssim_torch.runtime.dispatch import Operation
 from mssim_torch.runtime.modes import needs_gradient
 
-__all__ = ["block_mean", "halve", "halve_pair", "halving_adjoint"]
+__all__ = ["block_mean", "halve", "halve_pair", "halved_shape", "halving_adjoint"]
 
 _operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle, auxiliary=True)
 

@@ -7,7 +7,7 @@ source   a b | c d | e e      An odd length repeats its last pixel.
 result    0  |  1  |  2
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import triton
 import triton.language as tl
@@ -72,15 +72,23 @@ def variant(operands: Operands, plan: Plan) -> Hashable:
     return plan.dtype, operands.x.dim() == 5
 
 
-def run(operands: Operands, plan: Plan) -> Result:
-    x, y = operands
-    shape = halved_shape(operands.x.shape)
-    out_x = launch.empty(shape, plan.dtype, x)
-    out_y = None if y is None else launch.empty(shape, plan.dtype, y)
-    arguments = *map(launch.view_of, (x, out_x, y, out_y)), extent_of(x.shape), extent_of(shape)
-    constants = 2 if x.dim() == 5 else 1, _BLOCK
-    launch.start(_halve, programs_for(shape, _BLOCK), x.device, arguments, constants)
-    return Result(out_x, out_y)
+def prepare(like: Operands, plan: Plan) -> Callable[[Operands], Result]:
+    shape = halved_shape(like.x.shape)
+    halve = launch.Launcher(
+        _halve,
+        programs_for(shape, _BLOCK),
+        numbers=(extent_of(like.x.shape), extent_of(shape)),
+        constants=(2 if like.x.dim() == 5 else 1, _BLOCK),
+    )
+
+    def run(operands: Operands) -> Result:
+        x, y = operands
+        out_x = launch.empty(shape, plan.dtype, x)
+        out_y = None if y is None else launch.empty(shape, plan.dtype, y)
+        halve((x, out_x, y, out_y))
+        return Result(out_x, out_y)
+
+    return run
 
 
 def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:

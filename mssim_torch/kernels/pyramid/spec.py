@@ -1,5 +1,6 @@
 """What a step down the pyramid is asked, and what it answers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,7 +26,7 @@ class Result(NamedTuple):
     y: Tensor | None
 
 
-def halved_shape(shape: torch.Size) -> list[int]:
+def halved_shape(shape: Sequence[int]) -> list[int]:
     return [shape[0], shape[1], *[(size + 1) // 2 for size in shape[2:]]]
 
 

@@ -8,10 +8,12 @@
 There is little to add, so a single program owns everything, and the order is always the same. What
 one step leaves for the next lies in `scratch`:
 
-    | a share for each image | the merged term's sum for each plane | its mass for each plane |
+    a share for each image
+    the merged term's sum for each plane, and then its mass for each plane
+    for each scale: the similarity of each plane, and then the mass of each plane
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import torch
 import triton
@@ -55,6 +57,15 @@ def _sums(
 
 
 @triton.jit
+def _picked(values: Several, k: tl.tensor) -> tl.tensor:
+    """Entry k, for a loop that is not unrolled. All entries must have one type."""
+    value = values[0]
+    for i in tl.static_range(1, len(values)):
+        value = tl.where(k == i, values[i], value)
+    return value
+
+
+@triton.jit
 def _multiply_scales(
     terms: Several,
     parts: Several,
@@ -66,29 +77,38 @@ def _multiply_scales(
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Write the one term that the scales make, and its slopes by theirs, as in `eager.py`."""
+    """Write the one term that the scales make, and its slopes by theirs, as in `eager.py`.
+
+    The loops over the scales are not unrolled, which would take seconds to compile.
+    """
+    by_scale = merged + 2 * planes
     for first in range(0, planes, ROWS):
         rows = first + tl.arange(0, ROWS)
-        similarities = ()
-        masses = ()
+        exists = rows < planes
         product = tl.zeros([ROWS], tl.float64)
         shortfall = tl.zeros([ROWS], tl.float64)
-        for k in tl.static_range(len(terms)):
-            total, mass = _sums(terms[k], parts[k], rows, planes, WEIGHTED, BLOCK)
+        first_mass = tl.zeros([ROWS], tl.float64)
+        for k in range(len(terms)):
+            weight = _picked(weights, k)
+            total, mass = _sums(_picked(terms, k), _picked(parts, k), rows, planes, WEIGHTED, BLOCK)
             similarity = 1 - total / _divisor(mass)
             bounded = tl.where(similarity < _SMALLEST, _SMALLEST, similarity)
-            product += tl.log(bounded) * weights[k]
-            shortfall += (bounded - similarity) * weights[k]
-            similarities = similarities + (similarity,)
-            masses = masses + (mass,)
+            product += tl.log(bounded) * weight
+            shortfall += (bounded - similarity) * weight
+            first_mass = tl.where(k == 0, mass, first_mass)
+            tl.store(by_scale + 2 * k * planes + rows, similarity, mask=exists)
+            tl.store(by_scale + (2 * k + 1) * planes + rows, mass, mask=exists)
         product = tl.exp(product)
-        tl.store(merged + rows, (1 - product + shortfall) * masses[0], mask=rows < planes)
-        tl.store(merged + planes + rows, masses[0], mask=rows < planes)
+        tl.store(merged + rows, (1 - product + shortfall) * first_mass, mask=exists)
+        tl.store(merged + planes + rows, first_mass, mask=exists)
         if slopes is not None:
-            for k in tl.static_range(len(terms)):
-                slope = tl.where(similarities[k] < _SMALLEST, 1.0, product / similarities[k])
-                slope *= weights[k] * masses[0] / _divisor(masses[k])
-                tl.store(slopes + k * planes + rows, slope, mask=rows < planes)
+            tl.debug_barrier()  # threads read what others have written
+            for k in range(len(terms)):
+                similarity = tl.load(by_scale + 2 * k * planes + rows, mask=exists, other=1)
+                mass = tl.load(by_scale + (2 * k + 1) * planes + rows, mask=exists, other=1)
+                slope = tl.where(similarity < _SMALLEST, 1.0, product / similarity)
+                slope *= _picked(weights, k) * first_mass / _divisor(mass)
+                tl.store(slopes + k * planes + rows, slope, mask=exists)
 
 
 @triton.jit
@@ -147,12 +167,12 @@ def _share_out(
 @triton.jit
 def _reduce(
     terms: Several,
-    parts: Several,
-    weights: Several,
     loss: tl.tensor,
     counted: tl.tensor,
     slopes: tl.tensor,
     scratch: tl.tensor,
+    parts: Several,
+    weights: Several,
     images: tl.tensor,
     channels: tl.tensor,
     PRODUCT: tl.constexpr,
@@ -189,7 +209,7 @@ def _reduce(
             tl.store(counted, count)
         if slopes is not None:
             tl.debug_barrier()
-            for j in tl.static_range(len(terms) if PRODUCT else 1):
+            for j in range(len(terms) if PRODUCT else 1):
                 own_slopes = slopes + (k + j) * planes
                 _share_out(own_slopes, scratch, divisor, planes, channels, PRODUCT, _THREADS)
     if REDUCTION != "none":
@@ -200,25 +220,38 @@ def variant(terms: tuple[Tensor, ...], plan: Plan, want_slopes: bool) -> Hashabl
     return plan.product, len(terms[0]) == 2, plan.reduction, want_slopes
 
 
-def run(terms: tuple[Tensor, ...], plan: Plan, want_slopes: bool) -> Result:
+def prepare(
+    like: tuple[Tensor, ...], plan: Plan, want_slopes: bool
+) -> Callable[[tuple[Tensor, ...]], Result]:
     """The operation's form for a GPU."""
-    terms = tuple([term.contiguous() for term in terms])
-    first = terms[0]
-    rows, images, channels, _ = first.shape
+    rows, images, channels, _ = like[0].shape
     is_weighted = rows == 2
-    slopes_shape = len(terms), images, channels
-    result = Result(
-        loss=launch.empty((images,) if plan.reduction == "none" else (), torch.float32, first),
-        counted=launch.empty((), torch.int64, first) if is_weighted else None,
-        slopes=launch.empty(slopes_shape, torch.float32, first) if want_slopes else None,
+    is_mixed = plan.product and len({term.dtype for term in like}) > 1  # `_picked` needs one type
+    is_ready = not is_mixed and all(term.is_contiguous() for term in like)
+    loss_shape = (images,) if plan.reduction == "none" else ()
+    slopes_shape = len(like), images, channels
+    scratch_shape = (images * (1 + 2 * channels * (1 + len(like))),)
+    parts = tuple(term.shape[3] for term in like)
+    reduce = launch.Launcher(
+        _reduce,
+        programs=1,
+        numbers=(parts, tuple(map(float, plan.weights)), images, channels),
+        constants=(plan.product, is_weighted, plan.reduction, _ROWS, _BLOCK),
     )
-    scratch = launch.empty((images * (1 + 2 * channels),), torch.float64, first)
-    parts = tuple([term.shape[3] for term in terms])
-    weights = tuple(map(float, plan.weights))
-    arguments = terms, parts, weights, *result, scratch, images, channels
-    constants = plan.product, is_weighted, plan.reduction, _ROWS, _BLOCK
-    launch.start(_reduce, 1, first.device, arguments, constants)
-    return result
+
+    def run(terms: tuple[Tensor, ...]) -> Result:
+        if not is_ready:
+            terms = tuple((term.double() if is_mixed else term).contiguous() for term in terms)
+        first = terms[0]
+        result = Result(
+            loss=launch.empty(loss_shape, torch.float32, first),
+            counted=launch.empty((), torch.int64, first) if is_weighted else None,
+            slopes=launch.empty(slopes_shape, torch.float32, first) if want_slopes else None,
+        )
+        reduce((), terms, *result, launch.empty(scratch_shape, torch.float64, first))
+        return result
+
+    return run
 
 
 def sample(like: tuple[Tensor, ...], plan: Plan) -> tuple[tuple[Tensor, ...], Plan]:

@@ -43,35 +43,32 @@ def _fused(
     if plan.output == "map":
 
         def through_map(saved: Operands, upstream: Tensor) -> Gradients:
-            result = passes.run(*sums_behind_map(saved, plan, upstream), want_x, want_y)
-            return _finished(Gradients(result.grad_x, result.grad_y), saved, plan, None)
+            _, _, x, y = passes.run(*sums_behind_map(saved, plan, upstream), want_x, want_y)
+            return Gradients(_finished(x, saved.x, plan, None), _finished(y, saved.y, plan, None))
 
         return Outputs(passes.run(operands, plan, False, False).value), through_map
 
-    result = passes.run(operands, plan, want_x, want_y)
-    # The value must not be kept: it will hold the graph that holds this function.
-    gradients = Gradients(result.grad_x, result.grad_y)
+    # `scale` must not keep the value, which will hold the graph that holds `scale`.
+    value, mass, grad_x, grad_y = passes.run(operands, plan, want_x, want_y)
 
     def scale(saved: Operands, upstream: Tensor) -> Gradients:
-        return _finished(gradients, saved, plan, upstream)
+        return Gradients(
+            _finished(grad_x, saved.x, plan, upstream), _finished(grad_y, saved.y, plan, upstream)
+        )
 
-    return Outputs(result.value, result.mass), scale
+    return Outputs(value, mass), scale
 
 
 def _finished(
-    gradients: Gradients, images: Operands, plan: Plan, upstream: Tensor | None
-) -> Gradients:
-    """A pass's gradients, folded and multiplied by `upstream`. Their buffers are used up."""
-    x, y = gradients
-    if x is not None:
-        x = fold.finish(
-            fold.Operands(x, images.x, upstream), passes.folding(x, images.x.shape, plan)
-        )
-    if y is not None:
-        y = fold.finish(
-            fold.Operands(y, images.y, upstream), passes.folding(y, images.y.shape, plan)
-        )
-    return Gradients(x, y)
+    gradient: Tensor | None, image: Tensor, plan: Plan, upstream: Tensor | None
+) -> Tensor | None:
+    """A pass's gradient, folded and multiplied by `upstream`. Its buffer is used up."""
+    if gradient is None:
+        return None
+    if fold.suits(gradient, image):
+        return fold.scaled(gradient, upstream)
+    folding = passes.folding(gradient, image.shape, plan)
+    return fold.finish(fold.Operands(gradient, image, upstream), folding)
 
 
 def _composed(operands: Operands, plan: Plan) -> Outputs:

@@ -15,7 +15,7 @@ import triton.language as tl
 
 from mssim_torch.kernels.tv.spec import Operands, Plan, Result, operand_shapes
 from mssim_torch.runtime.gpu import launch
-from mssim_torch.runtime.gpu.pixels import Several
+from mssim_torch.runtime.gpu.pixels import Several, check_count
 from mssim_torch.runtime.gpu.verify import random_like
 from mssim_torch.runtime.tensors import ceil_div
 
@@ -125,6 +125,7 @@ def variant(state: Operands, plan: Plan, steps: int) -> Hashable:
 def run(state: Operands, plan: Plan, steps: int) -> Result:
     images, channels, _ = state.u.shape
     device = state.u.device
+    check_count(plan.length + 2 * plan.guard)
     programs = images * ceil_div(plan.length, _BLOCK)
     constants = (len(plan.shifts), _BLOCK)
     layout = plan.shifts, channels, plan.guard, plan.length

@@ -6,7 +6,7 @@ for each block of 1024 pixels, which one program owns:
     write the slopes of that by x and by y
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import torch
@@ -160,23 +160,30 @@ def _needs_table(plan: Plan) -> bool:
     return len(plan.exponents) > 1 or len(plan.factors) > 1
 
 
-def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
+def prepare(like: Operands, plan: Plan, want_x: bool, want_y: bool) -> Callable[[Operands], Result]:
     """The operation's form for a GPU."""
-    x = operands.x
-    images, channels = x.shape[:2]
-    programs = programs_for(x.shape, _BLOCK)
-    table = _table(plan, channels, x.device) if _needs_table(plan) else None
-    rows = 1 if operands.weight is None and operands.mask is None else 2
-    term = launch.empty((rows, images, channels, programs // (images * channels)), torch.float32, x)
-    grad_x = launch.empty(x.shape, torch.float32, x) if want_x else None
-    grad_y = launch.empty(x.shape, torch.float32, x) if want_y else None
+    shape = like.x.shape
+    images, channels = shape[:2]
+    programs = programs_for(shape, _BLOCK)
+    table = _table(plan, channels, like.x.device) if _needs_table(plan) else None
+    rows = 1 if like.weight is None and like.mask is None else 2
+    term_shape = rows, images, channels, programs // (images * channels)
     a = plan.exponents[0]
     numbers = a, 1 - a, plan.factors[0], plan.scale, plan.p, plan.floor
     constants = _Constants._make(map(float, numbers))
-    views = map(launch.view_of, (*operands, grad_x, grad_y))
-    arguments = *views, table, term, extent_of(x.shape), constants, programs
-    launch.start(_sum_errors, programs, x.device, arguments, (_BLOCK,))
-    return Result(term, grad_x, grad_y)
+    sum_errors = launch.Launcher(
+        _sum_errors, programs, (extent_of(shape), constants, programs), (_BLOCK,)
+    )
+
+    def run(operands: Operands) -> Result:
+        x = operands.x
+        term = launch.empty(term_shape, torch.float32, x)
+        grad_x = launch.empty(shape, torch.float32, x) if want_x else None
+        grad_y = launch.empty(shape, torch.float32, x) if want_y else None
+        sum_errors((*operands, grad_x, grad_y), table, term)
+        return Result(term, grad_x, grad_y)
+
+    return run
 
 
 def _table(plan: Plan, channels: int, device: torch.device) -> Tensor:

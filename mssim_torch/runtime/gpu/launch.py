@@ -7,7 +7,6 @@ one look-up. Nothing waits on the device or copies from the host, so it can be c
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache, lru_cache, partial
-from itertools import takewhile
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -16,7 +15,7 @@ from torch import Tensor
 from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 
-from mssim_torch.runtime import forks
+from mssim_torch.runtime import forks, modes
 from mssim_torch.runtime.errors import UnavailableError, summary
 from mssim_torch.runtime.gpu.pixels import View
 from mssim_torch.runtime.tensors import rebuilt, volume_strides
@@ -44,6 +43,8 @@ class Hardware(NamedTuple):
     lanes: int  # threads in a warp
     multiprocessors: int
     interpreted: bool = False
+    orders_memory: bool = True  # whether an atomic can release and acquire, as from Volta on
+    is_amd: bool = False
 
 
 # The interpreter takes half as long with AMD's 64 lanes as with NVIDIA's 32.
@@ -56,8 +57,17 @@ def hardware_of(device: torch.device) -> Hardware:
 
 @cache
 def _properties(index: int | None) -> Hardware:
-    facts = triton.runtime.driver.active.utils.get_device_properties(index or 0)
-    return Hardware(facts["warpSize"], facts["multiprocessor_count"])
+    driver = triton.runtime.driver.active
+    facts = driver.utils.get_device_properties(index or 0)
+    major, minor = driver.get_device_capability(index or 0)
+    target = GPUTarget(driver.get_current_target().backend, 10 * major + minor, facts["warpSize"])
+    return hardware_for(target, facts["multiprocessor_count"])
+
+
+def hardware_for(target: GPUTarget, multiprocessors: int) -> Hardware:
+    is_amd = target.backend == "hip"
+    orders_memory = is_amd or target.arch >= 70
+    return Hardware(target.warp_size, multiprocessors, orders_memory=orders_memory, is_amd=is_amd)
 
 
 @triton.jit
@@ -89,18 +99,7 @@ def empty(shape: Sequence[int], dtype: torch.dtype, like: Tensor) -> Tensor:
     return like.new_empty(shape) if like.dtype == dtype else like.new_empty(shape, dtype=dtype)
 
 
-class _Repeatable(NamedTuple):
-    """A launch but for its stream, and for the tensors that are its first arguments."""
-
-    run: Callable[..., None]
-    code: tuple[object, ...]
-    strides: list[tuple[int, ...]]  # of each of those tensors, if it goes as a view
-    rest: tuple[object, ...]
-
-
 _compiled: dict[Hashable, CompiledKernel | str] = {}  # each kernel, or why it did not compile
-_repeatable: dict[Hashable, _Repeatable] = {}
-_MOST_REPEATABLE = 1024  # so that ever new shapes do not fill the memory
 
 
 def start(
@@ -110,57 +109,82 @@ def start(
     arguments: tuple[Argument, ...],
     constants: tuple[Hashable, ...],
     warps: int = 4,
-    name: Hashable = None,
-) -> None:
-    """Launch on the device's current stream.
+) -> CompiledKernel | None:
+    """Launch on the device's current stream, and return the code unless it was interpreted.
 
     Args:
         arguments: each place always takes one type. Integers are 32-bit, except in a view.
         constants: the values of the `constexpr` parameters, which follow the others.
-        name: for `start_again`. It must determine everything but the tensors' addresses.
     """
     if programs * warps >= _MOST_WARPS:
         raise UnavailableError(f"{programs:,} programs are more than a grid holds")
     if is_interpreted(kernel):
         kernel[(programs,)](*map(_for_interpreter, arguments), *constants)
-    elif not _is_current(device):
+        return None
+    if not _is_current(device):
         with torch.cuda.device(device):
-            start(kernel, programs, device, arguments, constants, warps)
-    else:
-        key = kernel.fn, device, constants, warps, *map(_kind, arguments)
-        compiled = _compiled.get(key)
-        if compiled is None:
-            compiled = _compiled[key] = _loaded(kernel, arguments, constants, warps)
-        if isinstance(compiled, str):
-            raise UnavailableError(compiled)
-        compiled[programs, 1, 1](*arguments, *constants)
-        if name is not None:
-            _remember((name, device), compiled, programs, (*arguments, *constants))
+            return start(kernel, programs, device, arguments, constants, warps)
+    key = kernel.fn, device, constants, warps, *map(_kind, arguments)
+    compiled = _compiled.get(key) or _loaded(key, kernel, arguments, constants, warps)
+    if isinstance(compiled, str):
+        raise UnavailableError(compiled)
+    compiled[programs, 1, 1](*arguments, *constants)
+    return compiled
 
 
-def start_again(name: Hashable, device: torch.device, *tensors: Tensor | None) -> bool:
-    """Repeat the launch of that name, if there was one, on other tensors as its first arguments."""
-    launch = _repeatable.get((name, device))
-    if launch is None or not _is_current(device):
-        return False
-    views = [(t, *own) if own else t for t, own in zip(tensors, launch.strides, strict=True)]
-    launch.run(stream_of(device), *launch.code, *views, *launch.rest)
-    return True
+class _Bound(NamedTuple):
+    """What the first call of a `Launcher` has found out."""
+
+    device: torch.device
+    run: Callable[..., None]
+    code: tuple[object, ...]
+    strides: list[tuple[int, ...]]  # of each view
 
 
-def _remember(
-    key: Hashable, compiled: CompiledKernel, programs: int, values: tuple[object, ...]
-) -> None:
-    if len(_repeatable) >= _MOST_REPEATABLE:
-        _repeatable.clear()
-    leading = list(takewhile(lambda each: isinstance(each, View | Tensor | None), values))
-    _repeatable[key] = _Repeatable(
-        run=partial(compiled.run, programs, 1, 1),
-        # What Triton's own runner passes to the launcher, less the hooks of its profiler.
-        code=(compiled.function, compiled.packed_metadata, None, None, None),
-        strides=[each[1:] if isinstance(each, View) else () for each in leading],
-        rest=values[len(leading) :],
-    )
+class Launcher:
+    """A launch that is repeated on other tensors, whose dtypes, layouts and device never change.
+
+    The kernel's parameters are views, then pointers, then `numbers`, and then `constants`.
+    """
+
+    def __init__(
+        self,
+        kernel: triton.KernelInterface,
+        programs: int,
+        numbers: tuple[Argument, ...],
+        constants: tuple[Hashable, ...],
+        warps: int = 4,
+    ) -> None:
+        self.kernel = kernel
+        self.programs = programs
+        self.numbers = numbers
+        self.constants = constants
+        self.warps = warps
+        self._bound: _Bound | None = None
+
+    def __call__(self, viewed: Sequence[Tensor | None], *pointers: Argument) -> None:
+        if self._bound is not None:
+            device, run, code, strides = self._bound
+            if _is_current(device):
+                # The lengths are equal, and `strict` would cost time.
+                views = [t if t is None else (t, *own) for t, own in zip(viewed, strides)]  # noqa: B905
+                run(stream_of(device), *code, *views, *pointers, *self.numbers, *self.constants)
+                return
+        self._start(viewed, pointers)
+
+    def _start(self, viewed: Sequence[Tensor | None], pointers: tuple[Argument, ...]) -> None:
+        views = [view_of(tensor) for tensor in viewed]
+        device = next(t.device for t in (*viewed, *pointers) if isinstance(t, Tensor))
+        arguments = *views, *pointers, *self.numbers
+        compiled = start(self.kernel, self.programs, device, arguments, self.constants, self.warps)
+        if compiled is not None:
+            self._bound = _Bound(
+                device=device,
+                run=partial(compiled.run, self.programs, 1, 1),
+                # What Triton's own runner passes to the launcher, less the hooks of its profiler.
+                code=(compiled.function, compiled.packed_metadata, None, None, None),
+                strides=[() if view is None else view[1:] for view in views],
+            )
 
 
 def stream_of(device: torch.device) -> int:
@@ -181,21 +205,31 @@ def _kind(argument: object) -> Hashable:
 
 
 def _loaded(
+    key: Hashable,
     kernel: triton.JITFunction,
     arguments: tuple[Argument, ...],
     constants: tuple[Hashable, ...],
     warps: int,
 ) -> CompiledKernel | str:
-    """The kernel, loaded on the current device, or why it could not be."""
+    """The kernel, loaded on the current device, or why it could not be.
+
+    A kernel in `_compiled` is never replaced: Triton would unload it, under launches that repeat.
+    """
     with forks.preparing:
+        if key in _compiled:  # another thread was first
+            return _compiled[key]
         try:
             compiled = compile_for(None, kernel, arguments, constants, warps)
             compiled[1, 1, 1]  # asking for a launcher loads it
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # Triton reports a missing compiler or target in many ways
-            return f"a kernel did not compile ({summary(error)})"
-    return compiled
+            fault = f"a kernel did not compile ({summary(error)})"
+            if not modes.is_capturing():  # some drivers refuse to load code only then
+                _compiled[key] = fault
+            return fault
+        _compiled[key] = compiled
+        return compiled
 
 
 def compile_for(

@@ -10,7 +10,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from mssim_torch.runtime.errors import UnavailableError
 from mssim_torch.runtime.tensors import ceil_div, volume
+
+_MOST_COUNTED = 2**31 - 2**16  # it leaves room for a block or a halo beyond the end
 
 # What a tuple of any length is inside a kernel. Its entries are named where it is used.
 Several: TypeAlias = tl.tuple
@@ -61,7 +64,14 @@ class Block(NamedTuple):
     inside: tl.tensor  # False for those beyond the slice's end
 
 
+def check_count(count: int) -> None:
+    """Refuse a length that a kernel would count in 32 bits."""
+    if count > _MOST_COUNTED:
+        raise UnavailableError(f"a length of {count:,} is more than its kernels count")
+
+
 def extent_of(shape: Sequence[int]) -> Extent:
+    check_count(max(shape))
     return Extent(shape[1], *volume(shape))
 
 
@@ -73,16 +83,20 @@ def programs_for(shape: Sequence[int], block: int) -> int:
 
 @triton.jit
 def block_of_pixels(extent: Extent, BLOCK: tl.constexpr) -> Block:
-    size = extent.height * extent.width
-    blocks = (size - 1) // BLOCK + 1
+    """A slice may hold 2³¹ pixels or more. Only the block's start is worked out in 64 bits."""
+    size = tl.cast(extent.height, tl.int64) * extent.width
+    blocks = tl.cast((size - 1) // BLOCK + 1, tl.int32)
     layer = tl.program_id(0) // blocks  # counts the slices of all planes
-    at = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
+    first = tl.cast(tl.program_id(0) % blocks, tl.int64) * BLOCK
+    first_row = first // extent.width
+    along = tl.cast(first - first_row * extent.width, tl.int32) + tl.arange(0, BLOCK)
+    row = tl.cast(first_row, tl.int32) + along // extent.width
     return Block(
         plane=layer // extent.depth,
         z=layer % extent.depth,
-        row=at // extent.width,
-        column=at % extent.width,
-        inside=at < size,
+        row=row,
+        column=along % extent.width,
+        inside=row < extent.height,
     )
 
 

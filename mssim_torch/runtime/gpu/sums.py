@@ -4,6 +4,7 @@ Either a second launch does, or the last program to finish. For that the program
 a buffer for their sums, and a counter from which each takes a ticket when it is done.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,8 +12,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from mssim_torch.runtime import modes
 from mssim_torch.runtime.gpu import launch
-from mssim_torch.runtime.tensors import ceil_div
+from mssim_torch.runtime.tensors import ceil_div, outside_graph_pools
 
 TALLY_PARTS = 4096  # more would keep one warp busy for longer than another launch takes
 
@@ -76,6 +78,7 @@ def total_if_last(
         tl.store(tickets, 0)
 
 
+_IS_INTERPRETED = launch.is_interpreted(_add_up)
 _tallies: dict[tuple[torch.device, int], Tensor] = {}
 
 
@@ -85,13 +88,15 @@ def tally(like: Tensor, count: int) -> Tensor | None:
     A stream's launches never overlap, so they share one. Those of a captured graph might.
     """
     device = like.device
-    if count > TALLY_PARTS or (like.is_cuda and torch.cuda.is_current_stream_capturing()):
+    if count > TALLY_PARTS or modes.is_capturing():
         return None
-    if launch.is_interpreted(_add_up):  # the interpreter can stop half way
+    if _IS_INTERPRETED:  # the interpreter can stop half way
         return like.new_zeros(TALLY_PARTS + 1, dtype=torch.float64)
     kept = _tallies.get(key := (device, launch.stream_of(device)))
     if kept is None:
-        kept = _tallies[key] = like.new_zeros(TALLY_PARTS + 1, dtype=torch.float64)
+        zeros = torch.zeros(TALLY_PARTS + 1, dtype=torch.float64, device="cpu")
+        made = outside_graph_pools(partial(zeros.to, device), device)
+        kept = _tallies.setdefault(key, made)  # another thread may have been first
     return kept
 
 

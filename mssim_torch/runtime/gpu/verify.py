@@ -1,20 +1,28 @@
 """Check each variant of a GPU kernel against the eager form before its first use on a device.
 
-Beside `run`, a GPU form has `variant(operands, plan, *request)`, which is whatever besides dtypes
-compiles it anew, and `sample(operands, plan)`, which gives small CPU operands like those and a
-plan to go with them.
+A GPU form has these functions:
+
+    run(operands, plan, *request)       the result
+    prepare(like, plan, *request)       in place of `run`, for a form that serves every training
+                                        step: a function of operands with the layouts of `like`
+    variant(operands, plan, *request)   whatever besides dtypes compiles the kernel anew
+    sample(operands, plan)              small CPU operands like those, and a plan to go with them
+    prepare_for_capture(like, ...)      if the form takes another way in a captured graph. Checking
+                                        that way also compiles and loads it before any capture.
 """
 
 import os
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from types import ModuleType
 from typing import overload
 
 import torch
 from torch import Tensor
 
+from mssim_torch.runtime import modes
 from mssim_torch.runtime.errors import UnavailableError, summary
-from mssim_torch.runtime.hints import HasBackend, Tensors
+from mssim_torch.runtime.hints import HasBackend, Run, Tensors
 from mssim_torch.runtime.tensors import rebuilt
 
 # Why each variant failed, or None if it passed.
@@ -33,8 +41,8 @@ def on_first_use(
     operands: Tensors,
     plan: HasBackend,
     request: tuple[int, ...],
-) -> None:
-    """Raise `UnavailableError` if this variant fails its check, or has failed it before."""
+) -> bool:
+    """Whether this variant has passed its check. If it has failed, raise `UnavailableError`."""
     first = operands[0]
     assert first is not None
     device = first.device
@@ -42,12 +50,11 @@ def on_first_use(
     variant = form, device, dtypes, form.variant(operands, plan, *request)
     fault = verdicts.get(variant, _UNCHECKED)
     # The check waits on the device, which a graph capture forbids; warming up has run it.
-    if fault == _UNCHECKED and not (
-        device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-    ):
+    if fault == _UNCHECKED and not modes.is_capturing():
         fault = verdicts[variant] = _fault(form, eager, device, operands, plan, request)
     if fault:
         raise UnavailableError(f"on {device}, {fault}")
+    return fault is None
 
 
 @overload
@@ -79,8 +86,9 @@ def _fault(
         return rebuilt(sample, [t if t is None else convert(t) for t in sample])
 
     try:
-        answer = form.run(converted(lambda t: t.to(device, copy=True)), plan, *request)
-        results = [t if t is None else t.cpu() for t in answer]
+        on_device = partial(converted, lambda t: t.to(device, copy=True))
+        answers = [run(on_device()) for run in _ways(form, on_device(), plan, request)]
+        results = [[t if t is None else t.cpu() for t in answer] for answer in answers]
     except torch.OutOfMemoryError:
         raise
     except UnavailableError as error:
@@ -89,11 +97,19 @@ def _fault(
         return f"a kernel did not launch ({summary(error)})"
     in_float64 = converted(lambda t: t if t.dtype == torch.bool else t.double())
     expected = eager(in_float64, plan, *request)
-    for name, got, exact in zip(answer._fields, results, expected, strict=True):
-        if not _agrees(got, exact):
-            *_, operation, _gpu = form.__name__.split(".")
-            return f"the {name} of its {operation} kernel differs from eager's on a test input"
+    *_, operation, _gpu = form.__name__.split(".")
+    for result in results:
+        for name, got, exact in zip(answers[0]._fields, result, expected, strict=True):
+            if not _agrees(got, exact):
+                return f"the {name} of its {operation} kernel differs from eager's on a test input"
     return None
+
+
+def _ways(form: ModuleType, like: Tensors, plan: HasBackend, request: tuple[int, ...]) -> list[Run]:
+    if not hasattr(form, "prepare"):
+        return [lambda operands: form.run(operands, plan, *request)]
+    names = "prepare", "prepare_for_capture"
+    return [getattr(form, name)(like, plan, *request) for name in names if hasattr(form, name)]
 
 
 def _agrees(got: Tensor | None, exact: Tensor | None) -> bool:

@@ -6,7 +6,9 @@ device   `sweep` leads a warp down its strip:
          `slices` is a second kernel, which finishes a volume's gradient
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -25,33 +27,44 @@ from mssim_torch.runtime.tensors import ceil_div
 _SLICE_BLOCK = 512  # pixels of a program: four for each thread
 
 
-def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
-    """The operation's form for a GPU."""
+def prepare(
+    like: Operands, plan: Plan, want_x: bool, want_y: bool, may_tally: bool = True
+) -> Callable[[Operands], Result]:
+    """The operation's form for a GPU. Without `may_tally`, a total takes a second launch."""
     is_volume = len(plan.window.taps) == 3 and len(plan.window.taps[0]) > 1
     if plan.l1_scale and is_volume:  # its last slices lie in no sweep
         output = "planes" if plan.output == "parts" else plan.output
-        rest = run(operands, plan.but(l1_scale=0.0, output=output), want_x, want_y)
-        return eager.finished(rest, operands, plan)
+        without_l1 = plan.but(l1_scale=0.0, output=output)
+        rest = prepare(like, without_l1, want_x, want_y, may_tally)
+        return lambda operands: eager.finished(rest(operands), operands, plan)
     if plan.output == "map":
-        _, ssim_map = _in_one_sweep(operands, plan, "map")
-        return Result(ssim_map, None, None, None)
+        for_map = _Sweep(like, plan, "map")
+        return lambda operands: Result(cast(Tensor, for_map(operands)[1]), None, None, None)
 
-    grad_x = grad_y = None
-    if want_x:
-        with_gradient = _in_slabs if is_volume else _in_one_sweep
-        parts, grad_x = with_gradient(operands, plan)
-        if want_y:  # a second gradient in the same sweep would spill registers
-            _, grad_y = with_gradient(operands.swapped(), plan)
+    for_x: Callable[[Operands], tuple[Tensor, Tensor | None]]
+    for_y: Callable[[Operands], tuple[Tensor, Tensor | None]]
+    if want_x and is_volume:
+        for_x = for_y = partial(_in_slabs, plan=plan)
     else:
-        parts = _sweep(operands, plan, _layout(operands, plan, "sums"), None, None)
+        for_x = _Sweep(like, plan, "gradient" if want_x else "sums", may_tally=may_tally)
+        if want_y:  # a second gradient in the same sweep would spill registers
+            for_y = _Sweep(like.swapped(), plan, "gradient")
 
-    if plan.output == "parts" or parts.dim() == 0:
-        return Result(parts, None, grad_x, grad_y)
-    if plan.output == "total" and operands.weight is None:
-        return Result(sums.total(parts, plan.bias), None, grad_x, grad_y)
-    value, *mass = sums.along_last_axis(parts)
-    value = value.sum() + plan.bias if plan.output == "total" else value
-    return Result(value, mass[0] if mass else None, grad_x, grad_y)
+    def run(operands: Operands) -> Result:
+        parts, grad_x = for_x(operands)
+        grad_y = for_y(operands.swapped())[1] if want_x and want_y else None
+        if plan.output == "parts" or parts.dim() == 0:
+            return Result(parts, None, grad_x, grad_y)
+        if plan.output == "total" and operands.weight is None:
+            return Result(sums.total(parts, plan.bias), None, grad_x, grad_y)
+        value, *mass = sums.along_last_axis(parts)
+        value = value.sum() + plan.bias if plan.output == "total" else value
+        return Result(value, mass[0] if mass else None, grad_x, grad_y)
+
+    return run
+
+
+prepare_for_capture = partial(prepare, may_tally=False)
 
 
 def _layout(operands: Operands, plan: Plan, output: str, slab: range | None = None) -> Layout:
@@ -75,49 +88,48 @@ def _numbers(plan: Plan) -> Numbers:
     )
 
 
-def _sweep(
-    operands: Operands, plan: Plan, layout: Layout, out: Tensor | None, centres: Tensor | None
-) -> Tensor:
-    """The tasks' sums as a term for `kernels.reduction`, or if it could add them, their total."""
-    x, y, weight, mask, ranges = operands
-    total = tally = None
-    if plan.output == "total" and weight is None and centres is None:
-        total = launch.empty((), torch.float32, x)
-        tally = sums.tally(x, layout.cut.tasks)
-    if tally is None:
-        rows = 1 if weight is None else 2
-        parts = launch.empty((rows, *layout.sums_shape), torch.float64, x)
-        ticket_at = 0
-    else:
-        parts = tally
-        ticket_at = sums.TALLY_PARTS
+class _Sweep:
+    """The launch of `sweep` for operands with the layouts of `like`."""
 
-    inputs = x, y, mask, weight, ranges
-    outputs = out, parts, centres, total
-    layouts = [t if t is None else (t.dtype, t.shape, t.stride()) for t in operands]
-    name = plan, layout.cut, layout.variant.output, ticket_at, *layouts
-    if not launch.start_again(name, x.device, *inputs, *outputs):
-        views = map(launch.view_of, inputs)
-        arguments = (
-            *views,
-            *outputs,
-            ticket_at,
-            layout.extent,
-            layout.out_size,
-            layout.cut,
-            _numbers(plan),
-        )
-        launch.start(sweep, layout.programs, x.device, arguments, (layout.variant,), 1, name)
-    return parts if total is None or tally is None else total
+    def __init__(
+        self,
+        like: Operands,
+        plan: Plan,
+        output: str,
+        slab: range | None = None,
+        may_tally: bool = False,
+    ) -> None:
+        self.layout = layout = _layout(like, plan, output, slab)
+        self.has_out = output in ("gradient", "map")
+        self.parts_shape = 1 if like.weight is None else 2, *layout.sums_shape
+        is_one_total = plan.output == "total" and like.weight is None and slab is None
+        # The total is passed even where it stays unused, so that one compiled kernel serves.
+        self.takes_total = is_one_total and layout.can_tally
+        self.may_tally = self.takes_total and may_tally
 
+        def launcher(ticket_at: int) -> launch.Launcher:
+            numbers = ticket_at, layout.extent, layout.out_size, layout.cut, _numbers(plan)
+            return launch.Launcher(sweep, layout.programs, numbers, (layout.variant,), warps=1)
 
-def _in_one_sweep(
-    operands: Operands, plan: Plan, output: str = "gradient"
-) -> tuple[Tensor, Tensor]:
-    """The sums, and the gradient or the map."""
-    layout = _layout(operands, plan, output)
-    out = launch.empty(layout.out_shape, torch.float32, operands.x)
-    return _sweep(operands, plan, layout, out, None), out
+        self.with_tally = launcher(sums.TALLY_PARTS)
+        self.without_tally = launcher(0)
+
+    def __call__(
+        self, operands: Operands, out: Tensor | None = None, centres: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The tasks' sums as a term for `kernels.reduction`, or their total; and the output."""
+        x, y, weight, mask, ranges = operands
+        inputs = x, y, mask, weight, ranges
+        if self.has_out:
+            out = launch.empty(self.layout.out_shape, torch.float32, x)
+        total = launch.empty((), torch.float32, x) if self.takes_total else None
+        tally = sums.tally(x, self.layout.cut.tasks) if self.may_tally else None
+        if total is not None and tally is not None:
+            self.with_tally(inputs, out, tally, centres, total)
+            return total, out
+        parts = launch.empty(self.parts_shape, torch.float64, x)
+        self.without_tally(inputs, out, parts, centres, total)
+        return parts, out
 
 
 def _in_slabs(operands: Operands, plan: Plan) -> tuple[Tensor, Tensor]:
@@ -134,9 +146,10 @@ def _in_slabs(operands: Operands, plan: Plan) -> tuple[Tensor, Tensor]:
     views = [launch.view_of(t) for t in (x, operands.y, operands.mask, operands.ranges)]
     parts = []
     for first in slices[::thickness]:
-        layout = _layout(operands, plan, "fields", slices[first : first + thickness])
+        of_slab = _Sweep(operands, plan, "fields", slices[first : first + thickness])
+        layout = of_slab.layout
         centres = launch.empty((layout.cut.tasks, 3), torch.float32, x)
-        parts.append(_sweep(operands, plan, layout, fields, centres))
+        parts.append(of_slab(operands, fields, centres)[0])
         reached = layout.out_size._replace(
             depth=layout.cut.slices + len(layout.variant.taps.deep) - 1
         )

@@ -38,7 +38,7 @@ def spread_slices(
     CROP: tl.constexpr = 1 if V.padding == "zeros" else 0  # zeros have no gradient
     block = block_of_pixels(reached, BLOCK)
     size = tl.cast(reached.height, tl.int64) * reached.width
-    in_slice = block.row * reached.width + block.column
+    in_slice = block.row.to(tl.int64) * reached.width + block.column
     out_slice = cut.first_slice + block.z - CROP * V.pads.deep
     is_written = block.inside & (out_slice >= 0) & (out_slice < out_depth)
     down = block.row + CROP * V.pads.down
@@ -70,5 +70,5 @@ def spread_slices(
             field + size, in_slab, 0.0
         )
         gradient += (tl.load(field + 2 * size, in_slab, 0.0) - along) * V.taps.deep[k]
-    at = out + (block.plane * out_depth + out_slice) * size + in_slice
+    at = out + (tl.cast(block.plane, tl.int64) * out_depth + out_slice) * size + in_slice
     tl.store(at, tl.load(at, is_written) + gradient * (4 * numbers.scale * gain), mask=is_written)

@@ -56,9 +56,7 @@ class Variant(NamedTuple):
     span: int  # the columns of a strip
     halo: int  # those of them whose windows are computed only for the gradient's sake
     lanes: int
-    tasks: (
-        int  # in a program: one on a GPU, and many in the interpreter, which pays by the operation
-    )
+    tasks: int  # in a program: one on a GPU, and many in the interpreter
     prefetch: bool
 
 
@@ -70,11 +68,16 @@ class Layout(NamedTuple):
     cut: Cut
     variant: Variant
     programs: int
+    can_tally: bool
 
 
-def strip_columns(lanes: int, window_rows: int) -> int:
-    """Two columns to each of 32 lanes, as long as their open windows' sums fit in registers."""
-    return 64 if window_rows <= 11 else lanes
+def strip_columns(hardware: Hardware, window_rows: int, is_volume: bool) -> int:
+    """Two columns to each of 32 lanes, as long as their open windows' sums fit in registers.
+
+    For a volume they do not on AMD's cards of 32 lanes.
+    """
+    fits_two = window_rows <= 11 and not (hardware.is_amd and is_volume)
+    return 64 if fits_two else hardware.lanes
 
 
 def chunk_rows(rows: int, strips: int, halo: int, resident: int) -> int:
@@ -111,7 +114,7 @@ def layout_of(
     owned = extent_of(window.padded_shape(shape) if has_adjoint or has_l1 else windows)
     layers = shape[0] * shape[1] * len(slab)
 
-    span = strip_columns(hardware.lanes, len(taps.down))
+    span = strip_columns(hardware, len(taps.down), is_volume=len(taps.deep) > 1)
     halo = len(taps.across) - 1 if has_adjoint else 0
     strips = ceil_div(owned.width, span - halo)
     reach = len(taps.down) - 1
@@ -154,4 +157,5 @@ def layout_of(
             prefetch=len(taps.deep) == 1 and not is_masked,  # with a mask it would spill
         ),
         programs=ceil_div(tasks, together),
+        can_tally=hardware.orders_memory,
     )
