@@ -9,12 +9,14 @@ tensors, as medians of interleaved turns; a real driver adds its own time to eve
 import json
 import subprocess
 import sys
+from functools import partial
 
 import torch
 import torch.nn.functional as F
 
 import mssim_torch as m
 from benchmarks.harness import Report, Table, interleaved, label, step
+from mssim_torch.compat import fused_ssim, kornia, monai, pytorch_msssim, pytorch_ssim, torchmetrics
 from tests.stand_in.driver import Driver
 from tests.stand_in.steps import RESTORERS, STEPS, counted_restoration, counted_step
 
@@ -24,11 +26,23 @@ def host_times() -> dict[str, float]:
     x, y = torch.rand(2, 1, 1, 32, 32)
     losses = {
         "F.mse_loss": F.mse_loss,
+        "ssim": m.ssim,
         "SSIMLoss": m.SSIMLoss(),
         "L1SSIMLoss, zeros": m.L1SSIMLoss(padding="zeros"),
+        "compat.fused_ssim": fused_ssim.fused_ssim,
+        "compat.pytorch_ssim.SSIM": pytorch_ssim.SSIM(),
+        "compat.pytorch_msssim.SSIM": pytorch_msssim.SSIM(data_range=1),
+        "compat.kornia.SSIMLoss": kornia.SSIMLoss(11),
+        "compat.monai.SSIMLoss": monai.SSIMLoss(2),
+        "compat.torchmetrics, the function, range given": partial(
+            torchmetrics.structural_similarity_index_measure, data_range=1.0
+        ),
+        "ssim_map, then mean": lambda x, y: m.ssim_map(x, y).mean(),
         "SSIMLoss, mask": m.SSIMLoss(mask=torch.arange(32) > 2),
-        "MSSSIMLoss": m.MSSSIMLoss(window_size=1),
+        "SSIMRhoLoss": m.SSIMRhoLoss(),
         "WeberLoss": m.WeberLoss(),
+        "ms_ssim": partial(m.ms_ssim, window_size=1),
+        "MSSSIMLoss": m.MSSSIMLoss(window_size=1),
     }
     return interleaved({name: step(loss, x, y) for name, loss in losses.items()}, rounds=41)
 

@@ -1,5 +1,6 @@
 """torchmetrics accumulators: the mean over all images seen, of any sizes and on any ranks."""
 
+import inspect
 from typing import Any, ClassVar
 
 import torch
@@ -13,6 +14,8 @@ from mssim_torch.functional.options import Options, check_options
 from mssim_torch.functional.pooled import PoolingOptions, pooled
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.weber import weber_distance
+from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.modes import unscripted
 
 __all__ = ["MSSSIM", "SSIM", "SSIMCos", "SSIMRho", "WeberDistance"]
 
@@ -51,6 +54,12 @@ class _Similarity(_MeanOverImages):
         super().__init__(**kwargs)
         self.options = options
 
+    @unscripted  # type: ignore[prop-decorator]
+    @property
+    def backend(self) -> str:
+        return self.options.backend
+
+    @on_cpu_for_numba
     def update(
         self,
         preds: Tensor,
@@ -128,7 +137,8 @@ class WeberDistance(_MeanOverImages):
     higher_is_better = False
 
     def __init__(self, **kwargs: Any) -> None:
-        names = weber_distance.__kwdefaults__.keys() - {"mask", "reduction"}  # type: ignore[union-attr]
+        given_elsewhere = {"input", "target", "mask", "reduction"}
+        names = inspect.signature(weber_distance).parameters.keys() - given_elsewhere
         options = {name: kwargs.pop(name) for name in names if name in kwargs}
         super().__init__(**kwargs)
         self.options = options

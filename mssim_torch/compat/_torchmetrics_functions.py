@@ -9,8 +9,10 @@ from torch import Tensor
 from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.multiscale import WANG_WEIGHTS, checked_weights
+from mssim_torch.functional.objective import Objective, prepared_score
 from mssim_torch.functional.options import Options, per_axis
 from mssim_torch.functional.problem import Problem, prepare
+from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.kernels.pyramid import halve_pair
 from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import gaussian_size
@@ -34,14 +36,34 @@ def structural_similarity_index_measure(
     """SSIM over reflected borders, with the range taken from the data unless given."""
     if return_full_image and return_contrast_sensitivity:
         raise ValueError("pass return_full_image or return_contrast_sensitivity, not both")
+    if not (return_full_image or return_contrast_sensitivity):
+        window = gaussian_kernel, sigma, kernel_size, (k1, k2)
+        return _score(preds, target, data_range, *window, reduction)
     options, pads = _window(preds, target, gaussian_kernel, sigma, kernel_size, (k1, k2))
     x, y, options = _ranged(preds, target, options, data_range)
     problem = _reflected(x, y, options, pads)
     if return_full_image:
         image = problem.map()
         return _reduce(image.flatten(1).mean(1), reduction), image
-    score = _reduce(_mean(problem), reduction)
-    return (score, _contrast(x, y, options)) if return_contrast_sensitivity else score
+    return _reduce(_mean(problem), reduction), _contrast(x, y, options)
+
+
+@with_shortcuts
+def _score(
+    x: Tensor,
+    y: Tensor,
+    data_range: _Range,
+    gaussian: bool,
+    sigma: float | Sequence[float],
+    kernel_size: int | Sequence[int],
+    k: tuple[float, float],
+    reduction: str | None,
+) -> Prepared:
+    options, pads = _window(x, y, gaussian, sigma, kernel_size, k)
+    problem = _reflected(*_ranged(x, y, options, data_range), pads)
+    if reduction == "elementwise_mean" and x.numel() > 0:
+        return prepared_score(problem, Objective("mean"))
+    return Prepared(problem, lambda each: _reduce(_mean(each), reduction))
 
 
 def multiscale_structural_similarity_index_measure(

@@ -1,7 +1,6 @@
 """The SSIM maps of `kornia.metrics` and the losses of `kornia.losses`, as of its version 0.9."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,12 @@ from torch import Tensor, nn
 
 from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
-from mssim_torch.functional.objective import Objective, loss_of
+from mssim_torch.functional.objective import Objective, prepared_loss, prepared_map
 from mssim_torch.functional.options import Options
 from mssim_torch.functional.problem import Problem, prepare
+from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.kernels.filters import blur
+from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import Window, gaussian_taps, pad
@@ -42,7 +43,7 @@ def ssim(
     padding: str = "same",
 ) -> Tensor:
     """The SSIM map, over a reflected border unless `padding` is "valid"."""
-    return _problem(2, img1, img2, window_size, max_val, eps, padding).map()
+    return _map(img1, img2, max_val, 2, window_size, eps, padding)
 
 
 def ssim3d(
@@ -54,7 +55,7 @@ def ssim3d(
     padding: str = "same",
 ) -> Tensor:
     """`ssim` of volumes."""
-    return _problem(3, img1, img2, window_size, max_val, eps, padding).map()
+    return _map(img1, img2, max_val, 3, window_size, eps, padding)
 
 
 def ssim_loss(
@@ -67,7 +68,7 @@ def ssim_loss(
     padding: str = "same",
 ) -> Tensor:
     """(1 - SSIM) / 2, reduced over all windows."""
-    return _halved_loss(_problem(2, img1, img2, window_size, max_val, eps, padding), reduction)
+    return _loss(img1, img2, max_val, 2, window_size, eps, padding, reduction)
 
 
 def ssim3d_loss(
@@ -80,7 +81,7 @@ def ssim3d_loss(
     padding: str = "same",
 ) -> Tensor:
     """`ssim_loss` of volumes."""
-    return _halved_loss(_problem(3, img1, img2, window_size, max_val, eps, padding), reduction)
+    return _loss(img1, img2, max_val, 3, window_size, eps, padding, reduction)
 
 
 def _problem(
@@ -95,21 +96,35 @@ def _problem(
     checks.channels_first("img1", x.shape, [size] * dims)
     # The peer adds eps to a denominator that is at least C1·C2.
     if checks.is_number(peak) and eps > 1e-4 * (0.01 * 0.03 * peak**2) ** 2 > 0:
-        warnings.warn(
-            f"eps={eps:g} is left out; with max_val={peak:g} it lowers kornia's SSIM in dark areas",
-            stacklevel=3,
+        warn_the_caller(
+            f"eps={eps:g} is left out; with max_val={peak:g} it lowers kornia's SSIM in dark areas"
         )
     x, y, peak = ranged(x, y, peak)
     border = "reflect" if border == "same" else "valid"
     return prepare(x, y, Options(peak, size, padding=border, spatial_dims=dims))
 
 
-def _halved_loss(problem: Problem, reduction: str) -> Tensor:
-    checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    if reduction == "none":
-        return ((1 - problem.map()) / 2).clamp(0, 1)
-    windows = problem.x.shape[1] * problem.windows_per_plane() if reduction == "sum" else 1
-    return loss_of(problem, Objective(reduction)).value * (windows / 2)
+@with_shortcuts
+def _map(
+    x: Tensor, y: Tensor, peak: float, dims: int, size: int, eps: float, padding: str
+) -> Prepared:
+    return prepared_map(_problem(dims, x, y, size, peak, eps, padding))
+
+
+@with_shortcuts
+def _loss(
+    x: Tensor, y: Tensor, peak: float, dims: int, size: int, eps: float, padding: str, how: str
+) -> Prepared:
+    problem = _problem(dims, x, y, size, peak, eps, padding)
+    checks.one_of("reduction", how, checks.REDUCTIONS)
+    if how == "none":
+        return Prepared(problem, _loss_of_each_window)
+    windows = problem.x.shape[1] * problem.windows_per_plane() if how == "sum" else 1
+    return prepared_loss(problem, Objective(how), factor=windows / 2)
+
+
+def _loss_of_each_window(problem: Problem) -> Tensor:
+    return ((1 - problem.map()) / 2).clamp(0, 1)
 
 
 class SSIM(nn.Module):

@@ -7,8 +7,10 @@ from torch.nn.modules.loss import _Loss
 
 from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
-from mssim_torch.functional.options import Options
-from mssim_torch.functional.ssim import ssim_loss
+from mssim_torch.functional.objective import Objective, prepared_loss
+from mssim_torch.functional.options import Options, Sigma, WindowSize
+from mssim_torch.functional.problem import prepare
+from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.runtime.modes import unscripted
 
 __all__ = ["SSIMLoss"]
@@ -44,11 +46,26 @@ class SSIMLoss(_Loss):
 
     @unscripted
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        checks.pair(input, target)
-        check_axes("input", input, _AXES[self.spatial_dims])
-        x, y, data_range = ranged(input, target, self.data_range)
         sigma = self.kernel_sigma if self.kernel_type == "gaussian" else None
-        k = constants([self.k1, self.k2])
-        options = Options(data_range, self.kernel_size, sigma, k, spatial_dims=self.spatial_dims)
-        loss = ssim_loss(x, y, options, self.reduction, l1=0.0)
+        window = self.spatial_dims, self.kernel_size, sigma
+        loss = _loss(input, target, self.data_range, *window, (self.k1, self.k2), self.reduction)
         return loss[:, None] if self.reduction == "none" else loss
+
+
+@with_shortcuts
+def _loss(
+    x: Tensor,
+    y: Tensor,
+    peak: float,
+    dims: int,
+    size: WindowSize,
+    sigma: Sigma,
+    k: tuple[float, float],
+    reduction: str,
+) -> Prepared:
+    checks.pair(x, y)
+    check_axes("input", x, _AXES[dims])
+    checks.one_of("reduction", reduction, checks.REDUCTIONS)
+    x, y, data_range = ranged(x, y, peak)
+    options = Options(data_range, size, sigma, constants(k), spatial_dims=dims)
+    return prepared_loss(prepare(x, y, options), Objective(reduction))

@@ -1,7 +1,7 @@
 """The calls of `pytorch_msssim`."""
 
-import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -10,8 +10,11 @@ from torch import Tensor, nn
 from mssim_torch.compat._leniency import constants, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.multiscale import checked_weights
+from mssim_torch.functional.objective import Objective, prepared_score
 from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.problem import Problem, prepare
+from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
+from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import Window
@@ -31,8 +34,30 @@ def ssim(
     nonnegative_ssim: bool = False,
 ) -> Tensor:
     """SSIM with a default range of 255. An axis shorter than the window is not blurred."""
-    scores = 1 - _problem(X, Y, data_range, win_size, win_sigma, win, K).plane_sums().total
-    scores = scores.relu() if nonnegative_ssim else scores
+    return _ssim(X, Y, data_range, size_average, win_size, win_sigma, win, K, nonnegative_ssim)
+
+
+@with_shortcuts
+def _ssim(
+    x: Tensor,
+    y: Tensor,
+    peak: float,
+    size_average: bool,
+    size: int,
+    sigma: float,
+    win: Tensor | None,
+    k: Sequence[float],
+    nonnegative: bool,
+) -> Prepared:
+    problem = _problem(x, y, peak, size, sigma, win, k)
+    if size_average and not nonnegative and x.numel() > 0:
+        return prepared_score(problem, Objective("mean"))
+    return Prepared(problem, partial(_from_planes, size_average, nonnegative))
+
+
+def _from_planes(size_average: bool, nonnegative: bool, problem: Problem) -> Tensor:
+    scores = 1 - problem.plane_sums().total
+    scores = scores.relu() if nonnegative else scores
     return scores.mean() if size_average else scores.mean(1)
 
 
@@ -131,7 +156,9 @@ def _problem(
     shape = (*x.shape[:2], *[n for n in x.shape[2:] if n != 1])
     if len(shape) not in (4, 5):
         raise ValueError(f"X and Y must be (N,C,H,W) or (N,C,D,H,W), got {tuple(x.shape)}")
-    x, y, peak = ranged(x.reshape(shape), y.reshape(shape), peak)
+    if len(shape) < x.dim():
+        x, y = x.reshape(shape), y.reshape(shape)
+    x, y, peak = ranged(x, y, peak)
     problem = prepare(x, y, Options(peak, window_size=1, k=constants(k)))
     taps = plan_for(Options(None, size, sigma), 1).window.taps[0] if win is None else _taps(win)
     if len(taps) % 2 == 0:
@@ -154,9 +181,7 @@ def _fitted(problem: Problem, taps: tuple[tuple[float, ...], ...]) -> Problem:
     sizes = problem.x.shape[2:]
     fitting = tuple([t if len(t) <= n else (1.0,) for t, n in zip(taps, sizes, strict=True)])
     if fitting != taps:
-        warnings.warn(
-            f"an axis of {tuple(sizes)} is shorter than the window: not blurred", stacklevel=2
-        )
+        warn_the_caller(f"an axis of {tuple(sizes)} is shorter than the window: not blurred")
     return problem.but(plan=problem.plan.but(window=Window(fitting, "valid")))
 
 

@@ -1,12 +1,15 @@
 """The calls of `pytorch_ssim`, and `ssim` of Gaussian splatting's `loss_utils`."""
 
+from functools import partial
+
 from torch import Tensor, nn
 
 from mssim_torch.compat._leniency import check_axes
 from mssim_torch.functional import checks
-from mssim_torch.functional.objective import Objective, score_of
+from mssim_torch.functional.objective import Objective, prepared_score
 from mssim_torch.functional.options import Options
-from mssim_torch.functional.problem import prepare
+from mssim_torch.functional.problem import Problem, prepare
+from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.kernels.ssim import in_plain_torch
 from mssim_torch.runtime.modes import unscripted
 from mssim_torch.window import Window, gaussian_taps
@@ -18,12 +21,21 @@ _SIGMA = 1.5
 
 def ssim(img1: Tensor, img2: Tensor, window_size: int = 11, size_average: bool = True) -> Tensor:
     """Mean SSIM of images in 0-1 over a border of zeros, or each image's."""
-    checks.pair(img1, img2)
-    check_axes("img1", img1, "C,H,W", "N,C,H,W")
-    problem = prepare(img1, img2, Options(1.0, window_size, _SIGMA, padding="zeros"))
+    return _ssim(img1, img2, 1.0, window_size, size_average)
+
+
+@with_shortcuts
+def _ssim(x: Tensor, y: Tensor, peak: float, window_size: int, size_average: bool) -> Prepared:
+    checks.pair(x, y)
+    check_axes("img1", x, "C,H,W", "N,C,H,W")
+    problem = prepare(x, y, Options(peak, window_size, _SIGMA, padding="zeros"))
     if checks.integer("window_size", window_size) % 2:
-        return score_of(problem, Objective("mean" if size_average else "none"))
-    # The peer's even window is an odd one less its last tap. The kernels need symmetry.
+        return prepared_score(problem, Objective("mean" if size_average else "none"))
+    return Prepared(problem, partial(_with_an_even_window, window_size, size_average))
+
+
+def _with_an_even_window(window_size: int, size_average: bool, problem: Problem) -> Tensor:
+    """The peer's even window is an odd one less its last tap. The kernels need symmetry."""
     bell = gaussian_taps(window_size + 1, _SIGMA)[:-1]
     taps = tuple([tap / sum(bell) for tap in bell])
     plan = problem.plan.but(window=Window((taps, taps), "zeros"), output="map")

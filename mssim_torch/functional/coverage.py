@@ -4,13 +4,13 @@ A window counts only if all its pixels are valid. With a tenth of the pixels mis
 of 11×11 is left: the score is then 1 and the gradient 0, whatever the images.
 """
 
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from mssim_torch.kernels.pyramid import block_mean
+from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import can_wait_for, ordinary
 from mssim_torch.window import Window, whole_windows
 
@@ -58,13 +58,12 @@ def check_coverage(
         for own_windows, own_pixels in zip(kept, pixels, strict=True):
             if own_windows < _FEWEST * own_pixels:
                 where = f" at scale {scale} of {scales}" if scales > 1 else ""
-                warnings.warn(
+                warn_the_caller(
                     f"mask keeps {own_pixels:.1%} of an image's pixels but only {own_windows:.1%} "
                     f"of its windows{where}, since a window counts only if all its pixels are "
                     "True. With no window left the score is 1 and the gradient 0. Fill the holes "
                     "in both images and pass the mask as weight, or use a smaller window_size"
-                    f"{' or fewer scale_weights' if scale > 1 else ''}.",
-                    stacklevel=4,
+                    f"{' or fewer scale_weights' if scale > 1 else ''}."
                 )
                 return
 

@@ -1,6 +1,5 @@
 """What a loss or an accumulator remembers between calls."""
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -12,9 +11,8 @@ from mssim_torch.functional.coverage import CoverageCheck
 from mssim_torch.functional.options import Options
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.units import UnitsCheck
-from mssim_torch.kernels.ssim import Plan
 from mssim_torch.runtime.modes import is_symbolic, is_transformed
-from mssim_torch.runtime.tensors import widest_float
+from mssim_torch.runtime.tensors import moved
 
 _Argument = TypeVar("_Argument", bound=DataRange)  # a mask, a weight or a range
 
@@ -31,7 +29,6 @@ class _Memory:
     def __init__(self) -> None:
         self.units = UnitsCheck()
         self.coverage = CoverageCheck()
-        self.plans: dict[Hashable, tuple[Plan, int]] = {}  # with the number of spatial axes
         self.copies: dict[tuple[str, torch.device], _Copy] = {}
 
 
@@ -97,12 +94,12 @@ class Remembering(nn.Module):
         elif value.is_meta or value.device == images.device:
             return value
         elif value.requires_grad or is_symbolic() or is_transformed() or value.is_inference():
-            return _moved(value, images.device)
+            return moved(value, images.device)
         stamp = value._version if isinstance(value, Tensor) else repr(value)
         copy = self._memory.copies.get((name, images.device))
         if copy is None or copy.source is not value or copy.stamp != stamp:
             with torch.inference_mode(False):
-                copy = _Copy(value, stamp, _moved(_checked(name, value), images.device))
+                copy = _Copy(value, stamp, moved(_checked(name, value), images.device))
             self._memory.copies[name, images.device] = copy
         return copy.values
 
@@ -118,7 +115,3 @@ def _checked(name: str, value: DataRange) -> Tensor:
     if isinstance(ranges, Tensor):
         return ranges
     return torch.tensor(ranges, dtype=torch.float64, device="cpu")
-
-
-def _moved(value: Tensor, device: torch.device) -> Tensor:
-    return (value.to(widest_float(device)) if value.dtype == torch.float64 else value).to(device)

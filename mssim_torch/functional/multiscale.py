@@ -7,15 +7,18 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
-from mssim_torch.functional.objective import Objective, score_of
+from mssim_torch.functional.objective import Objective, prepared_loss, prepared_score
 from mssim_torch.functional.options import Keywords, Options
 from mssim_torch.functional.problem import Problem, least_size, prepare
+from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
+from mssim_torch.runtime.host import on_cpu_for_numba
 
 WANG_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 
 ScaleWeights = Sequence[float] | Tensor | None
 
 
+@on_cpu_for_numba
 def ms_ssim(
     input: Tensor,
     target: Tensor,
@@ -41,10 +44,18 @@ def ms_ssim(
         >>> ms_ssim(x, x, scale_weights=(0.071, 0.453, 0.476))
         tensor(1.)
     """
+    return multiscale(input, target, *Options(**options), scale_weights, reduction, False)
+
+
+@with_shortcuts
+def multiscale(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
+    """After the options come the weights, the reduction, and whether the loss is wanted."""
+    *options, scale_weights, reduction, as_loss = settings
     checks.one_of("reduction", reduction, checks.REDUCTIONS)
     weights = checked_weights(scale_weights)
-    problem = prepare(input, target, Options(**options), scales=len(weights))
-    return score_of(problem, multiscale_objective(problem, weights, reduction))
+    problem = prepare(input, target, Options(*options), scales=len(weights))
+    objective = multiscale_objective(problem, weights, reduction)
+    return (prepared_loss if as_loss else prepared_score)(problem, objective)
 
 
 def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:

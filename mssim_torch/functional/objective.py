@@ -7,13 +7,16 @@ scales that pass's gradient and adds the one below it.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from mssim_torch.functional.problem import Problem
+from mssim_torch.functional.shortcuts import Prepared
 from mssim_torch.kernels import fold, reduction, ssim, weber
+from mssim_torch.kernels.pyramid import halved_shape
 from mssim_torch.runtime import closed_form
 from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
 from mssim_torch.runtime.tensors import working_dtype
@@ -33,25 +36,62 @@ class Loss(NamedTuple):
 
 
 class _Request(NamedTuple):
+    """All of a loss but its tensors."""
+
     plan: ssim.Plan
     objective: Objective
+    passes: tuple[ssim.Plan, ...]  # one for each scale, finest first
+    reducing: reduction.Plan
 
 
 def loss_of(problem: Problem, objective: Objective) -> Loss:
     if objective.exponents is None and is_one_mean(problem, objective.reduction):
-        plan = mean_plan(problem, objective.reduction, 1 - objective.l1, objective.l1)
-        return Loss(ssim.evaluate(problem.operands(), plan).value, None)
-    pixels = ssim.Operands(problem.x, problem.y, problem.weight, problem.mask, problem.ranges)
-    return Loss(*closed_form.evaluate(_RECIPE, pixels, _Request(problem.plan, objective)))
+        return Loss(prepared_loss(problem, objective).result(), None)
+    return Loss(*_evaluate(_request(problem, objective), problem))
 
 
 def score_of(problem: Problem, objective: Objective) -> Tensor:
+    return prepared_score(problem, objective).result()
+
+
+def prepared_loss(problem: Problem, objective: Objective, factor: float = 1.0) -> Prepared:
+    """The value of `loss_of`, times a positive `factor`."""
+    if objective.exponents is None and is_one_mean(problem, objective.reduction):
+        l1 = objective.l1
+        plan = mean_plan(problem, objective.reduction, factor * (1 - l1), factor * l1)
+        return Prepared(problem.but(plan=plan), _one_pass)
+    return Prepared(problem, partial(_scaled_loss, _request(problem, objective), factor))
+
+
+def prepared_score(problem: Problem, objective: Objective) -> Prepared:
     """The reduction of 1 - each image's loss."""
     if objective.exponents is None and is_one_mean(problem, objective.reduction):
-        return ssim.evaluate(
-            problem.operands(), mean_plan(problem, objective.reduction, -1.0)
-        ).value
-    return perfect_score(problem, objective.reduction) - loss_of(problem, objective).value
+        return Prepared(problem.but(plan=mean_plan(problem, objective.reduction, -1.0)), _one_pass)
+    return Prepared(problem, partial(_score, _request(problem, objective)))
+
+
+def prepared_map(problem: Problem) -> Prepared:
+    if problem.is_weighted():
+        return Prepared(problem, Problem.map)
+    return Prepared(problem.but(plan=problem.plan.but(output="map")), _one_pass)
+
+
+def _one_pass(problem: Problem) -> Tensor:
+    return ssim.evaluate(problem.operands(), problem.plan).value
+
+
+def _scaled_loss(request: _Request, factor: float, problem: Problem) -> Tensor:
+    value = _evaluate(request, problem).value
+    return value if factor == 1 else value * factor
+
+
+def _score(request: _Request, problem: Problem) -> Tensor:
+    return perfect_score(problem, request.reducing.reduction) - _evaluate(request, problem).value
+
+
+def _evaluate(request: _Request, problem: Problem) -> Outputs:
+    pixels = ssim.Operands(problem.x, problem.y, problem.weight, problem.mask, problem.ranges)
+    return closed_form.evaluate(_RECIPE, pixels, request)
 
 
 def perfect_score(problem: Problem, how: str) -> int:
@@ -98,25 +138,36 @@ def _has_l1_term(problem: Problem, objective: Objective) -> bool:
     return objective.l1 != 0 and problem.is_weighted()
 
 
-def _passes(problem: Problem, objective: Objective) -> Iterator[tuple[ssim.Operands, ssim.Plan]]:
-    """One for each scale, finest first. Only the last sees luminance."""
+def _request(problem: Problem, objective: Objective) -> _Request:
+    """Plan a pass for each scale. Only the last sees luminance."""
+    shape: Sequence[int] = problem.x.shape
+    passes = []
     for _ in range(0 if objective.exponents is None else len(objective.exponents) - 1):
-        yield problem.operands(), problem.averaging().but(luminance=False)
-        problem = problem.shrunk(2)
-    plan = problem.averaging()
+        passes.append(problem.averaging(shape).but(luminance=False, output="parts"))
+        shape = halved_shape(shape)
+    last = problem.averaging(shape).but(output="parts")
     l1 = objective.l1
     if l1 and not problem.is_weighted():
-        plan = plan.but(scale=plan.scale * (1 - l1), l1_scale=l1 / math.prod(problem.x.shape[2:]))
-    yield problem.operands(), plan
+        last = last.but(scale=last.scale * (1 - l1), l1_scale=l1 / math.prod(shape[2:]))
+    return _Request(problem.plan, objective, (*passes, last), reduction_plan(problem, objective))
+
+
+def _passes(problem: Problem, request: _Request) -> Iterator[tuple[ssim.Operands, ssim.Plan]]:
+    for scale, plan in enumerate(request.passes):
+        if scale > 0:
+            problem = problem.shrunk(2)
+        yield problem.operands(), plan
 
 
 def _composed(pixels: ssim.Operands, request: _Request) -> Outputs:
     problem = Problem(*pixels, request.plan)
-    objective = request.objective
-    terms = [reduction.as_parts(*ssim.evaluate(*each)) for each in _passes(problem, objective)]
-    if _has_l1_term(problem, objective):
+    terms = [
+        reduction.as_parts(*ssim.evaluate(operands, plan.but(output="planes")))
+        for operands, plan in _passes(problem, request)
+    ]
+    if _has_l1_term(problem, request.objective):
         terms.append(weber.run(*absolute_errors(problem), False, False).term)
-    result = reduction.reduce(terms, reduction_plan(problem, objective))
+    result = reduction.reduce(terms, request.reducing)
     return Outputs(result.loss, result.counted)
 
 
@@ -132,20 +183,18 @@ def _fused(
 ) -> tuple[Outputs, Backward[ssim.Operands]]:
     """Run every pass with its gradients, and reduce their sums."""
     problem = Problem(*pixels, request.plan)
-    objective = request.objective
     results = []
     shapes = []
-    for operands, plan in _passes(problem, objective):
-        results.append(ssim.run(operands, plan.but(output="parts"), want_x, want_y))
+    for operands, plan in _passes(problem, request):
+        results.append(ssim.run(operands, plan, want_x, want_y))
         shapes.append(operands.x.shape)
     terms = [result.value for result in results]
     of_l1 = Gradients(None, None)
-    if _has_l1_term(problem, objective):
+    if _has_l1_term(problem, request.objective):
         errors = weber.run(*absolute_errors(problem), want_x, want_y)
         terms.append(errors.term)
         of_l1 = Gradients(errors.grad_x, errors.grad_y)
-    reducing = reduction_plan(problem, objective)
-    loss, counted, slopes = reduction.reduce(terms, reducing, want_slopes=want_x or want_y)
+    loss, counted, slopes = reduction.reduce(terms, request.reducing, want_slopes=want_x or want_y)
     kept_x = _Kept([each.grad_x for each in results if each.grad_x is not None], of_l1.x)
     kept_y = _Kept([each.grad_y for each in results if each.grad_y is not None], of_l1.y)
 

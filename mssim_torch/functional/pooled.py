@@ -11,6 +11,7 @@ from mssim_torch.functional.objective import Objective, score_of
 from mssim_torch.functional.options import Keywords, Options
 from mssim_torch.functional.problem import Problem, prepare
 from mssim_torch.kernels import pooling
+from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.tensors import working_dtype
 
 
@@ -45,6 +46,7 @@ def split_options(keywords: PooledKeywords) -> tuple[PoolingOptions, Options]:
     return PoolingOptions(**own), Options(**rest)
 
 
+@on_cpu_for_numba
 def ssim_rho(
     input: Tensor, target: Tensor, *, reduction: str = "mean", **options: Unpack[PooledKeywords]
 ) -> Tensor:
@@ -68,6 +70,7 @@ def ssim_rho(
     return score_of(pooled(input, target, "rho", *split_options(options)), Objective(reduction))
 
 
+@on_cpu_for_numba
 def ssim_cos(
     input: Tensor, target: Tensor, *, reduction: str = "mean", **options: Unpack[PooledKeywords]
 ) -> Tensor:
@@ -76,6 +79,7 @@ def ssim_cos(
     return score_of(pooled(input, target, "cos", *split_options(options)), Objective(reduction))
 
 
+@on_cpu_for_numba
 def pooling_weights(
     image: Tensor,
     kind: str,

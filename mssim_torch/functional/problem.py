@@ -47,15 +47,15 @@ class Problem(NamedTuple):
     def is_weighted(self) -> bool:
         return self.weight is not None or self.mask is not None
 
-    def averaging(self) -> Plan:
-        """The plan for Σ w·(1 - SSIM), or if there is no weight, for the mean of 1 - SSIM."""
-        return (
-            self.plan if self.is_weighted() else self.plan.but(scale=1 / self.windows_per_plane())
-        )
+    def averaging(self, shape: Sequence[int]) -> Plan:
+        """For images of `shape`, the plan for Σ w·(1 - SSIM), or with no weight for its mean."""
+        if self.is_weighted():
+            return self.plan
+        return self.plan.but(scale=1 / math.prod(self.plan.window.map_shape(shape)[2:]))
 
     def plane_sums(self) -> Sums:
         """The value of `averaging`, and Σ w if there is a weight, each `(N, C)`."""
-        total, mass = evaluate(self.operands(), self.averaging())
+        total, mass = evaluate(self.operands(), self.averaging(self.x.shape))
         return Sums(total, mass)
 
     def map(self) -> Tensor:

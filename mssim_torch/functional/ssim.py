@@ -1,6 +1,7 @@
 """Single-scale SSIM: the score, its map, its gradient and its mix with L1."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,20 +13,25 @@ from mssim_torch.functional.objective import (
     Objective,
     absolute_errors,
     is_one_mean,
-    loss_of,
     mean_plan,
     perfect_score,
+    prepared_loss,
+    prepared_map,
+    prepared_score,
     reduction_plan,
     score_of,
 )
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize
 from mssim_torch.functional.problem import Problem, prepare
+from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.kernels import weber
 from mssim_torch.kernels.reduction import as_parts, reduce
 from mssim_torch.kernels.ssim import value_and_gradient
+from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.tensors import spread, working_dtype
 
 
+@on_cpu_for_numba
 def ssim(
     input: Tensor,
     target: Tensor,
@@ -67,7 +73,6 @@ def ssim(
         >>> ssim(x, x, reduction="none")
         tensor([1., 1.])
     """
-    checks.one_of("reduction", reduction, REDUCTIONS)
     options = Options(
         data_range=data_range,
         window_size=window_size,
@@ -81,9 +86,17 @@ def ssim(
         weight=weight,
         backend=backend,
     )
-    return score_of(prepare(input, target, options), Objective(reduction))
+    return _score(input, target, *options, reduction)
 
 
+@with_shortcuts
+def _score(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
+    *options, reduction = settings
+    checks.one_of("reduction", reduction, REDUCTIONS)
+    return prepared_score(prepare(input, target, Options(*options)), Objective(reduction))
+
+
+@on_cpu_for_numba
 def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tensor:
     """The SSIM of each window and channel, differentiable, with as many axes as `input`.
 
@@ -94,11 +107,19 @@ def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tens
         >>> ssim_map(torch.rand(3, 32, 32), torch.rand(3, 32, 32)).shape
         torch.Size([3, 22, 22])
     """
-    values = prepare(input, target, Options(**options)).map()
+    values = _map(input, target, *Options(**options))
+    if values.dim() == input.dim():
+        return values
     dims = values.dim() - 2
     return values.reshape(*input.shape[:-dims], *values.shape[2:])
 
 
+@with_shortcuts
+def _map(input: Tensor, target: Tensor, *options: Any) -> Prepared:
+    return prepared_map(prepare(input, target, Options(*options)))
+
+
+@on_cpu_for_numba
 def ssim_value_and_grad(
     input: Tensor, target: Tensor, *, reduction: str = "mean", **options: Unpack[Keywords]
 ) -> tuple[Tensor, Tensor]:
@@ -141,7 +162,9 @@ def _value_and_gradient(problem: Problem, reduction: str) -> tuple[Tensor, Tenso
         value, _, gradient, _ = value_and_gradient(problem.operands(), plan)
         assert gradient is not None
         return 1 + value.sum(1) if reduction == "none" else value, gradient
-    sums, mass, gradient, _ = value_and_gradient(problem.operands(), problem.averaging())
+    sums, mass, gradient, _ = value_and_gradient(
+        problem.operands(), problem.averaging(problem.x.shape)
+    )
     reducing = reduction_plan(problem, Objective(reduction))
     loss, _, slopes = reduce([as_parts(sums, mass)], reducing, want_slopes=True)
     assert gradient is not None
@@ -151,10 +174,16 @@ def _value_and_gradient(problem: Problem, reduction: str) -> tuple[Tensor, Tenso
 
 def ssim_loss(input: Tensor, target: Tensor, options: Options, reduction: str, l1: float) -> Tensor:
     """l1 · mean |input - target| + (1 - l1) · (1 - SSIM), reduced over the images."""
-    checks.one_of("reduction", reduction, REDUCTIONS)
-    problem = prepare(input, target, options)
     if not (l1 and options.downsample):
-        return loss_of(problem, Objective(reduction, l1)).value
+        return _loss(input, target, *options, reduction, l1)
+    similarity_term = _loss(input, target, *options, reduction, 0.0)
     full_size = prepare(input, target, options.but(downsample=False))
     errors = weber.loss(*absolute_errors(full_size), reduction)
-    return (1 - l1) * loss_of(problem, Objective(reduction)).value + l1 * errors
+    return (1 - l1) * similarity_term + l1 * errors
+
+
+@with_shortcuts
+def _loss(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
+    *options, reduction, l1 = settings
+    checks.one_of("reduction", reduction, REDUCTIONS)
+    return prepared_loss(prepare(input, target, Options(*options)), Objective(reduction, l1))

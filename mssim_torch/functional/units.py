@@ -1,13 +1,13 @@
 """What a `data_range` means, and the warnings for calls that seem to mean something else."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
+from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import can_wait_for
 from mssim_torch.runtime.tensors import widest_float
 
@@ -70,11 +70,10 @@ def _check_not_bounds(data_range: object, count: int) -> None:
             f"greatest value, pass their difference, data_range={abs(high - low)}"
         )
     if isinstance(data_range, tuple) and not torch.compiler.is_compiling():
-        warnings.warn(
+        warn_the_caller(
             f"data_range={data_range!r} is taken as one range for each of the two images. If those "
             f"are the least and the greatest value, pass their difference, "
-            f"data_range={abs(high - low)}. If not, pass a list.",
-            stacklevel=6,
+            f"data_range={abs(high - low)}. If not, pass a list."
         )
 
 
@@ -107,15 +106,19 @@ class UnitsCheck:
         if peak > 0 or not target.is_cpu:
             self.done = _process.done = True
         if peak > FAR_ABOVE * assumed or 0 < peak < FAR_BELOW * assumed:
-            warnings.warn(
+            warn_the_caller(
                 f"target reaches a magnitude of {peak:g}, but data_range=None means {assumed:g} "
                 f"for {target.dtype} images. Pass the images' own range as data_range, or "
-                f"data_range={assumed:g} if that is right.",
-                stacklevel=6,
+                f"data_range={assumed:g} if that is right."
             )
 
 
 _process = UnitsCheck()
+
+
+def are_checked() -> bool:
+    """Whether the functions have looked at a target, and will look at no other."""
+    return _process.done
 
 
 def _peak(images: Tensor, mask: Tensor | None) -> float:

@@ -12,6 +12,7 @@ from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.units import value_range
 from mssim_torch.kernels import reduction as reducing
 from mssim_torch.kernels import weber
+from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.tensors import spread, working_dtype
 
 PerChannel = float | Sequence[float] | Tensor
@@ -140,6 +141,7 @@ def check_power(p: float) -> float:
     return checks.number("p", p)
 
 
+@on_cpu_for_numba
 def weber_distance(
     input: Tensor,
     target: Tensor,

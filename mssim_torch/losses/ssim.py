@@ -1,6 +1,6 @@
 """The SSIM family."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from operator import attrgetter
 
 import torch
@@ -9,8 +9,8 @@ from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_objective
-from mssim_torch.functional.objective import Objective, is_one_mean, loss_of, mean_plan
+from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale
+from mssim_torch.functional.objective import Objective, loss_of
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, check_options
 from mssim_torch.functional.pooled import (
     PooledKeywords,
@@ -18,17 +18,12 @@ from mssim_torch.functional.pooled import (
     pooled,
     split_options,
 )
-from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.ssim import ssim_loss
-from mssim_torch.kernels import ssim
 from mssim_torch.losses.base import Loss
-from mssim_torch.runtime import modes
+from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.modes import unscripted
 
-# All that a plan depends on, of a module and of an image.
-_SETTINGS = attrgetter(*Options._fields, "reduction")
-_FACTS = attrgetter("shape", "dtype", "device", "layout")
-_MOST_PLANS = 256
+_OPTIONS_OF = attrgetter(*Options._fields)
 
 
 class _WindowedLoss(Loss):
@@ -54,6 +49,7 @@ class _WindowedLoss(Loss):
         super().__init__(**options._asdict(), reduction=reduction)
 
     @unscripted
+    @on_cpu_for_numba
     def forward(
         self,
         input: Tensor,
@@ -67,62 +63,15 @@ class _WindowedLoss(Loss):
         return self._loss(input, target, options)
 
     def _options(self) -> Options:
-        return Options(*[getattr(self, name) for name in Options._fields])
+        if torch.compiler.is_compiling():  # it cannot follow `attrgetter`
+            return Options(*[getattr(self, name) for name in Options._fields])
+        return Options._make(_OPTIONS_OF(self))
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         raise NotImplementedError
 
 
 class _SingleScaleLoss(_WindowedLoss):
-    """It remembers the plan of a call that needs only one, since small steps are all overhead."""
-
-    @unscripted
-    def forward(
-        self,
-        input: Tensor,
-        target: Tensor,
-        mask: Tensor | None = None,
-        weight: Tensor | None = None,
-        data_range: DataRange = None,
-    ) -> Tensor:
-        """The loss. A `mask`, `weight` or `data_range` given here replaces the constructor's."""
-        is_bare = mask is None and weight is None and data_range is None
-        if not is_bare or torch.compiler.is_compiling():
-            return super().forward(input, target, mask, weight, data_range)
-        try:
-            key = _SETTINGS(self), self._l1(), _FACTS(input), _FACTS(target)
-            known = self._memory.plans.get(key)
-        except (AttributeError, TypeError, RuntimeError):  # no tensor, or no key
-            return super().forward(input, target)
-        if known is None:
-            value = super().forward(input, target)
-            self._remember(key, input, target)
-            return value
-        plan, dims = known
-        if input.dim() != dims + 2:
-            input, target = checks.batched(input, dims), checks.batched(target, dims)
-        return ssim.evaluate(ssim.Operands(input, target), plan).value
-
-    def _remember(self, key: Hashable, input: Tensor, target: Tensor) -> None:
-        """Keep the plan of a plain call, so that the next with that key skips the checks."""
-        options = self._options()
-        plans = self._memory.plans
-        is_settled = checks.is_number(options.data_range) or (
-            options.data_range is None and self._memory.units.done
-        )
-        is_native = {input.dtype, target.dtype} <= set(checks.NATIVE_DTYPES)
-        is_bare = options.mask is None and options.weight is None and not options.downsample
-        if (
-            not (is_settled and is_native and is_bare)
-            or modes.is_watched()
-            or len(plans) >= _MOST_PLANS
-        ):
-            return
-        problem = prepare(input, target, options)
-        if is_one_mean(problem, self.reduction):
-            plan = mean_plan(problem, self.reduction, 1 - self._l1(), self._l1())
-            plans[key] = plan, len(plan.window.taps)
-
     def _l1(self) -> float:
         return 0.0
 
@@ -187,9 +136,7 @@ class MSSSIMLoss(_WindowedLoss):
         return len(checked_weights(self.scale_weights))
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
-        problem = prepare(input, target, options)
-        objective = multiscale_objective(problem, self.scale_weights, self.reduction)
-        return loss_of(problem, objective).value
+        return multiscale(input, target, *options, self.scale_weights, self.reduction, True)
 
 
 class _PooledLoss(_WindowedLoss):

@@ -18,6 +18,7 @@ from mssim_torch.functional.weber import (
 )
 from mssim_torch.kernels import weber
 from mssim_torch.losses.base import Loss
+from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
 
@@ -98,6 +99,7 @@ class WeberLoss(_IntensityLoss):
         self._keep(a=a, p=p, channel_weights=channel_weights, normalize=normalize, measure=measure)
 
     @unscripted
+    @on_cpu_for_numba
     def forward(
         self,
         input: Tensor,
@@ -143,6 +145,7 @@ class WeberRatioLoss(_IntensityLoss):
         )
 
     @unscripted
+    @on_cpu_for_numba
     def forward(
         self,
         input: Tensor,

@@ -16,6 +16,7 @@ from mssim_torch.restore.images import Progress, as_batch, full_precision
 from mssim_torch.restore.noise.model import NoiseModel
 from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each, listed
 from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.modes import unscripted
 
 _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -37,6 +38,7 @@ _MARGIN = 40  # by which tiles overlap, so that no seam shows
 Strength = float | Sequence[float] | Tensor
 
 
+@on_cpu_for_numba
 @full_precision
 def denoise_tv(
     image: Tensor,

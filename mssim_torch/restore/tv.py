@@ -13,6 +13,7 @@ from mssim_torch.restore.fidelity import Fidelity, Operator
 from mssim_torch.restore.images import Progress, as_batch, full_precision
 from mssim_torch.restore.operators import Downsample, fill_holes
 from mssim_torch.restore.solvers import Iterates, curvature_flow, proximal_gradient
+from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.modes import ordinary
 
 _CALM_ITERATIONS = 5  # in a row, for an image to count as converged
@@ -27,6 +28,7 @@ class Restoration:
     converged: Tensor  # (N,), boolean
 
 
+@on_cpu_for_numba
 @full_precision
 def restore_tv(
     observed: Tensor,

@@ -1,4 +1,9 @@
-"""What a backend raises when it cannot work."""
+"""What a backend raises when it cannot work, and where a warning points."""
+
+import inspect
+import warnings
+
+_LIBRARIES = ("mssim_torch", "torch", "torchmetrics")
 
 
 class UnavailableError(RuntimeError):
@@ -10,3 +15,13 @@ def summary(error: BaseException) -> str:
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
     shown = lines[0] if len(lines) == 1 else f"{lines[0]} … {lines[-1]}"
     return f"{type(error).__name__}: {shown[:300]}"
+
+
+def warn_the_caller(message: str) -> None:
+    """Warn at the user's own line, however many calls lie between it and here."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)

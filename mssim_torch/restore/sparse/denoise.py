@@ -21,6 +21,7 @@ from mssim_torch.restore.sparse.online import learn_online
 from mssim_torch.restore.sparse.reconstruct import compromise
 from mssim_torch.restore.sparse.refine import Refiner
 from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.runtime.host import on_cpu_for_numba
 
 _ATOMS = 256  # as in the papers
 _MOST_ATOMS = 32  # in a patch's code: half as many as it has pixels
@@ -46,6 +47,7 @@ class Effort(NamedTuple):
     backend: str
 
 
+@on_cpu_for_numba
 @full_precision
 def denoise_sparse(
     image: Tensor,

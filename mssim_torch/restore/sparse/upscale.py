@@ -16,6 +16,7 @@ from mssim_torch.restore.sparse.coupling import centred, code, enlarge, shrink, 
 from mssim_torch.restore.sparse.dictionary_file import CORE, SCALES, SIDE, Dictionaries
 from mssim_torch.restore.sparse.reconstruct import compromise
 from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.runtime.host import on_cpu_for_numba
 
 _TILE = 192  # pixels a side of the small image, which bounds the memory
 _MARGIN = 12  # by which tiles overlap, so that no seam shows
@@ -29,6 +30,7 @@ def _shipped(scale: int) -> Dictionaries:
         return Dictionaries.load(path)
 
 
+@on_cpu_for_numba
 @full_precision
 def upscale_sparse(
     image: Tensor,

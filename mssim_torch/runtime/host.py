@@ -1,0 +1,57 @@
+"""`backend="numba"` for tensors on another device: copy them to the CPU, and the result back.
+
+A whole public call is wrapped, so that a loss or a restorer of many kernels copies only once.
+Autograd follows the copies, and so returns each gradient on its tensor's own device.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from mssim_torch.runtime.tensors import moved, rebuilt
+
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
+
+
+def on_cpu_for_numba(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """For a function with the keyword `backend`, or a method of an object with that attribute."""
+
+    @wraps(function)
+    def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Value:
+        owner = arguments[0] if arguments else None
+        backend = owner.backend if isinstance(owner, torch.nn.Module) else keywords.get("backend")
+        home = _device_of([*arguments, *keywords.values()]) if backend == "numba" else None
+        if home is None:
+            return function(*arguments, **keywords)
+        arguments = _converted(arguments, _to_cpu)
+        keywords = {name: _converted(value, _to_cpu) for name, value in keywords.items()}  # type: ignore[assignment]
+        return _converted(function(*arguments, **keywords), lambda result: moved(result, home))
+
+    return call
+
+
+def _device_of(values: list[object]) -> torch.device | None:
+    """That of the first tensor, unless it is the CPU or holds no values."""
+    first = next((value for value in values if isinstance(value, Tensor)), None)
+    return None if first is None or first.is_cpu or first.is_meta else first.device
+
+
+def _to_cpu(tensor: Tensor) -> Tensor:
+    return tensor if tensor.is_meta else tensor.cpu()
+
+
+def _converted(value: _Value, convert: Callable[[Tensor], Tensor]) -> _Value:
+    """A tensor, a tuple or a record with an `image`, with its tensors converted."""
+    if isinstance(value, Tensor):
+        return convert(value)  # type: ignore[return-value]
+    if isinstance(value, tuple):
+        return rebuilt(value, [_converted(each, convert) for each in value])
+    if is_dataclass(value) and isinstance(getattr(value, "image", None), Tensor):
+        changes = {f.name: _converted(getattr(value, f.name), convert) for f in fields(value)}
+        return replace(value, **changes)  # type: ignore[type-var]
+    return value
