@@ -3,15 +3,15 @@
 import argparse
 import importlib
 import json
-import platform
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import torch
 
-from benchmarks.harness import Report, SkipError, Table
+from benchmarks.harness import Report, SkipError
+from mssim_torch.check.report import markdown
+from mssim_torch.check.system import processor
 
 SUITES = [
     "loss",
@@ -35,32 +35,9 @@ GPU_SUITES = ["loss", "variants"]
 
 
 def hardware(device: str) -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    cpu = f"{names[0] if names else platform.machine()}, {torch.backends.cpu.get_cpu_capability()}"
-    chip = (
-        f"{cpu}, {torch.get_num_threads()} threads"
-        if device == "cpu"
-        else torch.cuda.get_device_name()
-    )
+    cpu = f"{processor()}, {torch.get_num_threads()} threads"
+    chip = cpu if device == "cpu" else torch.cuda.get_device_name()
     return f"{chip}; torch {version('torch')}, Numba {version('numba')}"
-
-
-def cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-    return "" if value is None else str(value)
-
-
-def markdown(table: Table) -> str:
-    columns = list(dict.fromkeys(name for row in table.rows for name in row))
-    lines = [
-        columns,
-        ["---"] * len(columns),
-        *([cell(r.get(c)) for c in columns] for r in table.rows),
-    ]
-    return f"## {table.title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def write(name: str, method: str, report: Report, device: str, folder: Path) -> None:

@@ -1,6 +1,6 @@
 """Errors on scenes that are unlike a photograph, beside the peers'.
 
-The scenes are those of `tests/scenes.py`, at 1×3×128×160 in float32. Each cell is the error of the
+The scenes are those of `check/scenes.py`, at 1×3×128×160 in float32. Each cell is the error of the
 value, and the relative error of the gradient for the input, against the plain formula in float64.
 The last three show [the limits](../api.md#accuracy): two have fine detail thousands of ranges from
 the value nearest zero, and in the third one image is 255 times the other. So does the
@@ -13,10 +13,12 @@ from functools import partial
 from torch import Tensor
 
 from benchmarks import peers
-from benchmarks.harness import Report, Table, step
+from benchmarks.harness import Report
 from mssim_torch import ssim
+from mssim_torch.check.report import Table
+from mssim_torch.check.scenes import SCENES, Scene
+from mssim_torch.check.timing import step
 from tests import reference
-from tests.scenes import SCENES, Scene
 
 SHAPE = (1, 3, 128, 160)
 Score = Callable[..., Tensor]  # of two images and a `data_range`

@@ -11,9 +11,10 @@ import sys
 import tempfile
 from dataclasses import asdict
 
-from benchmarks.harness import Report, Table
+from benchmarks.harness import Report
 from benchmarks.loss import SHAPES, compare
 from mssim_torch import SSIMLoss
+from mssim_torch.check.report import Table
 
 LIMITS = {
     "NUMBA_CPU_NAME": "haswell",

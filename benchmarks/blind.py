@@ -21,7 +21,8 @@ from skimage import data
 from torch import Tensor
 
 from benchmarks import harness, pictures
-from benchmarks.harness import Report, Table, with_noise
+from benchmarks.harness import Report, with_noise
+from mssim_torch.check.report import Table
 from mssim_torch.io.read import read
 from mssim_torch.restore import denoise_sparse, denoise_tv, estimate_noise_model
 

@@ -17,7 +17,8 @@ import numpy as np
 from PIL import Image
 from skimage import data
 
-from benchmarks.harness import Report, Table
+from benchmarks.harness import Report
+from mssim_torch.check.report import Table
 
 
 def measured(arguments: str, folder: str) -> dict[str, Any]:

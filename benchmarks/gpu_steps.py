@@ -15,7 +15,9 @@ import torch
 import torch.nn.functional as F
 
 import mssim_torch as m
-from benchmarks.harness import Report, Table, interleaved, label, step
+from benchmarks.harness import Report
+from mssim_torch.check.report import Table, label
+from mssim_torch.check.timing import interleaved, step
 from mssim_torch.compat import fused_ssim, kornia, monai, pytorch_msssim, pytorch_ssim, torchmetrics
 from tests.stand_in.driver import Driver
 from tests.stand_in.steps import RESTORERS, STEPS, counted_restoration, counted_step

@@ -1,13 +1,10 @@
-"""Timing, memory and the shape of a result."""
+"""Test images, memory and the shape of a result."""
 
 import ctypes
 import gc
 import os
-import statistics
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,16 +15,10 @@ from skimage import data
 from torch import Tensor
 
 from mssim_torch import ssim
+from mssim_torch.check.report import Table, label
+from mssim_torch.check.timing import Call
 from mssim_torch.functional.colour import studio_luma
 from mssim_torch.io.read import read
-
-Call = Callable[[], Any]
-
-
-@dataclass
-class Table:
-    title: str
-    rows: list[dict[str, Any]]
 
 
 @dataclass
@@ -106,52 +97,6 @@ def photo_pair(shape: tuple[int, ...], device: str = "cpu") -> tuple[Tensor, Ten
     return (clean + 0.05 * noise).clamp(0, 1).to(device), clean.to(device)
 
 
-def step(loss: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Call:
-    """Forward and backward to a fresh leaf."""
-
-    def run() -> tuple[Tensor, Any]:
-        leaf = x.detach().requires_grad_()
-        value = loss(leaf, y)
-        value.backward()
-        return value.detach(), leaf.grad
-
-    return run
-
-
-def milliseconds(call: Call, device: str = "cpu") -> float:
-    if device == "cpu":
-        start = time.perf_counter()
-        call()
-        return 1e3 * (time.perf_counter() - start)
-    before, after = (torch.cuda.Event(enable_timing=True) for _ in range(2))
-    before.record()
-    call()
-    after.record()
-    after.synchronize()
-    return before.elapsed_time(after)
-
-
-def interleaved(
-    calls: Mapping[str, Call], device: str = "cpu", rounds: int = 9, patience: float = 4
-) -> dict[str, float]:
-    """Median milliseconds. Contenders take turns, each for one call or about 50 ms of them.
-
-    One that has had `patience` seconds drops out, or the slowest would make a run last an hour.
-    """
-    samples: dict[str, list[float]] = {name: [] for name in calls}
-    for call in calls.values():
-        call()
-    for turns in range(rounds):
-        for name, call in calls.items():
-            if turns and min(samples[name]) * turns > 1e3 * patience:
-                continue
-            turn: list[float] = []
-            while sum(turn) < 50:
-                turn.append(milliseconds(call, device))
-            samples[name] += turn
-    return {name: statistics.median(times) for name, times in samples.items()}
-
-
 def peak_bytes(call: Call, device: str = "cpu") -> float:
     """How far a call raises memory use: allocated on a GPU, resident on Linux, else NaN."""
     gc.collect()
@@ -172,7 +117,3 @@ def peak_bytes(call: Call, device: str = "cpu") -> float:
     before = read("VmRSS:")
     call()
     return max(read("VmHWM:") - before, 0)
-
-
-def label(shape: tuple[int, ...]) -> str:
-    return "×".join(map(str, shape))

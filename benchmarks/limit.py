@@ -12,9 +12,11 @@ from functools import partial
 import numpy as np
 import torch
 
-from benchmarks.harness import Report, Table, interleaved, label, photo_pair, step
+from benchmarks.harness import Report, photo_pair
 from benchmarks.loss import SHAPES
 from mssim_torch import SSIMLoss
+from mssim_torch.check.report import Table, label
+from mssim_torch.check.timing import interleaved, step
 from mssim_torch.runtime.cpu.compiler import c_function
 from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.simd import array_at, fma, load, store

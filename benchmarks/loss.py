@@ -9,12 +9,16 @@ strays beyond 0.001 in value or 1% in gradient stops the run.
 from functools import partial
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
 
 from benchmarks import peers
-from benchmarks.harness import Report, Table, interleaved, label, peak_bytes, photo_pair, step
+from benchmarks.harness import Report, peak_bytes, photo_pair
 from mssim_torch import SSIMLoss
+from mssim_torch.check import speed, system
+from mssim_torch.check.report import Table, label
+from mssim_torch.check.timing import interleaved, step
 
 SHAPES = [(16, 3, 256, 256), (1, 3, 1080, 1920), (64, 3, 32, 32), (1, 1, 32, 32)]
 OURS, MSE = "mssim_torch", "F.mse_loss"
@@ -79,4 +83,8 @@ def plot(table: Table) -> Figure:
 
 def run(device: str) -> Report:
     tables = [compare(SSIMLoss, "ssim", shape, device) for shape in SHAPES]
-    return Report(tables, plot(tables[0]))
+    if device == "cpu":
+        return Report(tables, plot(tables[0]))
+    gpu = torch.device(device)
+    apart = speed.measure(gpu, system.backends_for(gpu))  # host and device time
+    return Report(tables + apart.tables, plot(tables[0]), apart.notes)

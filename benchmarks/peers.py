@@ -1,21 +1,17 @@
 """The installed peers, each as a loss 1 - score with Wang's defaults on images in 0-1."""
 
-import importlib
-from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import torch
-from torch import Tensor
 
-Loss = Callable[[Tensor, Tensor], Tensor]
+from mssim_torch.check import speed
+from mssim_torch.check.timing import Loss
 
 
-def installed(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
+def installed(name: str) -> ModuleType | None:
+    if (module := speed.installed(name)) is None:
         print(f"{name} is not installed, and is left out")
-        return None
+    return module
 
 
 def losses(kind: str, device: str) -> dict[str, Loss]:

@@ -12,7 +12,9 @@ from functools import partial
 import torch.nn.functional as F
 
 import mssim_torch as m
-from benchmarks.harness import Call, Report, Table, interleaved, photo_pair, public_data, step
+from benchmarks.harness import Report, photo_pair, public_data
+from mssim_torch.check.report import Table
+from mssim_torch.check.timing import Call, interleaved, step
 from mssim_torch.evaluate import evaluate
 from mssim_torch.evaluate.agreement import COEFFICIENTS
 

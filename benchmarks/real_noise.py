@@ -13,7 +13,8 @@ from typing import Any
 import torch
 
 from benchmarks import harness
-from benchmarks.harness import Report, Table, quality, shown
+from benchmarks.harness import Report, quality, shown
+from mssim_torch.check.report import Table
 from mssim_torch.io.read import read
 from mssim_torch.restore import denoise_sparse, denoise_tv
 

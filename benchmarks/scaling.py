@@ -13,8 +13,10 @@ from functools import partial
 
 import torch
 
-from benchmarks.harness import Report, Table, interleaved, label, peak_bytes, step
+from benchmarks.harness import Report, peak_bytes
 from mssim_torch import SSIMLoss
+from mssim_torch.check.report import Table, label
+from mssim_torch.check.timing import interleaved, step
 
 FIRST_STEP = """
 import time, torch

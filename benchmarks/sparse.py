@@ -15,7 +15,9 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks import harness
-from benchmarks.harness import Report, Table, grey, quality, shown, with_noise
+from benchmarks.harness import Report, grey, quality, shown, with_noise
+from mssim_torch.check.report import Table
+from mssim_torch.check.timing import interleaved
 from mssim_torch.restore import denoise_sparse, ksvd, omp, upscale_sparse
 
 # Each image's file in Set12, and the PSNR of the paper's K-SVD at σ 20, 25 and 50.
@@ -89,7 +91,7 @@ def speed() -> Table:
     used = calls["omp"]().count_nonzero(), calls["spams.omp"]().nnz
     assert abs(used[0] / used[1] - 1) < 0.05, f"the two use {used} atoms"
     title = "Milliseconds for the 255,025 patches of Lena at σ 25"
-    return Table(title, [harness.interleaved(calls)])
+    return Table(title, [interleaved(calls)])
 
 
 def run() -> Report:

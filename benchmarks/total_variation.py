@@ -17,7 +17,8 @@ from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 from benchmarks import harness
-from benchmarks.harness import Report, Table, grey, quality, shown, with_noise
+from benchmarks.harness import Report, grey, quality, shown, with_noise
+from mssim_torch.check.report import Table
 from mssim_torch.restore import Blur, denoise_tv, restore_tv
 from mssim_torch.restore.deblur import deblur_gaussian
 from mssim_torch.restore.noise.estimate import model_of

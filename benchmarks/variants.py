@@ -10,10 +10,12 @@ from functools import partial
 import skimage.metrics
 import torch
 
-from benchmarks.harness import Report, Table, interleaved, label, peak_bytes, photo_pair, step
+from benchmarks.harness import Report, peak_bytes, photo_pair
 from benchmarks.loss import SHAPES, compare
 from benchmarks.peers import installed
 from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss
+from mssim_torch.check.report import Table, label
+from mssim_torch.check.timing import interleaved, step
 from mssim_torch.compat.kornia import MS_SSIMLoss
 from mssim_torch.compat.skimage import structural_similarity
 

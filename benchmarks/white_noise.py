@@ -16,7 +16,9 @@ from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 from benchmarks import bm3d_peer, harness
-from benchmarks.harness import Report, Table, quality, shown, with_noise
+from benchmarks.harness import Report, quality, shown, with_noise
+from mssim_torch.check.report import Table, label
+from mssim_torch.check.timing import interleaved
 from mssim_torch.io.read import read
 from mssim_torch.restore import denoise_sparse, denoise_tv
 
@@ -56,8 +58,8 @@ def speed(shape: tuple[int, ...]) -> dict[str, Any]:
         "`denoise_sparse`, blind": partial(denoise_sparse, noisy),
         "bm3d": partial(bm3d_peer.denoise_anew, noisy, sigma),
     }
-    times = harness.interleaved(quick) | harness.interleaved(slow, rounds=3, patience=15)
-    return {"shape": harness.label(shape), **times}
+    times = interleaved(quick) | interleaved(slow, rounds=3, patience=15)
+    return {"shape": label(shape), **times}
 
 
 def run() -> Report:

@@ -12,8 +12,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from benchmarks.harness import Report, Table, interleaved, photo_pair
+from benchmarks.harness import Report, photo_pair
 from mssim_torch import ssim_value_and_grad
+from mssim_torch.check.report import Table
+from mssim_torch.check.timing import interleaved
 from mssim_torch.kernels import filters
 from mssim_torch.window import Window, gaussian_taps
 

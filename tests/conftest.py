@@ -1,4 +1,5 @@
 import platform
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -15,6 +16,11 @@ ROOT = Path(__file__).parent.parent
 HASWELL = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+sse2,+sse4.2,+avx,+avx2,+fma,+f16c"}
 on_x86_linux = pytest.mark.skipif(
     (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="needs Linux on x86"
+)
+NO_GPU = {"TRITON_INTERPRET": "0", "CUDA_VISIBLE_DEVICES": ""}
+needs_driver = pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("gcc"),
+    reason="the stand-in driver needs gcc on Linux",
 )
 
 

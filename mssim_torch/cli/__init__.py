@@ -12,4 +12,8 @@ def main() -> None:
 
             app(prog_name="mssim")
     except ModuleNotFoundError as error:
+        if sys.argv[1:2] == ["check"]:  # the one command that needs no extra
+            from mssim_torch.check import command
+
+            sys.exit(command.main(sys.argv[2:]))
         sys.exit(f"error: {error}")

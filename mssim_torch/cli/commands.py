@@ -232,4 +232,15 @@ def info() -> None:
     show()
 
 
-ALL = compare, denoise, deblur, upscale, train_dictionary, evaluate, info
+def check(
+    device: Annotated[
+        str | None, Option(help="cpu, cuda, cuda:1, mps, ...; the first GPU by default.")
+    ] = None,
+) -> None:
+    """Test and time the package on a device, and print a report."""
+    from mssim_torch.check import command
+
+    raise SystemExit(command.run(command.device_for(device)))
+
+
+ALL = compare, denoise, deblur, upscale, train_dictionary, evaluate, info, check

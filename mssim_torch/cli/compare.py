@@ -14,11 +14,12 @@ from mssim_torch._file_metrics import named
 from mssim_torch._file_metrics.pairs import View, check_alike, pairs_of, size_of
 from mssim_torch.cli import paths, text
 from mssim_torch.cli.heat_map import HeatMap
-from mssim_torch.cli.jobs import choose_device, run_jobs
+from mssim_torch.cli.jobs import run_jobs
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.functional.colour import studio_luma
 from mssim_torch.io.folders import pair_folders
 from mssim_torch.io.picture import FileError, Picture
+from mssim_torch.runtime.devices import choose_device
 
 _BELOW = 3  # the exit status; 1 is an error and 2 a wrong argument
 

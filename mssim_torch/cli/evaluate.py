@@ -7,12 +7,13 @@ from typing import Any
 
 from mssim_torch._atomic_write import write_atomically
 from mssim_torch.cli import paths, text
-from mssim_torch.cli.jobs import choose_device, progress_bar
+from mssim_torch.cli.jobs import progress_bar
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.evaluate.agreement import COEFFICIENTS, Agreement
 from mssim_torch.evaluate.study import evaluate
 from mssim_torch.io.picture import FileError
 from mssim_torch.restore.images import part_of
+from mssim_torch.runtime.devices import choose_device
 
 _MOST_NOTES = 5
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from mssim_torch._file_metrics import named
 from mssim_torch._file_metrics.pairs import View, check_alike, pairs_of
 from mssim_torch.cli import paths, text
-from mssim_torch.cli.jobs import Advance, choose_device, run_jobs
+from mssim_torch.cli.jobs import Advance, run_jobs
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.io import tiff
 from mssim_torch.io.decoding import RefusedError, check_extent
@@ -20,6 +20,7 @@ from mssim_torch.io.folders import folded, namesake
 from mssim_torch.io.picture import FileError, Picture
 from mssim_torch.io.write import WRITABLE_SUFFIXES, check_format, write
 from mssim_torch.restore.images import Progress, part_of
+from mssim_torch.runtime.devices import choose_device
 
 Job = tuple[Path, Path]
 # From a file to the function that restores its frames, which are in 0-1.

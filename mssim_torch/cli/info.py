@@ -1,25 +1,21 @@
 """`mssim info`."""
 
-import platform
-from importlib import metadata
-
 import torch
 
-import mssim_torch
+from mssim_torch.check.system import versions
 from mssim_torch.functional.ssim import ssim
 from mssim_torch.runtime import dispatch
+from mssim_torch.runtime.devices import available_devices
 from mssim_torch.runtime.errors import UnavailableError
 from mssim_torch.runtime.gpu import remedies
 
 
 def show() -> None:
     """Print the versions, the devices, and whether each backend works."""
-    gpus = [f"cuda:{i}" for i in range(torch.cuda.device_count())]
-    devices = ["cpu", *gpus, *(["mps"] if torch.backends.mps.is_available() else [])]
+    devices = available_devices()
+    gpus = [device for device in devices if device.startswith("cuda")]
     facts = {
-        "mssim_torch": mssim_torch.__version__,
-        "python": platform.python_version(),
-        **{name: _version(name) for name in ("torch", "numpy", "numba", "triton")},
+        **versions(),
         "devices": ", ".join(devices),
         **_cpu_facts(),
         "backend eager": _trial("eager", "cpu"),
@@ -40,13 +36,6 @@ def _cpu_facts() -> dict[str, str]:
         return {"threads": f"{count}, torch's own", "cache": "none"}
     whose = "torch's own" if threads.uses_torchs_threads() else "Python's"
     return {"threads": f"{count}, {whose}", "cache": str(folders.cache_folders())}
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "not installed"
 
 
 def _trial(backend: str, device: str) -> str:

@@ -8,7 +8,6 @@ from typing import TypeVar
 
 import rich.console
 import rich.progress
-import torch
 import torch.distributed as dist
 import typer
 
@@ -23,20 +22,6 @@ def _rank() -> tuple[int, int]:
     if "MASTER_ADDR" not in os.environ:
         return 0, 1
     return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-
-
-def choose_device(name: str) -> torch.device:
-    """Plain "cuda" is this rank's own GPU."""
-    try:
-        device = torch.device(name)
-        if name == "cuda":
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-        torch.zeros(1, device=device).item()
-    except Exception:  # torch raises several types, with pages of text
-        raise ValueError(
-            f"--device {name} is not available: `mssim info` lists those that are"
-        ) from None
-    return device
 
 
 @contextlib.contextmanager

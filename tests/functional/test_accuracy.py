@@ -13,11 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mssim_torch as m
+from mssim_torch.check.scenes import SCENES
 from mssim_torch.compat import fused_ssim, pytorch_msssim, pytorch_ssim, skimage, torchmetrics
 from mssim_torch.window import PADDINGS
 from tests import reference
 from tests.reference import value_and_grads
-from tests.scenes import SCENES
 
 VALUE, GRADIENT = 1e-5, 1e-4
 IMAGE, VOLUME = (1, 1, 66, 72), (1, 1, 7, 20, 24)

@@ -1,16 +1,10 @@
 """What the Triton kernels compile to, and what that code computes. No GPU is needed."""
 
-import shutil
-import sys
-
 import pytest
 
+from tests.conftest import NO_GPU, needs_driver
+
 pytestmark = pytest.mark.slow
-NO_GPU = {"TRITON_INTERPRET": "0", "CUDA_VISIBLE_DEVICES": ""}
-needs_driver = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("gcc"),
-    reason="the stand-in driver needs gcc on Linux",
-)
 
 
 @needs_driver

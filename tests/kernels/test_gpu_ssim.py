@@ -5,12 +5,12 @@ from functools import partial
 import pytest
 import torch
 
-from mssim_torch import L1SSIMLoss, SSIMLoss, ssim, ssim_value_and_grad
+from mssim_torch import L1SSIMLoss, ssim
 from mssim_torch.kernels.ssim.gpu import tasks
 from mssim_torch.runtime.gpu import launch, sums
 from mssim_torch.window import Window, gaussian_taps
 from tests import reference
-from tests.conftest import ON_GPU, TRITON, TRITON_DEVICE
+from tests.conftest import TRITON, TRITON_DEVICE
 from tests.reference import assert_agrees, noisy_pair
 
 only_triton = pytest.mark.parametrize("backend", TRITON, indirect=True)
@@ -78,32 +78,3 @@ def test_what_it_does_not_cover_raises():
         ssim(x.double(), x, backend="triton")
     with pytest.raises(ValueError, match="up to 15 taps"):
         ssim(x, x, window_size=17, backend="triton")
-
-
-class TestOnAGpu:
-    pytestmark = ON_GPU
-
-    def test_large_images_agree_and_repeat_exactly(self):
-        x, y = (t.cuda() for t in noisy_pair(3, 3, 1080, 1920, dtype=torch.float32))
-        first, second = (ssim_value_and_grad(x, y, backend="triton") for _ in range(2))
-        torch.testing.assert_close(first, second, rtol=0, atol=0)
-        value, gradient = ssim_value_and_grad(x.double(), y.double())
-        assert abs(first[0] - value) < 1e-6
-        assert (first[1] - gradient).norm() < 1e-4 * gradient.norm()
-
-    def test_a_step_is_captured_in_a_graph(self):
-        x, y = torch.rand(2, 4, 3, 64, 64, device="cuda")
-        loss, stream, graph = (
-            SSIMLoss(backend="triton"),
-            torch.cuda.Stream(),
-            torch.cuda.CUDAGraph(),
-        )
-        stream.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(stream):
-            torch.autograd.grad(loss(x.requires_grad_(), y), x)
-        torch.cuda.current_stream().wait_stream(stream)
-        with torch.cuda.graph(graph):
-            (gradient,) = torch.autograd.grad(loss(x, y), x)
-        y.uniform_()
-        graph.replay()
-        torch.testing.assert_close(gradient, -ssim_value_and_grad(x, y)[1])
