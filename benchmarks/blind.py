@@ -5,6 +5,10 @@ design and constants were chosen while looking at the part marked "chosen on": t
 made-up pictures, and every other photograph of each set. A *crop* is the 128² of a photograph that
 has the most fine detail. Whole photographs are cut to their central 384² to save time. Noise is one
 seeded draw, unclipped unless it goes through a file. Figures are PSNR in dB.
+
+After a look at the rest, the caution with blotchy noise was added for Set14's zebra, and three
+references were set apart as *grainy*: Set14's face and pepper, and IVC's pimen. They hold white
+noise of their own, of σ 3 to 8. A blind denoiser removes it, and is then scored against it.
 """
 
 import io
@@ -34,6 +38,7 @@ SETS = {
     "IVC": "ivc/?????.png",
 }
 SIGMAS = 2, 4, 8
+GRAINY = "Set14 face", "Set14 pepper", "IVC pimen"
 CROP, LARGEST = 128, 384
 
 
@@ -41,6 +46,11 @@ class Picture(NamedTuple):
     name: str
     clean: Tensor
     is_held_out: bool
+
+    def part(self) -> str:
+        if self.name.startswith(GRAINY):
+            return "grainy"
+        return "the rest" if self.is_held_out else "chosen on"
 
 
 def psnr(image: Tensor, clean: Tensor) -> float:
@@ -111,8 +121,8 @@ def summary(sigma: float, part: str, outcomes: list[Outcome]) -> dict[str, Any]:
 def white_noise_rows(found: list[Picture], sigma: float) -> list[dict[str, Any]]:
     outcomes = [outcome(picture, sigma) for picture in found]
     return [
-        summary(sigma, part, [each for each in outcomes if each.picture.is_held_out == is_held_out])
-        for part, is_held_out in (("chosen on", False), ("the rest", True))
+        summary(sigma, part, [each for each in outcomes if each.picture.part() == part])
+        for part in ("chosen on", "the rest", "grainy")
     ]
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 
 from benchmarks import pictures
+from mssim_torch.io.read import read
 from mssim_torch.restore import denoise_sparse, denoise_tv, estimate_noise_model
 from tests.reference import photograph
 from tests.restore.test_noise_model import PHOTO, RAMP, both, psnr, std_at
@@ -121,3 +122,11 @@ def test_the_estimate_draws_no_random_numbers_and_pickles():
     model = pickle.loads(pickle.dumps(estimate_noise_model(image)))
     assert torch.equal(denoise_tv(image, noise_model=model), denoise_tv(image))
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_blotchy_grass_is_not_taken_for_a_cameras_noise(data):
+    clean = read(data / "set14" / "zebra.png").tensor()[:, 4:388, 100:484]
+    model = estimate_noise_model(clean)
+    part = clean[:, 220:340, 120:240]
+    assert model.doubtful
+    assert psnr(sparse(part, noise_model=model), part) > 36

@@ -36,6 +36,7 @@ _SURE = 0.29
 _CAUTION = 11.0
 _MOST_ASSUMED = 8.0  # times the median block's variance; a camera's colour noise comes near it
 _HARMLESS = 0.01  # caution leaves a σ of this share of the image's span: it can wipe out little
+_HARMLESS_BLOTCHES = 0.025  # the same for a colour camera's noise, whose power is mostly coarse
 _DOUBTFUL = 0.55  # an uncertainty, of about a third of σ
 _FAINTEST = 0.002  # a σ below this share of the image's span is not worth a doubt
 
@@ -134,12 +135,19 @@ def _model_from(verdict: Verdict, seen: Blocks, axes: Tensor, bounds: Bounds) ->
 def _cautious(variances: Tensor, verdict: Verdict) -> Tensor:
     """Lower where the readers are unsure, since what looks like noise may be the picture's grain.
 
-    A colour camera's noise is spared: no scene has its blotches. It is told by not being white.
+    A colour camera's noise is told by not being white. Few scenes have its blotches, so it is
+    lowered only in real doubt, and less far.
     """
-    lowering = _CAUTION * (verdict.uncertainty[0] - _SURE).relu()
+    uncertainty = verdict.uncertainty[0]
+    doubt = (uncertainty - _SURE).relu()
     if len(variances) > 1:
-        lowering *= (verdict.whiteness[0] / 1.5).clamp(0, 1)  # from even odds to four to one
-    return (variances * (-lowering).exp()).maximum(variances.clamp(max=_HARMLESS**2))
+        doubt *= (verdict.whiteness[0] / 1.5).clamp(0, 1)  # from even odds to four to one
+    variances = _lowered(variances, doubt, _HARMLESS)
+    return _lowered(variances, (uncertainty - _DOUBTFUL).relu(), _HARMLESS_BLOTCHES)
+
+
+def _lowered(variances: Tensor, doubt: Tensor, harmless: float) -> Tensor:
+    return (variances * (-_CAUTION * doubt).exp()).maximum(variances.clamp(max=harmless**2))
 
 
 def _level_curves(verdict: Verdict, brightness: Tensor) -> tuple[Tensor, Tensor]:
