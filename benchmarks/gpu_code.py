@@ -37,9 +37,11 @@ def resources(kernel: Any) -> tuple[int, int, list[str]]:
             usage = subprocess.check_output(
                 [knobs.nvidia.cuobjdump.path, "-res-usage", binary], text=True
             )
-            text = subprocess.check_output(
-                [knobs.nvidia.nvdisasm.path, "-c", binary], text=True, stderr=subprocess.DEVNULL
-            )
+            text = ""  # Triton's disassembler no longer knows the cards before Turing
+            if kernel.metadata.target.arch >= 75:
+                text = subprocess.check_output(
+                    [knobs.nvidia.nvdisasm.path, "-c", binary], text=True, stderr=subprocess.DEVNULL
+                )
         registers, spilled = (
             int(re.findall(rf"{key}:(\d+)", usage)[0]) for key in ("REG", "STACK")
         )
@@ -78,7 +80,7 @@ def sweep_row(name: str, target: str, kernel: Any) -> dict[str, Any]:
         kind: round(sum(bool(re.match(pattern, each)) for each in opcodes) * lanes / owned)
         for kind, pattern in kinds.items()
     }
-    return {"variant": name, "target": target, **usage(kernel), **counts}
+    return {"variant": name, "target": target, **usage(kernel), **(counts if opcodes else {})}
 
 
 def run() -> Report:

@@ -10,7 +10,7 @@ one step leaves for the next lies in `scratch`:
 
     a share for each image
     the merged term's sum for each plane, and then its mass for each plane
-    for each scale: the similarity of each plane, and then the mass of each plane
+    for each scale: the sum of each plane, and then the mass of each plane
 """
 
 from collections.abc import Callable, Hashable
@@ -66,49 +66,60 @@ def _picked(values: Several, k: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _multiply_scales(
+def _add_up_scales(
     terms: Several,
     parts: Several,
-    weights: Several,
-    merged: tl.tensor,
-    slopes: tl.tensor,
+    by_scale: tl.tensor,
     planes: tl.tensor,
     WEIGHTED: tl.constexpr,
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Write each plane's sum and mass at each scale. Unrolled, this would compile for seconds."""
+    for k in range(len(terms)):
+        for first in range(0, planes, ROWS):
+            rows = first + tl.arange(0, ROWS)
+            total, mass = _sums(_picked(terms, k), _picked(parts, k), rows, planes, WEIGHTED, BLOCK)
+            tl.store(by_scale + 2 * k * planes + rows, total, mask=rows < planes)
+            tl.store(by_scale + (2 * k + 1) * planes + rows, mass, mask=rows < planes)
+
+
+@triton.jit
+def _at_scale(by_scale: tl.tensor, k: tl.tensor, at: tl.tensor, planes: tl.tensor) -> Several:
+    """The similarity and the mass of some planes."""
+    total = tl.load(by_scale + 2 * k * planes + at, mask=at < planes, other=0)
+    mass = tl.load(by_scale + (2 * k + 1) * planes + at, mask=at < planes, other=1)
+    return 1 - total / _divisor(mass), mass
+
+
+@triton.jit
+def _multiply_scales(
+    by_scale: tl.tensor, weights: Several, merged: tl.tensor, slopes: tl.tensor, planes: tl.tensor
+) -> None:
     """Write the one term that the scales make, and its slopes by theirs, as in `eager.py`.
 
-    The loops over the scales are not unrolled, which would take seconds to compile.
+    A thread has one plane at a time, since each logarithm in float64 is a long piece of code.
     """
-    by_scale = merged + 2 * planes
-    for first in range(0, planes, ROWS):
-        rows = first + tl.arange(0, ROWS)
-        exists = rows < planes
-        product = tl.zeros([ROWS], tl.float64)
-        shortfall = tl.zeros([ROWS], tl.float64)
-        first_mass = tl.zeros([ROWS], tl.float64)
-        for k in range(len(terms)):
-            weight = _picked(weights, k)
-            total, mass = _sums(_picked(terms, k), _picked(parts, k), rows, planes, WEIGHTED, BLOCK)
-            similarity = 1 - total / _divisor(mass)
+    for first in range(0, planes, _THREADS):
+        at = first + tl.arange(0, _THREADS)
+        exists = at < planes
+        product = tl.zeros([_THREADS], tl.float64)
+        shortfall = tl.zeros([_THREADS], tl.float64)
+        for k in range(len(weights)):
+            similarity = _at_scale(by_scale, k, at, planes)[0]
             bounded = tl.where(similarity < _SMALLEST, _SMALLEST, similarity)
-            product += tl.log(bounded) * weight
-            shortfall += (bounded - similarity) * weight
-            first_mass = tl.where(k == 0, mass, first_mass)
-            tl.store(by_scale + 2 * k * planes + rows, similarity, mask=exists)
-            tl.store(by_scale + (2 * k + 1) * planes + rows, mass, mask=exists)
+            product += tl.log(bounded) * _picked(weights, k)
+            shortfall += (bounded - similarity) * _picked(weights, k)
         product = tl.exp(product)
-        tl.store(merged + rows, (1 - product + shortfall) * first_mass, mask=exists)
-        tl.store(merged + planes + rows, first_mass, mask=exists)
+        first_mass = tl.load(by_scale + planes + at, mask=exists, other=1)
+        tl.store(merged + at, (1 - product + shortfall) * first_mass, mask=exists)
+        tl.store(merged + planes + at, first_mass, mask=exists)
         if slopes is not None:
-            tl.debug_barrier()  # threads read what others have written
-            for k in range(len(terms)):
-                similarity = tl.load(by_scale + 2 * k * planes + rows, mask=exists, other=1)
-                mass = tl.load(by_scale + (2 * k + 1) * planes + rows, mask=exists, other=1)
+            for k in range(len(weights)):
+                similarity, mass = _at_scale(by_scale, k, at, planes)
                 slope = tl.where(similarity < _SMALLEST, 1.0, product / similarity)
                 slope *= _picked(weights, k) * first_mass / _divisor(mass)
-                tl.store(slopes + k * planes + rows, slope, mask=exists)
+                tl.store(slopes + k * planes + at, slope, mask=exists)
 
 
 @triton.jit
@@ -186,7 +197,10 @@ def _reduce(
     whole = tl.cast(0, tl.float64)
     merged = scratch + images
     if PRODUCT:
-        _multiply_scales(terms, parts, weights, merged, slopes, planes, WEIGHTED, ROWS, BLOCK)
+        by_scale = merged + 2 * planes
+        _add_up_scales(terms, parts, by_scale, planes, WEIGHTED, ROWS, BLOCK)
+        tl.debug_barrier()  # threads read what others have written
+        _multiply_scales(by_scale, weights, merged, slopes, planes)
     for k in tl.static_range(1 if PRODUCT else len(terms)):
         tl.debug_barrier()  # threads read what others have written
         total, count = _pool_images(

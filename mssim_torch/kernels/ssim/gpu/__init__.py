@@ -24,7 +24,7 @@ from mssim_torch.runtime.gpu.pixels import programs_for
 from mssim_torch.runtime.gpu.verify import random_like
 from mssim_torch.runtime.tensors import ceil_div
 
-_SLICE_BLOCK = 512  # pixels of a program: four for each thread
+_SLICE_BLOCK = 256  # pixels of a program: two for each thread, since four spill on gfx1100
 
 
 def prepare(
