@@ -120,9 +120,9 @@ class Operation(Generic[Operands, Plan, Result]):
         self, backend: str, operands: Operands, plan: Plan, request: tuple[int, ...]
     ) -> Result:
         form = load(self._modules[backend])
-        is_checked = backend == "triton" and verify.on_first_use(
-            form, self.eager, operands, plan, request
-        )
+        if backend == "numba":
+            return form.run(operands, plan, *request)
+        is_checked = verify.on_first_use(form, self.eager, operands, plan, request)
         if not hasattr(form, "prepare"):
             return form.run(operands, plan, *request)
         run = form.prepare(operands, plan, *request)
