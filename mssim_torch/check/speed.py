@@ -79,7 +79,9 @@ def _peers(device: torch.device) -> dict[str, Loss]:
     if device.type != "cpu" and (fused := installed("fused_ssim")):
         found["fused-ssim"] = lambda x, y: fused.fused_ssim(x, y, padding="same")
     if msssim := installed("pytorch_msssim"):
-        found["pytorch-msssim"] = lambda x, y: msssim.ssim(x, y, data_range=1.0)
+        theirs = msssim.SSIM(data_range=1.0)
+        theirs.win = theirs.win.to(device)  # or each step would wait for that copy
+        found["pytorch-msssim"] = theirs
     return found
 
 
