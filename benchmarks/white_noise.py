@@ -1,10 +1,10 @@
 """Both denoisers on white noise, beside the bm3d package.
 
 Cells are mean SSIM / PSNR in dB, with one seeded draw of unclipped noise. The denoisers' constants
-were chosen on other images. The package
-takes a minute for one colour image, so it is run on the central 128² of each McMaster image. For
-the whole images, CBM3D's published PSNR is 34.06, 31.66 and 28.51 (Zhang et al., FFDNet). Times are
-medians of interleaved turns at σ 25; those for 12 megapixels are of a process's one call.
+were chosen on other images. The package is slow in colour, so it is run on the central 128² of each
+McMaster image. For the whole images, CBM3D's published PSNR is 34.06, 31.66 and 28.51 (Zhang et
+al., FFDNet). Times are medians of interleaved turns at σ 25; those for 12 megapixels are of a
+process's one call.
 """
 
 from collections.abc import Callable
