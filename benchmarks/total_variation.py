@@ -19,9 +19,8 @@ from torch import Tensor
 from benchmarks import harness
 from benchmarks.harness import Report, grey, quality, shown, with_noise
 from mssim_torch.check.report import Table
-from mssim_torch.restore import Blur, denoise_tv, restore_tv
+from mssim_torch.restore import Blur, denoise_tv, estimate_noise_model, restore_tv
 from mssim_torch.restore.deblur import deblur_gaussian
-from mssim_torch.restore.noise.estimate import model_of
 
 PAPER = {
     "cameraman": ("0.44 / 23.32", "0.82 / 28.02", "0.08 / 18.45"),
@@ -58,9 +57,7 @@ def run() -> Report:
             "noise σ": sigma,
             "input": shown(mean(lambda y: y, sigma, blur)),
             "as `mssim deblur`": shown(
-                mean(
-                    lambda y, b=blur: deblur_gaussian(y, b, model_of(y[None, None], b)), sigma, blur
-                )
+                mean(lambda y, b=blur: deblur_gaussian(y, b, estimate_noise_model(y)), sigma, blur)
             ),
         }
         for blur, sigma in ((1.5, 2), (2.5, 8))
