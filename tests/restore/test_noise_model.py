@@ -134,7 +134,14 @@ def test_a_model_is_reused_and_stored(tmp_path):
     assert psnr(result[1], PHOTO) == pytest.approx(psnr(result[0], PHOTO), abs=0.3)
     assert torch.equal(module(burst[0], 0.1), denoise_tv(burst[0], noise_std=0.1))
     assert torch.equal(denoise_tv(burst, noise_model=model.scaled(0)), burst)
-    assert std_at(estimate_noise_model(burst), 0.5) == pytest.approx(std_at(model, 0.5), rel=0.15)
+
+
+def test_a_burst_gives_the_model_of_its_frames():
+    """On a calm picture, since in doubt the level is lowered by how unsure each reading is."""
+    burst = torch.stack([RAMP + camera_noise(RAMP) for _ in range(2)])
+    whole, single = estimate_noise_model(burst), estimate_noise_model(burst[0])
+    assert not whole.doubtful
+    assert std_at(whole, 0.5) == pytest.approx(std_at(single, 0.5), rel=0.15)
 
 
 def test_lists_of_levels_and_strengths():

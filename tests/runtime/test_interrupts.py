@@ -14,7 +14,7 @@ from mssim_torch.runtime.cpu import pool, threads
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sends signals")
 
 
-def test_an_interrupt_is_raised_only_after_every_worker_has_ended():
+def test_an_interrupt_is_raised_only_after_every_worker_has_ended(request):
     started, ended = threading.Event(), []
 
     def slow():
@@ -27,6 +27,9 @@ def test_an_interrupt_is_raised_only_after_every_worker_has_ended():
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread alone")
+    # A shell's background jobs start with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
         pool.run_all([started.wait, slow])
     assert ended
