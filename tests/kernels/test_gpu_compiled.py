@@ -25,7 +25,7 @@ for shape in [(1, 1, 16, 16), (3, 2, 33, 71)]:
     for images in (x, x[..., 1:], x.mT):
         assert ssim(images, images, window_size=3, backend="triton") == 1
 assert [key[0].__name__ for key in launch._compiled] == ["sweep", "_add_up"]
-WeberLoss()(x.mT, x)
+WeberLoss()(x[1:], x[1:])
 view_of = launch.view_of
 launch.view_of = lambda t: t if t is None else view_of(t)._replace(row=view_of(t).row + 1)
 with pytest.raises(AssertionError, match="out of bounds"):

@@ -116,10 +116,11 @@ def _correlate(
     size = tl.cast(corners.height, tl.int64) * corners.width
     lums = fields + 2 * size * plane + row.to(tl.int64) * corners.width + column
     middle = lums + SAMPLES // 2 * STEP * (corners.width + 1)
-    lum = tl.load(middle, inside, 0.0)
-    con = tl.load(middle + size, inside, 0.0)
+    # Steps from a glint would cancel, so they are taken from the lesser of two samples far apart.
+    lum = tl.minimum(tl.load(middle, inside, 0.0), tl.load(lums, inside, 0.0))
+    con = tl.minimum(tl.load(middle + size, inside, 0.0), tl.load(lums + size, inside, 0.0))
     zero = tl.zeros([BLOCK], tl.float32)
-    shift_l = zero  # the sums of the steps from the middle sample,
+    shift_l = zero  # the sums of those steps,
     shift_c = zero
     ll = zero  # and of their products
     cc = zero
