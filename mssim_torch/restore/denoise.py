@@ -18,6 +18,7 @@ from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each, listed
 from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.modes import unscripted
+from mssim_torch.runtime.shards import constant_like
 
 _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # In units of the noise. They were chosen on scikit-image's photographs.
@@ -104,10 +105,10 @@ def _minimise(
     background = smooth(u, 3.0, backend)
     own_detail = u - background
     hold, compliance = _curvature(own_detail, backend)
-    weights = _edge_weights(u, backend).mul_(hold).mul_(_WEIGHT * strength * channels**0.35)
+    weights = _edge_weights(u, backend).mul_(hold).mul_(_WEIGHT / 2 * strength * channels**0.35)
     # In texture SSIM's pull is too weak to undo the pilot's smoothing in a few steps, so those
-    # start from the noisy image there. The hold is 1 / (1 + C2) where the pilot is flat.
-    torch.lerp(z, u, hold.mul_(1 + _C2), out=u)
+    # start from the noisy image there. The hold is 2 / (1 + C2) where the pilot is flat.
+    torch.lerp(z, u, hold.mul_((1 + _C2) / 2), out=u)
     solver.restart(compliance, weights, smoothing=_HUBER * channels, rate=0.125)
 
     detail = z - background
@@ -129,21 +130,21 @@ def _minimise(
 
 
 def _curvature(detail: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-    """That of SSIM's structure term at each pixel, and the step that both of its terms allow."""
+    """Twice that of SSIM's structure term at each pixel, and the step that both terms allow."""
     power = _over_channels(detail.square())
     moments = smooth(torch.cat([detail, power], 1), 1.5, backend)
     mean = moments[:, :-1].square_()
     variance = (moments[:, -1:] - _over_channels(mean)).clamp_min_(0)
     terms = torch.cat([variance.add_((1 + _C2) / 2), (mean.amin(1, True) + _C1 / 2).div_(0.6)], 1)
     holds = smooth(terms.reciprocal_(), 1.5, backend)
-    return holds[:, :1] / 2, holds.amax(1, True).reciprocal_()
+    return holds[:, :1], holds.amax(1, True).reciprocal_()
 
 
 def _edge_weights(pilot: Tensor, backend: str) -> Tensor:
     """Lower across the pilot's edges than along them."""
     slopes = _over_channels(differences(pilot, _NEIGHBOURS).square_())[:, 0]
-    slopes[:, 2:].mul_(4)
-    edges = smooth(slopes, 2.5, backend).clamp_min_(0).div_(_EDGE).add_(1)
+    factors = constant_like((1 / _EDGE, 1 / _EDGE, 4 / _EDGE, 4 / _EDGE), slopes)  # diagonals last
+    edges = smooth(slopes.mul_(factors.view(4, 1, 1)), 2.5, backend).add_(1)
     overall = edges.mean(1, True).sqrt_()
     return torch.div(overall, edges, out=edges).sqrt_()
 

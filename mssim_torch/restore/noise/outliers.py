@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.restore.bounds import usual_bounds
+from mssim_torch.runtime.shards import constant_like
 
 # Offsets of the neighbours: first the four that share a side, and opposite ones next to each other.
 _NEIGHBOURS = ((-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, 1), (-1, 1), (1, -1))
@@ -61,7 +62,8 @@ class _Plane(NamedTuple):
 
     def at(self, places: Tensor, offsets: list[tuple[int, ...]]) -> Tensor:
         """Offsets beyond the margin read some other pixel."""
-        steps = places.new_tensor([down * self.width + across for down, across in offsets])
+        distances = [down * self.width + across for down, across in offsets]
+        steps = torch.tensor(distances, device="cpu").to(places.device)
         return self.values[(places[:, None] + steps) % len(self.values)]
 
     def pixels(self) -> Tensor:
@@ -266,5 +268,6 @@ def _replacements(plane: _Plane, places: Tensor) -> Tensor:
     median = around.median(1, keepdim=True).values
     pairs = around.where(~is_spoiled, median).unflatten(1, (4, 2))
     disagreement = (pairs[..., 0] - pairs[..., 1]).abs() + 3 * plane.sigma + 0.01 * plane.span
-    weights = around.new_tensor([1, 1, 0.4, 0.4]) * (disagreement.amin(1, True) / disagreement) ** 2
+    nearness = constant_like((1.0, 1.0, 0.4, 0.4), around)  # diagonals last
+    weights = nearness * (disagreement.amin(1, True) / disagreement) ** 2
     return (weights * pairs.mean(2)).sum(1) / weights.sum(1)
