@@ -39,9 +39,12 @@ class _Shortcut(NamedTuple):
     finish: Callable[[Problem], Tensor]
 
 
+# Not in each function's closure, on whose size torch 2.6 would make a compiled graph depend.
+_kept: dict[Hashable, _Shortcut] = {}
+
+
 def with_shortcuts(prepare: Callable[_Arguments, Prepared]) -> Callable[_Arguments, Tensor]:
     """The function that prepares and finishes. All its arguments must be passed by position."""
-    kept: dict[Hashable, _Shortcut] = {}
 
     @wraps(prepare)
     def call(input: Tensor, target: Tensor, *settings: object) -> Tensor:
@@ -51,8 +54,8 @@ def with_shortcuts(prepare: Callable[_Arguments, Prepared]) -> Callable[_Argumen
         key: Hashable
         try:
             # The types tell True from 1 and 11 from 11.0, of which only one may be allowed.
-            key = settings, *map(type, settings), _FACTS(input), _FACTS(target)
-            known = kept.get(key)
+            key = prepare, settings, *map(type, settings), _FACTS(input), _FACTS(target)
+            known = _kept.get(key)
         except (AttributeError, TypeError, RuntimeError):  # no tensor, or a list as a setting
             key = known = None
         if known is not None:
@@ -63,9 +66,9 @@ def with_shortcuts(prepare: Callable[_Arguments, Prepared]) -> Callable[_Argumen
             return finish(Problem(input, target, None, None, None, plan))
         problem, finish = prepare(input, target, *settings)  # type: ignore[arg-type, call-arg]
         if key is not None and _is_constant(settings) and _is_plan_alone(problem, input, target):
-            if len(kept) >= _MOST_KEPT:
-                kept.clear()
-            kept[key] = _Shortcut(problem.plan, problem.x.dim() - 2, finish)
+            if len(_kept) >= _MOST_KEPT:
+                _kept.clear()
+            _kept[key] = _Shortcut(problem.plan, problem.x.dim() - 2, finish)
         return finish(problem)
 
     return call  # type: ignore[return-value]
