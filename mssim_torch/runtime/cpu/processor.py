@@ -13,3 +13,9 @@ REGISTERS = 16 if IS_X86 and VECTOR_BYTES < 64 else 32
 # How many vectors a long formula works on side by side, so that one's operations fill the time in
 # which the other's wait for their inputs. With 16 registers a second one would spill.
 ABREAST = REGISTERS // 16
+
+_NAME = config.CPU_NAME or binding.get_host_cpu_name()
+# Whether additions run on other units than multiply-adds. So it is on AMD's Zen, and on Intel's
+# since Alder Lake, which also brought AVX-VNNI. With AVX-512, Intel's share their units again;
+# AMD's do not, but what that gains there has not been measured.
+ADDS_APART = VECTOR_BYTES == 32 and (_NAME.startswith("znver") or "+avxvnni" in FEATURES.split(","))

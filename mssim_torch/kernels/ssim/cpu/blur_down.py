@@ -8,7 +8,7 @@ import torch
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from mssim_torch.kernels.ssim.cpu.blur import FilterEmitter, outputs_at_once
+from mssim_torch.kernels.ssim.cpu.blur import FilterEmitter, fits_two_fields, outputs_at_once
 from mssim_torch.kernels.ssim.cpu.job import Job, job_record
 from mssim_torch.kernels.ssim.cpu.places import blurred_line, scratch_of
 from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS
@@ -25,7 +25,7 @@ from mssim_torch.runtime.cpu.emitting import (
     typed,
 )
 from mssim_torch.runtime.cpu.hints import Address
-from mssim_torch.runtime.cpu.processor import REGISTERS, VECTOR_BYTES
+from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.tensors import ceil_div
 
 
@@ -103,13 +103,9 @@ class _ColumnBlur:
         self.block = min(rows, outputs_at_once(code.reach + 1))
         # Each pass over a column blurs these powers of its values. They share one if registers
         # allow.
-        tap_registers = code.reach // 2 + 1
-        power_registers = min(self.block, code.reach + 1) + 1
         self.passes = [[1]]
         if squares:
-            self.passes = (
-                [[1, 2]] if tap_registers + 2 * power_registers <= REGISTERS else [[1], [2]]
-            )
+            self.passes = [[1, 2]] if fits_two_fields(code.reach + 1, self.block) else [[1], [2]]
 
     def emit(self) -> None:
         """Blur every column of every field."""
@@ -118,8 +114,8 @@ class _ColumnBlur:
         bands = self._bands_newest_first()
         to_next_row = builder.mul(places.line, I64(-MOMENTS))  # the lines descend
         with (
-            cgutils.for_range(builder, places.fields) as field,
             cgutils.for_range(builder, places.columns) as column,
+            cgutils.for_range(builder, places.fields) as field,
         ):
             in_band = builder.mul(column.index, places.step)
             in_band = code.index(in_band, builder.mul(field.index, I64(BAND_ROWS)))
