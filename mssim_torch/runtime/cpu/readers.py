@@ -31,6 +31,7 @@ from mssim_torch.runtime.cpu.emitting import (
     typed,
 )
 from mssim_torch.runtime.cpu.hints import Address, Floats
+from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.simd import array_at, lanes_of
 from mssim_torch.runtime.tensors import volume_strides
 
@@ -165,6 +166,8 @@ def writer(dtype: torch.dtype, step: int) -> Address:
     """A function for `copy_rows` that copies from scratch into a view of the same dtype."""
     real = STORAGE[dtype]
     apart = max(step, 1)
+    # Without AVX-512, a masked store is slower than its pixels one by one.
+    is_by_vectors = step == 1 or (step > 1 and VECTOR_BYTES == 64)
 
     def write(
         view: View, at: int, rows: int, count: int, memory: Address, size: int, to: int, pitch: int
@@ -173,8 +176,9 @@ def writer(dtype: torch.dtype, step: int) -> Address:
         target = array_at(view.address, view.extent, real)
         scratch = array_at(memory, size, real)
         lanes = lanes_of(scratch)
-        column_stride, row_stride = view.column, view.row
-        in_vectors = count if step and count >= lanes else 0
+        column_stride = step if step else view.column
+        row_stride = view.row
+        in_vectors = count if is_by_vectors and count >= lanes else 0
         last = in_vectors - lanes
         for _ in range(rows):
             for i in range(0, last, lanes):
@@ -182,7 +186,8 @@ def writer(dtype: torch.dtype, step: int) -> Address:
             if in_vectors:
                 _write(scratch, to + last, target, at + last * apart, apart)
             for i in range(in_vectors, count):
-                target[at + i * column_stride] = scratch[to + i]
+                # An unsigned index spares Numba its test for a negative one.
+                target[np.uint64(at + i * column_stride)] = scratch[np.uint64(to + i)]
             at += row_stride
             to += pitch
 
