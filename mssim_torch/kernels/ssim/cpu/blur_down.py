@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from mssim_torch.kernels.ssim.cpu.blur import FilterEmitter, fits_two_fields, outputs_at_once
 from mssim_torch.kernels.ssim.cpu.job import Job, job_record
 from mssim_torch.kernels.ssim.cpu.places import blurred_line, scratch_of
-from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS
+from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, Ring
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.compiler import c_function
 from mssim_torch.runtime.cpu.emitting import (
@@ -26,6 +26,7 @@ from mssim_torch.runtime.cpu.emitting import (
 )
 from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
+from mssim_torch.runtime.cpu.readers import View
 from mssim_torch.runtime.tensors import ceil_div
 
 
@@ -49,23 +50,20 @@ def blur_down(taps: int, rows: int, squares: bool, working: torch.dtype) -> Addr
     """A function that blurs the first `rows` of a ring's band down the columns.
 
     Row r gets the windows whose last row is row r of the band. With `squares` the ring is the
-    history, whose squares make two more fields, and else that of the coefficients. Meanwhile a band
-    of x, or else of the output, is prefetched from `ahead`, half its rows with each field.
+    history, whose squares make two more fields. Meanwhile a band of `prefetched` is fetched from
+    `ahead`, half its rows with each field.
     """
     lanes = VECTOR_BYTES // working.itemsize
 
-    def down(job: Job, start: int, band: int, ahead: Address) -> None:
-        """The ring starts at `start`, which for a volume's history depends on the slice."""
-        ring = job.at.history if squares else job.at.coefficients
-        prefetched = job.x if squares else job.out_x
+    def down(job: Job, ring: Ring, band: int, prefetched: View, ahead: Address) -> None:
         places = _Places(
-            ring=start,
+            ring=ring.start,
             bands=ring.bands,
             band_size=ring.band_size,
             step=ring.step,
             band=band,
             columns=job.packing.length,
-            fields=2 if squares else 2 + job.gradients,
+            fields=ring.fields,
             target=blurred_line(job, 0, 0),
             line=job.at.line,
             ahead=ahead,

@@ -31,6 +31,7 @@ class Stages(NamedTuple):
     add_errors: Address
     take_weights: Address
     blur_slices: Address
+    slices_adjoint: Address
     write_map: Address
     write_gradient: Address
     write_rows: Address

@@ -14,7 +14,7 @@ from mssim_torch.kernels.ssim.centring import harmless_span, least_variance
 from mssim_torch.kernels.ssim.cpu import reading, scoring, tiles, tiling, writing
 from mssim_torch.kernels.ssim.cpu.blur_across import blur_across, blur_back_across
 from mssim_torch.kernels.ssim.cpu.blur_down import blur_down
-from mssim_torch.kernels.ssim.cpu.blur_slices import blur_slices
+from mssim_torch.kernels.ssim.cpu.blur_slices import blur_back_slices, blur_slices
 from mssim_torch.kernels.ssim.cpu.job import JOB_BYTES, Call, Needs, Shape, Stages, job_record
 from mssim_torch.kernels.ssim.cpu.scratch import SUMS, arrange, constants, ring_step
 from mssim_torch.kernels.ssim.cpu.sweep import sweep_band
@@ -177,6 +177,7 @@ def stages_for(
     """Compile the stages that the job will call. The others' addresses are 0."""
     has_gradient = needs.gradients > 0
     copies_pixels = padding > ZEROS
+    is_volume = depth.taps > 1
     band_rows = 1 if rows.length == rows.taps == 1 else BAND_ROWS  # a signal has one
 
     def compiled(stage: Callable[..., None], *variant: object, needed: bool = True) -> Address:
@@ -193,13 +194,14 @@ def stages_for(
         read_band=compiled(reading.read_band),
         score=compiled(scoring.scorer(*for_score), *for_score),
         to_history=transposer(working, True, ring_step(2)),
-        down=blur_down(rows.taps, band_rows, True, working),
+        down=blur_down(rows.taps, band_rows, not is_volume, working),
         across=blur_across(columns.taps, working),
         copy_border=compiled(reading.copy_border, needed=copies_pixels),
         hide_masked=compiled(reading.hide_masked, needed=needs.mask),
         add_errors=compiled(reading.add_errors, needed=needs.l1),
         take_weights=compiled(reading.take_weights, needed=needs.weight),
-        blur_slices=compiled(blur_slices, needed=depth.taps > 1),
+        blur_slices=blur_slices(depth.taps, working) if is_volume else 0,
+        slices_adjoint=blur_back_slices(depth.taps, working) if is_volume and has_gradient else 0,
         write_map=compiled(writing.write_map, needed=needs.map),
         write_gradient=compiled(
             writing.gradient_writer(*for_gradient), *for_gradient, needed=has_gradient

@@ -41,6 +41,7 @@ class Ring(NamedTuple):
     """
 
     start: int
+    fields: int
     bands: int
     band_size: int
     step: int  # from column to column
@@ -77,8 +78,9 @@ class Scratch(NamedTuple):
     history: Ring  # u and d, kept until their pixels' gradient is complete
     history_size: int  # a volume has one for each tap across slices
     coefficients: Ring  # blurred back across
-    slice_rings: int  # for volumes: each moment's and each coefficient's last slices
-    slice_size: int
+    # For volumes:
+    moments: Ring  # blurred across slices
+    slices: int  # the last slices of each coefficient
     total: int
 
 
@@ -97,7 +99,7 @@ class _Allocator:
     def ring(self, fields: int, bands: int, length: int, copies: int) -> Ring:
         column = ring_step(fields)
         start = self.take(copies * bands * length * column)
-        return Ring(start, bands, length * column * self.lanes, column * self.lanes)
+        return Ring(start, fields, bands, length * column * self.lanes, column * self.lanes)
 
 
 def arrange(
@@ -111,6 +113,7 @@ def arrange(
     near_bands = ceil_div(rows.taps - 1, BAND_ROWS) + 1  # those that a band's windows cover
     all_bands = max(ceil_div(tallest, BAND_ROWS), near_bands)
     history_bands = all_bands if is_volume else near_bands
+    kept_slices = depth.taps if is_volume and gradients else 0
 
     memory = _Allocator(lanes)
     memory.take(depth.taps + rows.taps + columns.taps)
@@ -139,7 +142,7 @@ def arrange(
         history=memory.ring(2, history_bands, length, copies=depth.taps),
         history_size=history_bands * length * ring_step(2) * lanes,
         coefficients=memory.ring(2 + gradients, near_bands, length, copies=min(gradients, 1)),
-        slice_rings=memory.take(2 * MOMENTS * depth.taps * tallest * length if is_volume else 0),
-        slice_size=tallest * length * lanes,
+        moments=memory.ring(MOMENTS, near_bands, length, copies=int(is_volume)),
+        slices=memory.take(kept_slices * (2 + gradients) * tallest * length),
         total=memory.end,
     )

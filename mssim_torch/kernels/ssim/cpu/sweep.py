@@ -136,39 +136,42 @@ def sweep_band(job: Job, z: int, top: int) -> None:
 
 @macro
 def _read_and_blur_down(job: Job, band: _Band) -> None:
+    """In a volume, the first slices are only read."""
     z = band.z + job.depth.reach
     top = band.first + job.rows.reach
-    ring = job.at.history
-    history = history_start(job, z)
+    history = job.at.history
+    is_volume = job.depth.reach > 0
+    has_windows = band.z >= job.depth.first
     fresh_rows = min(job.rows.last - band.first, BAND_ROWS)
     if fresh_rows > 0:
-        place = history + band.number % ring.bands * ring.band_size
+        place = history_start(job, z) + band.number % history.bands * history.band_size
         call(job.stages.read_band, (job, z, top, fresh_rows, place))
-    if band.low < band.high:
+        if is_volume & has_windows:
+            call(job.stages.blur_slices, (job, band.z, band.number))
+    if has_windows & (band.low < band.high):
+        ring = job.at.moments if is_volume else history
         next_x = _address_of_row(job, job.x, IN_X, z, top + BAND_ROWS)
-        call(job.stages.down, (job, history, band.number, next_x))
+        call(job.stages.down, (job, ring, band.number, job.x, next_x))
 
 
 @macro
 def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
     """Take each row from the blur across to the blur back across.
 
-    In a volume, the first slices only fill the rings, and the last only empty them.
+    In a volume, the first and the last slices have no windows, but the last have a gradient.
     """
     stages = job.stages
     depth, rows = job.depth, job.rows
     z = band.z
-    is_read = z < depth.last
-    is_scored = is_read & (z >= depth.first)
-    is_spread_over_slices = (job.gradients > 0) & (z >= depth.first) & (depth.reach > 0)
+    has_windows = (z >= depth.first) & (z < depth.last)
+    # A slice's gradient comes from its own windows and from those of the `reach` before it.
+    is_spread_over_slices = (job.gradients > 0) & (depth.reach > 0)
+    is_spread_over_slices &= z >= depth.write_start - depth.reach
     lanes = lanes_of(job.real)
     next_y = _address_of_row(job, job.y, IN_Y, z + depth.reach, band.low + rows.reach + BAND_ROWS)
     for row in range(band.low, band.high):
-        if is_read:
+        if has_windows:
             call(stages.across, (job, blurred_line(job, row - band.first, 0)))
-            if depth.reach:
-                call(stages.blur_slices, (job, 0, z + depth.reach, row))
-        if is_scored:
             if job.weight.present:
                 call(stages.take_weights, (job, z, row, band.low, band.high))
             is_owned = (z >= depth.start) & (row >= rows.start)
@@ -177,7 +180,7 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
             if job.want_map:
                 call(stages.write_map, (job, z, row, band.low, band.high))
         if is_spread_over_slices:
-            call(stages.blur_slices, (job, 1, z, row))
+            call(stages.slices_adjoint, (job, z, row, np.int64(is_written)))
         if is_written:
             call(stages.across_adjoint, (job, band.coefficients + (row - band.first) * lanes))
 
@@ -208,7 +211,7 @@ def _blur_back_down_and_write(job: Job, band: _Band) -> None:
     high = min(band.first + BAND_ROWS, job.rows.write_stop)
     if low < high:
         next_out = _address_of_row(job, job.out_x, IN_OUT, band.z, band.first)
-        call(job.stages.down_adjoint, (job, ring.start, band.number, next_out))
+        call(job.stages.down_adjoint, (job, ring, band.number, job.out_x, next_out))
         call(job.stages.write_gradient, (job, band.z, low, high - low, low - band.first))
 
 
