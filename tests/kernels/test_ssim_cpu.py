@@ -1,5 +1,6 @@
 """What is particular to the Numba backend: tiles, threads and bounds."""
 
+from contextlib import contextmanager
 from functools import partial
 
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mssim_torch import L1SSIMLoss, ssim, ssim_map, ssim_value_and_grad
+from mssim_torch.kernels.ssim import cpu
 from mssim_torch.kernels.ssim.cpu import preparing, tiling
 from mssim_torch.runtime.cpu import threads
 from mssim_torch.window import PADDINGS
@@ -26,6 +28,17 @@ def forget_jobs():
 def small_tiles(monkeypatch):
     for name, size in {"IMAGE_TILE": (1, 8, 16), "VOLUME_TILE": (4, 8, 16)}.items():
         monkeypatch.setattr(tiling, name, size)
+    forget_jobs()
+    yield
+    forget_jobs()
+
+
+@pytest.fixture
+def short_sums(monkeypatch):
+    """Tiles of 90 rows or 40 slices, which can be cut after any band."""
+    changes = {"IMAGE_TILE": (1, 90, 24), "VOLUME_TILE": (40, 16, 16), "BANDS_PER_SUM": 1}
+    for name, value in changes.items():
+        monkeypatch.setattr(tiling, name, value)
     forget_jobs()
     yield
     forget_jobs()
@@ -121,6 +134,59 @@ ssim(torch.rand(16, 16), torch.rand(16, 16))
     assert "out of bounds" in python("-c", script, NUMBA_BOUNDSCHECK="1").stderr
 
 
+@contextmanager
+def planned_for(count):
+    """Work is cut as for that many threads, and done by at most three. Gives how many had tasks."""
+    busy = []
+
+    def run_workers(worker, job, wanted):
+        busy.append(wanted)
+        threads.run_workers(worker, job, min(wanted, 3))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cpu, "threads_for", lambda _: count)
+        patch.setattr(cpu, "run_workers", run_workers)
+        yield busy
+
+
+@settings(max_examples=150)
+@given(st.data(), st.sampled_from([*WINDOWS, (11, 3, 3), (21, 3)]), st.integers(2, 60), *cases)
+def test_edges_of_parts_change_no_bit(short_sums, data, window, count, padding, kind, dtype):
+    longest = [200, 40] if len(window) == 2 else [70, 30, 20]
+    spare = [data.draw(st.integers(0, most - n)) for n, most in zip(window, longest, strict=True)]
+    shape = 1, 2, *(most - less for most, less in zip(longest, spare, strict=True))
+    x, y = noisy_pair(*shape, dtype=dtype)
+    # Far from zero, and sloping, a part's own centres would differ from its tile's.
+    slope = torch.linspace(50, 90, shape[2]).view(-1, *[1] * (len(window) - 1))
+    x, y = (t + data.draw(st.sampled_from([0, 1])) * slope for t in (x, y))
+    options = {"window_size": window, "padding": padding, "spatial_dims": len(window)}
+    options |= {"data_range": 1, "backend": "numba"}
+    if kind == "masked":
+        options["weight"] = torch.rand(shape[2:])
+    function = partial(ssim_map if kind == "map" else ssim, **options)
+    if kind == "l1":
+        function = L1SSIMLoss(**options)
+    results = []
+    for planned in (1, count):
+        with planned_for(planned):
+            results.append((function(x, y), *value_and_grads(function, x, y)))
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "cores"),
+    [((1, 1, 128, 128, 128), 16), ((1, 1, 64, 64, 64), 4), ((1, 3, 512, 512), 16)],
+)
+def test_one_input_has_a_task_for_every_core(shape, cores):
+    pair = noisy_pair(*shape, dtype=torch.float32)
+    results = []
+    for planned in (1, cores):
+        with planned_for(planned) as busy:
+            results.append(ssim_value_and_grad(*pair, backend="numba"))
+    assert busy == [cores]
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("torch_pool", [True, False])
 def test_bit_identical_for_any_thread_count(monkeypatch, torch_pool):
     if not torch_pool:
@@ -138,8 +204,10 @@ def test_bit_identical_for_any_thread_count(monkeypatch, torch_pool):
 
 @pytest.mark.slow
 @on_x86_linux
-def test_every_kernel_with_avx2_and_no_spills_in_the_blur(python, tmp_path):
-    python("-m", "tests.kernels.other_processor", NUMBA_CACHE_DIR=str(tmp_path), **HASWELL)
+@pytest.mark.parametrize("name", ["haswell", "znver2"])  # one for each form of the blur
+def test_every_kernel_with_avx2_and_no_spills_in_the_blur(python, tmp_path, name):
+    processor = HASWELL | {"NUMBA_CPU_NAME": name}
+    python("-m", "tests.kernels.other_processor", NUMBA_CACHE_DIR=str(tmp_path), **processor)
 
 
 def test_the_floating_point_mode_is_restored():

@@ -2,7 +2,7 @@
 
 Python    this file gives a job its tensors' addresses, runs it, and collects the sums
           `preparing` fills in the rest of the job, once for each shape
-          `tiling` cuts the work up, `scratch` arranges memory, and `job` has the record
+          `tiling` and `parts` cut the work up, `scratch` arranges memory, `job` has the record
 compiled  `sweep` leads each tile through the stages:
           `tiles` and `centring`, `reading`, `blur_down`, `blur_across`, `scoring`, `writing`
 """
@@ -41,8 +41,8 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     out_x = empty(job.out_shape, dtype) if gradients or want_map else None
     out_y = empty(job.out_shape, dtype) if gradients == 2 else None
     scratch = empty((job.threads * shape.siblings * shape.at.total,), dtype)
-    tile_count = shape.planes * shape.tiles
-    sums = array("d", bytes(2 * 8 * tile_count))  # each tile's value, and then each one's mass
+    sum_count = shape.planes * shape.sums_per_plane
+    sums = array("d", bytes(2 * 8 * sum_count))  # all of the value, and then all of the mass
     words = job.words[:]
     for word, tensor in zip(ADDRESS_WORDS, (*inputs, out_x, out_y, scratch), strict=True):
         if tensor is not None:
@@ -56,7 +56,7 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     if job.is_interleaved:
         out_x, out_y = (t if t is None else t.movedim(-1, 1) for t in (out_x, out_y))
     if plan.output == "total":
-        total = sum(sums[:tile_count]) + plan.bias
+        total = sum(sums[:sum_count]) + plan.bias
         return Result(torch.scalar_tensor(total, dtype=dtype, device=CPU), None, out_x, out_y)
     by_plane = np.frombuffer(sums).reshape(2, *x.shape[:2], -1).sum(-1).astype(STORAGE[dtype])
     if plan.output == "parts":

@@ -45,8 +45,8 @@ class Bounds(NamedTuple):
 def find_centres(job: Job, plane: int, harmless_span: float) -> Centres:
     """Read a few rows. Unless they come near zero, read on until some do or the tile ends."""
     scratch = scratch_of(job)
-    rows = job.rows.last + job.rows.reach - job.rows.first
-    slices = job.depth.last + job.depth.reach - job.depth.first
+    rows = job.rows.tile_last + job.rows.reach - job.rows.tile_first
+    slices = job.depth.tile_last + job.depth.reach - job.depth.tile_first
     samples = 3 if rows >= _TALL else 1
     x = y = difference = Bounds(np.inf, -np.inf)
     is_near_zero = False
@@ -90,8 +90,8 @@ def _stage_row(job: Job, plane: int, z: int, row: int) -> int:
     ys = staged_band(job, 1)
     third = staged_band(job, 2)
     last = (job.columns.last + job.columns.reach - job.columns.first - 1) & -lanes
-    z += job.depth.first
-    row += job.rows.first
+    z += job.depth.tile_first
+    row += job.rows.tile_first
     zero = splat(scratch, 0.0)
     absent = splat(scratch, np.nan)
     store(scratch, xs + last, absent)

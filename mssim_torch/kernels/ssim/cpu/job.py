@@ -1,6 +1,7 @@
 """The record that Python hands to the workers, and that every stage gets as `job`."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ class Stages(NamedTuple):
     """Each function that the job calls."""
 
     start_tile: Address
-    finish_tile: Address
+    finish_sum: Address
     sweep_band: Address
     read_rows: Address
     read_band: Address
@@ -63,10 +64,15 @@ class Shape:
     siblings: int
     planes: int
     channels: int
-    tiles: int  # in a plane
+    parts: int  # of all a plane's tiles
+    parts_per_tile: int
+    sums_per_slice: int  # of a tile
+    sums_per_tile: int
+    sums_per_plane: int
+    bands_per_sum: int
     padding: int
     constants: Address  # of the vectors that scratch starts with
-    spans: Address  # of each tile's three
+    spans: Address  # of each part's three
     want_map: bool
     gradients: int
     kept_sums: int  # how many of the SUMS are in use
@@ -104,12 +110,12 @@ class Call:
 
 @dataclass
 class Tile:
-    """The part that a worker fills in for its current tile."""
+    """The part that a worker fills in for its current tile, or part of one."""
 
     depth: Span
     rows: Span
     columns: Span
-    tile: int
+    part: int
     plane: int  # the first of those that share the lanes
     present_planes: int  # the batch's last task may have fewer than the packing
     is_inside: bool  # whether its segments hold only columns of the image
@@ -122,6 +128,7 @@ class Job(Shape, Call, Tile):
     real: Floats  # never read: it tells the working dtype, and keeps threads' cache lines apart
 
 
+@cache
 def job_record(working: torch.dtype) -> np.dtype:
     fields = [field for part in (Shape, Call, Tile) for field in record_of(part).descr]
     return np.dtype([*fields, ("real", STORAGE[working], (64 // working.itemsize,))])

@@ -4,14 +4,13 @@ import math
 from array import array
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from mssim_torch.kernels.ssim.centring import harmless_span, least_variance
-from mssim_torch.kernels.ssim.cpu import reading, scoring, tiles, tiling, writing
+from mssim_torch.kernels.ssim.cpu import parts, reading, scoring, tiles, tiling, writing
 from mssim_torch.kernels.ssim.cpu.blur_across import blur_across, blur_back_across
 from mssim_torch.kernels.ssim.cpu.blur_down import blur_down
 from mssim_torch.kernels.ssim.cpu.blur_slices import blur_back_slices, blur_slices
@@ -147,14 +146,23 @@ def _shape(
     every_tap = [tap for axis in (down, across, deep) for tap in rounded_taps(axis, dtype)]
     vectors = constants(every_tap, packing).astype(STORAGE[dtype])
     by_axis = [tiling.spans(axis, has_gradient, padding) for axis in (depth, rows, columns)]
-    spans = np.array(list(product(*by_axis)), np.int64)
+    groups = ceil_div(planes, siblings * packing.planes)  # of planes that share their tasks
+    every_part = parts.of_plane(by_axis, padding, groups, threads)
+    spans = np.array(every_part, np.int64)
+    slice_steps, row_steps = (max(map(tiling.steps, each)) for each in by_axis[:2])
+    sums_per_slice = ceil_div(row_steps, BAND_ROWS * tiling.BANDS_PER_SUM)
     shape = Shape(
         next_task=0,
-        tasks=ceil_div(planes, siblings * packing.planes) * tile_count,
+        tasks=groups * len(every_part),
         siblings=siblings,
         planes=planes,
         channels=channels,
-        tiles=tile_count,
+        parts=len(every_part),
+        parts_per_tile=len(every_part) // tile_count,
+        sums_per_slice=sums_per_slice,
+        sums_per_tile=sums_per_slice * slice_steps,
+        sums_per_plane=sums_per_slice * slice_steps * tile_count,
+        bands_per_sum=tiling.BANDS_PER_SUM,
         padding=padding,
         constants=vectors.ctypes.data,
         spans=spans.ctypes.data,
@@ -188,7 +196,7 @@ def stages_for(
     write_rows = writing.fold_rows if copies_pixels else writing.write_rows
     return Stages(
         start_tile=compiled(tiles.start_tile),
-        finish_tile=compiled(tiles.finish_tile),
+        finish_sum=compiled(tiles.finish_sum),
         sweep_band=compiled(sweep_band),
         read_rows=compiled(reading.read_rows),
         read_band=compiled(reading.read_band),

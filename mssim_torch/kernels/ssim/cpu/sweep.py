@@ -11,7 +11,7 @@
                 blur the coefficients back across
             blur them back down
             combine them with u and d of the history    → the gradient, which is written
-        add up the columns' sums
+            after every 8 bands, add up the columns' sums
 
 So nothing as large as an image is ever stored, and all in between stays in the cache. Reading row t
 completes the windows that start at row t - reach, and with them the gradient of that row, since no
@@ -28,7 +28,8 @@ Who owns what, with four lanes:
                                  └────────┴────────┴────────┴────────┘
 
 Tiles overlap by a halo, but each window is counted and each pixel written by one alone: see
-`tiling.Span`. The tiles of narrow planes lie side by side in the lanes.
+`tiling.Span`. The tiles of narrow planes lie side by side in the lanes. Where there are too few
+tiles for the threads, a task is only a part of one: see `parts.py`.
 """
 
 from functools import cache
@@ -67,22 +68,20 @@ def worker(working: torch.dtype) -> Address:
         for k in range(siblings):
             _set_up(jobs[k], thread, k)
         job = jobs[0]
-        depth, rows = job.depth, job.rows  # `start_tile` changes them in place
         together = job.packing.planes
 
         task = take_ticket(address)
         while task < job.tasks:
-            plane = task // job.tiles * siblings * together
+            plane = task // job.parts * siblings * together
             present = min(siblings, (job.planes - plane + together - 1) // together)
             for k in range(present):
-                call(job.stages.start_tile, (jobs[k], task % job.tiles, plane + k * together))
+                call(job.stages.start_tile, (jobs[k], task % job.parts, plane + k * together))
+            depth, rows = job.depth, job.rows
             bottom = max(rows.last, rows.write_stop) + rows.reach
             for z in range(depth.first - depth.reach, max(depth.last, depth.write_stop)):
                 for top in range(rows.first, bottom, BAND_ROWS):
                     for k in range(present):
                         call(job.stages.sweep_band, (jobs[k], z, top))
-            for k in range(present):
-                call(job.stages.finish_tile, (jobs[k],))
             task = take_ticket(address)
         swap_float_mode(mode)
 
@@ -130,6 +129,7 @@ def sweep_band(job: Job, z: int, top: int) -> None:
         _read_and_blur_down(job, band)
     _score_rows(job, band, is_written)
     _move_sums_to_totals(job)
+    _finish_sum_if_due(job, band)
     if is_written:
         _blur_back_down_and_write(job, band)
 
@@ -194,6 +194,19 @@ def _move_sums_to_totals(job: Job) -> None:
     for i in range(0, job.kept_sums * job.at.line, lanes_of(scratch)):
         add_widened(totals, i, load(scratch, sums + i))
         store(scratch, sums + i, splat(scratch, 0.0))
+
+
+@macro
+def _finish_sum_if_due(job: Job, band: _Band) -> None:
+    """A sum ends with the slice, and after every few bands from the top of the whole tile."""
+    depth, rows = job.depth, job.rows
+    bands_above = (band.first + rows.reach - rows.tile_first) // BAND_ROWS
+    is_last_band = band.first + BAND_ROWS >= max(rows.last, rows.write_stop)
+    if is_last_band or (bands_above + 1) % job.bands_per_sum == 0:
+        slices_before = band.z + depth.reach - depth.tile_first
+        number = slices_before * job.sums_per_slice + bands_above // job.bands_per_sum
+        is_counted = (band.z >= depth.counted) & (band.first >= rows.counted)
+        call(job.stages.finish_sum, (job, number, np.int64(is_counted)))
 
 
 @macro

@@ -1,9 +1,10 @@
-"""The start and the end of a task: which pixels its tile covers, and their sums."""
+"""Which pixels a task's tile covers, and their sums."""
 
 import numpy as np
 
 from mssim_torch.kernels.ssim.cpu.centring import Centres, find_centres
 from mssim_torch.kernels.ssim.cpu.job import Job
+from mssim_torch.kernels.ssim.cpu.parts import Part
 from mssim_torch.kernels.ssim.cpu.places import scratch_of, table_address, totals_of
 from mssim_torch.kernels.ssim.cpu.scratch import (
     ERROR,
@@ -16,21 +17,20 @@ from mssim_torch.kernels.ssim.cpu.scratch import (
     SUMS,
     TABLES,
 )
-from mssim_torch.kernels.ssim.cpu.tiling import Span
-from mssim_torch.runtime.cpu.compiler import macro
+from mssim_torch.runtime.cpu.compiler import helper, macro
 from mssim_torch.runtime.cpu.jobs import record_of
 from mssim_torch.runtime.cpu.readers import plane_index
 from mssim_torch.runtime.cpu.simd import array_at, fill, if_less, lanes_of, load, splat, store
 
-_SPANS = np.dtype([(axis, record_of(Span)) for axis in ("depth", "rows", "columns")])
+_PART = record_of(Part)
 
 
-def start_tile(job: Job, tile: int, plane: int) -> None:
+def start_tile(job: Job, part: int, plane: int) -> None:
     """Locate the tile, prepare the lanes and the columns, and clear the sums."""
-    job.tile = tile
+    job.part = part
     job.plane = plane
     job.present_planes = min(job.packing.planes, job.planes - plane)
-    spans = array_at(job.spans, job.tiles, _SPANS)[tile]
+    spans = array_at(job.spans, job.parts, _PART)[part]
     job.depth = spans.depth
     job.rows = spans.rows
     job.columns = spans.columns
@@ -96,31 +96,40 @@ def _mark_columns(job: Job) -> None:
         store(scratch, at.is_pixel + j * lanes, is_pixel)
 
 
-def finish_tile(job: Job) -> None:
-    """Add up the tile's own columns from left to right, wherever the packing has put them."""
-    sums = array_at(job.sums, 2 * job.planes * job.tiles, np.float64)
+def finish_sum(job: Job, number: int, is_counted: int) -> None:
+    """Leave the columns' totals as the tile's sum of that number, and clear them."""
+    if is_counted:
+        sums = array_at(job.sums, 2 * job.planes * job.sums_per_plane, np.float64)
+        span = job.columns
+        axis = job.column_axis
+        first_pixel = max(span.start, axis.pad)
+        last_pixel = min(span.stop, axis.pad + axis.length)
+        number += job.part // job.parts_per_tile * job.sums_per_tile
+        for k in range(job.present_planes):
+            place = (job.plane + k) * job.sums_per_plane + number
+            value = 2 * job.scale * _total(job, LOSS, k, span.start, span.last)  # they are halved
+            if job.l1_scale != 0:
+                value += job.l1_scale * _total(job, ERROR, k, first_pixel, last_pixel)
+            sums[np.uint64(place)] = value
+            if job.weight.present:
+                mass = _total(job, MASS, k, span.start, span.last)
+                sums[np.uint64(job.planes * job.sums_per_plane + place)] = mass
     totals = totals_of(job)
-    span = job.columns
+    fill(totals, 0, job.kept_sums * job.at.line, splat(totals, 0.0))
+
+
+@helper
+def _total(job: Job, kind: int, plane: int, start: int, stop: int) -> float:
+    """Of those columns from left to right, wherever the packing has put them."""
+    totals = totals_of(job)
     length = job.packing.length
     lanes = lanes_of(job.real)
-    image_start = job.column_axis.pad
-    image_stop = image_start + job.column_axis.length
-    for k in range(job.present_planes):
-        loss = mass = error = 0.0
-        lane = k * job.packing.segments
-        vector = 0
-        for column in range(span.first, span.stop):
-            place = vector * lanes + lane
-            if span.start <= column < span.last:
-                loss += totals[np.uint64(LOSS * job.at.line + place)]
-                mass += totals[np.uint64(MASS * job.at.line + place)]
-            is_own_pixel = (column >= span.start) & (image_start <= column) & (column < image_stop)
-            if (job.l1_scale != 0) & is_own_pixel:
-                error += totals[np.uint64(ERROR * job.at.line + place)]
-            vector += 1
-            if vector == length:
-                lane += 1
-                vector = 0
-        place = (job.plane + k) * job.tiles + job.tile
-        sums[np.uint64(place)] = 2 * job.scale * loss + job.l1_scale * error  # losses are halved
-        sums[np.uint64(job.planes * job.tiles + place)] = mass
+    start -= job.columns.first
+    stop -= job.columns.first
+    total = 0.0
+    for segment in range(job.packing.segments):
+        lane = kind * job.at.line + plane * job.packing.segments + segment
+        left = segment * length
+        for vector in range(max(start - left, 0), min(stop - left, length)):
+            total += totals[np.uint64(lane + vector * lanes)]
+    return total

@@ -3,8 +3,9 @@
 Every input counts as a volume; an image is one slice, and a signal one row. A *position* along an
 axis is one of the padded input, and a window goes by the position of its first pixel.
 
-Tiles depend on one image's shape alone. How their rows are cut into segments depends on the batch
-and the threads too, but changes no pixel's arithmetic and no sum's order.
+Tiles depend on one image's shape alone. How their rows are cut into segments, and the tiles into
+parts (see `parts.py`), depends on the batch and the threads too. But neither changes any pixel's
+arithmetic or any sum's order.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,7 @@ VALID, ZEROS, REFLECT, REPLICATE = range(len(PADDINGS))
 IMAGE_TILE = (1, 384, 492)
 VOLUME_TILE = (128, 64, 128)
 BAND_ROWS = 8  # the blur down keeps a sum open for each, and 16 registers hold no more
+BANDS_PER_SUM = 8  # a tile leaves one sum for so many bands of each slice
 _ROW_OVERHEAD = 4  # what a row costs besides its vectors, in vectors
 _LONGEST_ROW = 1536  # bytes; the rings of a longer one outgrow the cache
 
@@ -48,7 +50,7 @@ def longest_read(axis: Axis, gradient: bool) -> int:
 
 
 class Span(NamedTuple):
-    """A tile along one axis. For a tile in the middle of a plane:
+    """A tile along one axis, or a part of it. For a tile in the middle of a plane:
 
                 first        start                  stop = last
         windows   |   halo     |        owned          |
@@ -64,6 +66,10 @@ class Span(NamedTuple):
     reach: int  # taps - 1: it reads the pixels from `first` to `last + reach`
     write_start: int  # the positions whose gradient it writes
     write_stop: int
+    # A part shares these two with its tile. They settle its centres and the places of its sums.
+    tile_first: int
+    tile_last: int
+    counted: int  # the steps of the sweep before this window are in another part's sums
 
 
 def spans(axis: Axis, gradient: bool, padding: int) -> list[Span]:
@@ -76,17 +82,26 @@ def spans(axis: Axis, gradient: bool, padding: int) -> list[Span]:
     def span_from(start: int) -> Span:
         last = min(start + axis.tile, windows)
         stop = positions if last == windows else last
+        first = max(start - reach, 0) if gradient else start
         return Span(
             start=start,
             stop=stop,
-            first=max(start - reach, 0) if gradient else start,
+            first=first,
             last=last,
             reach=reach,
             write_start=max(start, zeros),
             write_stop=min(stop, positions - zeros) if gradient else 0,
+            tile_first=first,
+            tile_last=last,
+            counted=first - reach,
         )
 
     return [span_from(start) for start in range(0, windows, axis.tile)]
+
+
+def steps(span: Span) -> int:
+    """The rows or slices that a sweep goes through: all that it reads, and then all it writes."""
+    return max(span.last, span.write_stop) - (span.first - span.reach)
 
 
 class Packing(NamedTuple):
