@@ -1,10 +1,11 @@
 """Primal-dual steps, several in one sweep so that the planes are still in the cache.
 
-A step is two passes: a dual and a primal one. Each needs the one before only up to the next row.
+A step is two passes: a dual and a primal one. Neighbours lie further on in the flat planes. So the
+primal pass needs the dual one only up to its own pixel, and the next step only up to the next row.
 
     for each part of an image, on one thread:
-        for each row, from the top:
-            for each pass i of up to four steps:  do it on the row that lies i rows behind
+        for each short run of pixels, from the top:
+            for each of up to four steps s:  do both passes on the run that lies s rows behind
 
 Where threads share an image, each leaves a *wedge* undone at its ends, one row wider for every
 pass. A second round fills those in, so the result is the same for any number of threads.
@@ -17,25 +18,27 @@ pass. A second round fills those in, so the result is the same for any number of
 
 import math
 from array import array
+from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 
 from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan, Result
-from mssim_torch.runtime.cpu.compiler import c_function, helper
+from mssim_torch.runtime.cpu.compiler import c_function, helper, macro
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, swap_float_mode
-from mssim_torch.runtime.cpu.hints import Address, Real
+from mssim_torch.runtime.cpu.hints import Address, Floats, Integers, Real
 from mssim_torch.runtime.cpu.jobs import packed, record_of
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (
     array_at,
+    at_least,
     fma,
     fnma,
-    if_less,
     lanes_of,
     load,
+    local_vectors,
     splat,
     square_root,
     store,
@@ -43,7 +46,7 @@ from mssim_torch.runtime.cpu.simd import (
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 
 _STEPS_PER_SWEEP = 4  # what the denoisers take between two gradients
-_LEAST_STRIDE = 256  # pixels; in a narrow image a pass takes several rows, to be worth setting up
+_RUN = 512  # pixels that a pass takes at once, to be worth setting up
 
 
 class _Job(NamedTuple):
@@ -52,7 +55,6 @@ class _Job(NamedTuple):
     parts: int  # of an image
     threads: int
     images: int
-    channels: int
     guard: int
     length: int
     smoothing: float
@@ -67,65 +69,93 @@ class _Job(NamedTuple):
     dual_step: Address
 
 
-@helper
-def _dual_pass(job: _Job, real: Real, count: int, image: int, start: int, stop: int) -> None:
-    """Raise the dual by the slopes to `count` neighbours, and shrink it back into the unit ball."""
-    size = job.length + 2 * job.guard
-    channels = job.channels
-    shifts = array_at(job.shifts, count, np.int64)
-    ahead = array_at(job.extrapolated, job.images * channels * size, real)
-    dual = array_at(job.dual, job.images * channels * count * size, real)
-    weights = array_at(job.weights, job.images * count * size, real)
-    steps = array_at(job.dual_step, job.images * size, real)
-    one = splat(dual, 1.0)
-    smoothing = splat(dual, job.smoothing)
-    for i in range(start, stop, lanes_of(dual)):
-        step = load(steps, image * size + i)
-        squares = splat(dual, 0.0)
-        for plane in range(image * channels, (image + 1) * channels):
-            here = load(ahead, plane * size + i)
-            for k in range(count):
-                slope = load(ahead, plane * size + i + shifts[k]) - here
-                at = (plane * count + k) * size + i
-                weight = load(weights, (image * count + k) * size + i)
-                value = fma(step * weight, slope, load(dual, at))
-                store(dual, at, value)
-                squares = fma(value, value, squares)
-        norm = square_root(squares)
-        least = fma(smoothing, step, one)
-        shrink = one / if_less(norm, least, least, norm)
-        for plane in range(image * channels * count, (image + 1) * channels * count):
-            store(dual, plane * size + i, shrink * load(dual, plane * size + i))
+class _Planes(NamedTuple):
+    """One image's operands."""
+
+    size: int  # from plane to plane
+    u: Floats
+    ahead: Floats
+    dual: Floats
+    target: Floats
+    weights: Floats
+    compliance: Floats
+    steps: Floats
 
 
-@helper
-def _primal_pass(job: _Job, real: Real, count: int, image: int, start: int, stop: int) -> None:
-    """Move u towards the target plus the dual's pull, and extrapolate it as far again."""
-    size = job.length + 2 * job.guard
-    channels = job.channels
-    shifts = array_at(job.shifts, count, np.int64)
-    total = job.images * channels * size
-    u = array_at(job.u, total, real)
-    ahead = array_at(job.extrapolated, total, real)
-    target = array_at(job.target, total, real)
-    dual = array_at(job.dual, total * count, real)
-    weights = array_at(job.weights, job.images * count * size, real)
-    compliance = array_at(job.compliance, job.images * size, real)
-    share = splat(u, job.rate / (1 + job.rate))
-    for i in range(start, stop, lanes_of(u)):
-        for plane in range(image * channels, (image + 1) * channels):
-            pull = splat(u, 0.0)
-            for k in range(count):
-                w = (image * count + k) * size + i  # the places of a weight and of its dual
-                p = (plane * count + k) * size + i
-                pull = fma(load(weights, w), load(dual, p), pull)
-                pull = fnma(load(weights, w - shifts[k]), load(dual, p - shifts[k]), pull)
-            at = plane * size + i
-            goal = fma(load(compliance, image * size + i), pull, load(target, at))
-            old = load(u, at)
-            change = (goal - old) * share
-            store(u, at, old + change)
-            store(ahead, at, old + change + change)
+@macro
+def _of_image(address: Address, image: int, size: int, real: Real) -> Floats:
+    """An image's `size` elements of an operand."""
+    itemsize = array_at(address, 0, real).itemsize
+    return array_at(address + image * size * itemsize, size, real)
+
+
+_Pass: TypeAlias = Callable[[_Planes, Integers, float, int, int], None]
+
+
+def _dual_pass(channels: int, count: int) -> _Pass:
+    """With `count` neighbours. Both numbers are constants in it, so its short loops unroll."""
+    duals = channels * count
+
+    @helper
+    def dual_pass(
+        planes: _Planes, shifts: Integers, smoothing: float, start: int, stop: int
+    ) -> None:
+        """Raise the dual by the slopes to the neighbours, and shrink it back into the unit ball."""
+        size, dual, ahead = planes.size, planes.dual, planes.ahead
+        lanes = lanes_of(dual)
+        raised = local_vectors(dual, duals)
+        one = splat(dual, 1.0)
+        for i in range(start, stop, lanes):
+            step = load(planes.steps, i)
+            squares = splat(dual, 0.0)
+            for channel in range(channels):
+                here = load(ahead, channel * size + i)
+                own_squares = splat(dual, 0.0)  # one long sum would wait for itself
+                for k in range(count):
+                    slope = load(ahead, channel * size + i + shifts[k]) - here
+                    weight = load(planes.weights, k * size + i)
+                    plane = channel * count + k
+                    value = fma(step * weight, slope, load(dual, plane * size + i))
+                    store(raised, plane * lanes, value)
+                    own_squares = fma(value, value, own_squares)
+                squares = squares + own_squares if channel else own_squares
+            shrink = one / at_least(square_root(squares), fma(splat(dual, smoothing), step, one))
+            for plane in range(duals):
+                store(dual, plane * size + i, shrink * load(raised, plane * lanes))
+
+    return dual_pass
+
+
+def _primal_pass(channels: int, count: int) -> _Pass:
+    @helper
+    def primal_pass(planes: _Planes, shifts: Integers, rate: float, start: int, stop: int) -> None:
+        """Move u towards the target plus the dual's pull, and extrapolate it as far again."""
+        size, u, dual = planes.size, planes.u, planes.dual
+        lanes = lanes_of(u)
+        pulls = local_vectors(u, channels)
+        share = splat(u, rate / (1 + rate))
+        for i in range(start, stop, lanes):
+            # Nothing is written to the planes meanwhile, so the channels share the weights' loads.
+            for channel in range(channels):
+                pull = splat(u, 0.0)
+                for k in range(count):
+                    w = k * size + i  # the places of a weight and of its dual
+                    p = channel * count * size + w
+                    pull = fma(load(planes.weights, w), load(dual, p), pull)
+                    pull = fnma(
+                        load(planes.weights, w - shifts[k]), load(dual, p - shifts[k]), pull
+                    )
+                store(pulls, channel * lanes, pull)
+            compliance = load(planes.compliance, i)
+            for channel in range(channels):
+                at = channel * size + i
+                goal = fma(compliance, load(pulls, channel * lanes), load(planes.target, at))
+                old = load(u, at)
+                change = (goal - old) * share
+                store(u, at, old + change)
+                store(planes.ahead, at, old + change + change)
+
+    return primal_pass
 
 
 @helper
@@ -152,39 +182,55 @@ def _edges(job: _Job, part: int) -> tuple[_Edge, _Edge]:
 
 
 @cache
-def _worker(dtype: torch.dtype, neighbours: int) -> Address:
+def _worker(dtype: torch.dtype, channels: int, neighbours: int) -> Address:
     """A function that does one round on its threads' parts."""
     real = STORAGE[dtype]
     record = record_of(_Job)
+    duals = channels * neighbours
+    dual_pass = _dual_pass(channels, neighbours)
+    primal_pass = _primal_pass(channels, neighbours)
 
     def tv_sweep(first: int, last: int, address: Address) -> None:
         """The loops at the top of this file."""
         job = array_at(address, 1, record)[0]
         mode = swap_float_mode(FLUSH_DENORMALS)
+        shifts = array_at(job.shifts, neighbours, np.int64)
+        size = job.length + 2 * job.guard
         row = job.guard  # no neighbour is further away
-        stride = max(row, _LEAST_STRIDE)
         begin, end = share_of(job.images * job.parts, job.threads, first, last)
         for task in range(begin, end):
             image = task // job.parts
+            planes = _Planes(
+                size=size,
+                u=_of_image(job.u, image, channels * size, real),
+                ahead=_of_image(job.extrapolated, image, channels * size, real),
+                dual=_of_image(job.dual, image, duals * size, real),
+                target=_of_image(job.target, image, channels * size, real),
+                weights=_of_image(job.weights, image, neighbours * size, real),
+                compliance=_of_image(job.compliance, image, size, real),
+                steps=_of_image(job.dual_step, image, size, real),
+            )
             low, high = _edges(job, task % job.parts)
-            for front in range(low.start, high.start + job.passes * (row + high.shift), stride):
+            first_front = low.start + job.passes * min(low.shift, 0)
+            for front in range(first_front, high.start + job.passes * (row + high.shift), _RUN):
                 for i in range(job.passes):
-                    start = max(front - i * row, low.start + i * low.shift)
-                    stop = min(front - i * row + stride, high.start + i * high.shift)
+                    behind = front - i // 2 * row
+                    start = max(behind, low.start + i * low.shift)
+                    stop = min(behind + _RUN, high.start + i * high.shift)
                     if i % 2:
-                        _primal_pass(job, real, neighbours, image, start, stop)
+                        primal_pass(planes, shifts, job.rate, start, stop)
                     else:
-                        _dual_pass(job, real, neighbours, image, start, stop)
+                        dual_pass(planes, shifts, job.smoothing, start, stop)
         swap_float_mode(mode)
 
-    return c_function(tv_sweep, dtype, neighbours)
+    return c_function(tv_sweep, dtype, channels, neighbours)
 
 
 def run(state: Operands, plan: Plan, steps: int) -> Result:
     """The operation's form for the CPU."""
     shifts = array("q", plan.shifts)
     images, channels, neighbours, _ = state.dual.shape
-    worker = _worker(state.u.dtype, neighbours)
+    worker = _worker(state.u.dtype, channels, neighbours)
     threads = threads_for(state.u.numel())
     room = plan.length // (4 * _STEPS_PER_SWEEP * plan.guard)  # two wedges must not meet
     job = _Job(
@@ -193,7 +239,6 @@ def run(state: Operands, plan: Plan, steps: int) -> Result:
         parts=max(min(threads // math.gcd(threads, images), room), 1),
         threads=threads,
         images=images,
-        channels=channels,
         guard=plan.guard,
         length=plan.length,
         smoothing=plan.smoothing,

@@ -35,7 +35,7 @@ class Result(NamedTuple):
 
 
 class Plan(NamedTuple):
-    shifts: tuple[int, ...]  # from a pixel to each of its neighbours
+    shifts: tuple[int, ...]  # from a pixel to each of its neighbours, and never negative
     guard: int  # zeros on each side of a plane
     length: int  # between the guards
     smoothing: float

@@ -37,7 +37,7 @@ from mssim_torch.runtime.cpu.emitting import (
     typed,
 )
 from mssim_torch.runtime.cpu.hints import Vector
-from mssim_torch.runtime.cpu.processor import ABREAST
+from mssim_torch.runtime.cpu.processor import ABREAST, VECTOR_BYTES
 
 
 def _define_operator(function: Callable[..., object], instruction: str) -> None:
@@ -66,16 +66,36 @@ def array_at(_: Typing, address: types.Integer, size: types.Integer, dtype: type
 
     def emit(context: BaseContext, builder: Builder, _: Signature, given: Sequence[Value]) -> Value:
         address, size, _dtype = given
-        array = context.make_array(kind)(context, builder)
-        element = context.get_data_type(kind.dtype)
-        itemsize = I64(context.get_abi_sizeof(element))
-        data = builder.inttoptr(address, element.as_pointer())
-        context.populate_array(
-            array, data=data, shape=[size], strides=[itemsize], itemsize=itemsize, meminfo=None
-        )
-        return array._getvalue()
+        data = builder.inttoptr(address, context.get_data_type(kind.dtype).as_pointer())
+        return _emit_array(context, builder, kind, data, size)
 
     return kind(types.int64, types.int64, dtype), emit
+
+
+@intrinsic(prefer_literal=True)
+def local_vectors(_: Typing, like: types.Array, count: types.Literal) -> Typed:
+    """An array on the stack for so many vectors. LLVM keeps it in registers where it can."""
+    size = count.literal_value * VectorType(like.dtype).lanes
+
+    def emit(context: BaseContext, builder: Builder, *_: object) -> Value:
+        element = context.get_data_type(like.dtype)
+        room = cgutils.alloca_once(builder, ir.ArrayType(element, size))
+        room.align = VECTOR_BYTES
+        data = builder.bitcast(room, element.as_pointer())
+        return _emit_array(context, builder, like, data, I64(size))
+
+    return like(like, count), emit
+
+
+def _emit_array(
+    context: BaseContext, builder: Builder, kind: types.Array, data: Value, size: Value
+) -> Value:
+    array = context.make_array(kind)(context, builder)
+    itemsize = I64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    context.populate_array(
+        array, data=data, shape=[size], strides=[itemsize], itemsize=itemsize, meminfo=None
+    )
+    return array._getvalue()
 
 
 @intrinsic
