@@ -25,12 +25,15 @@ from mssim_torch.runtime.cpu.simd import (
     lanes_of,
     load,
     load_first,
+    load_several,
     splat,
     store,
     store_first,
 )
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 from mssim_torch.runtime.tensors import constant_tensor
+
+_BLOCK = 8  # vectors summed side by side, since each multiply-add waits for the one before
 
 
 class _Job(NamedTuple):
@@ -76,13 +79,21 @@ def _blur_down(
 ) -> None:
     """Fill the buffer, ends and all. `row` counts those of all planes."""
     reach = taps.size // 2
+    lanes = lanes_of(taps)
     top = row - row % height
-    for x in range(0, width, lanes_of(taps)):
+    bottom = top + height - 1
+    in_blocks = width & -_BLOCK * lanes
+    for x in range(0, in_blocks, _BLOCK * lanes):
+        totals = splat(load_several(buffer, 0, _BLOCK), 0.0)
+        for k in range(taps.size):
+            source = min(max(row + k - reach, top), bottom) * width
+            totals = fma(splat(totals, taps[k]), load_several(images, source + x, _BLOCK), totals)
+        store(buffer, reach + x, totals)
+    for x in range(in_blocks, width, lanes):
         total = splat(taps, 0.0)
         for k in range(taps.size):
-            source = min(max(row + k - reach, top), top + height - 1)
-            pixels = load_first(images, source * width + x, width - x)
-            total = fma(splat(taps, taps[k]), pixels, total)
+            source = min(max(row + k - reach, top), bottom) * width
+            total = fma(splat(taps, taps[k]), load_first(images, source + x, width - x), total)
         store(buffer, reach + x, total)
     for k in range(reach):
         buffer[k] = buffer[reach]
@@ -91,7 +102,14 @@ def _blur_down(
 
 @helper
 def _blur_across(buffer: Floats, taps: Floats, result: Floats, to: int, width: int) -> None:
-    for x in range(0, width, lanes_of(taps)):
+    lanes = lanes_of(taps)
+    in_blocks = width & -_BLOCK * lanes
+    for x in range(0, in_blocks, _BLOCK * lanes):
+        totals = splat(load_several(buffer, 0, _BLOCK), 0.0)
+        for k in range(taps.size):
+            totals = fma(splat(totals, taps[k]), load_several(buffer, x + k, _BLOCK), totals)
+        store(result, to + x, totals)
+    for x in range(in_blocks, width, lanes):
         total = splat(taps, 0.0)
         for k in range(taps.size):
             total = fma(splat(taps, taps[k]), load(buffer, x + k), total)

@@ -120,6 +120,16 @@ def load_abreast(_: Typing, array: types.Array, index: types.Integer) -> Typed:
     return _typed_load(array, VectorType(array.dtype, ABREAST))
 
 
+@intrinsic(prefer_literal=True)
+def load_several(
+    _: Typing, array: types.Array, index: types.Integer, count: types.Literal
+) -> Typed:
+    """So many vectors as one."""
+    vector = VectorType(array.dtype, count.literal_value)
+    signature = vector(array, types.int64, count)
+    return typed(signature, lambda _, array, at, __: array.load(at, vector.lanes))
+
+
 def _typed_load(array: types.Array, vector: VectorType) -> Typed:
     return typed(vector(array, types.int64), lambda _, array, at: array.load(at, vector.lanes))
 
