@@ -25,14 +25,15 @@ _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _C1 = 4.5
 _C2 = 9.0
 _PILOT_WEIGHT = 0.45
-_PILOT_STEPS = 15
+_PILOT_STEPS = 12
 _WEIGHT = 1.65
 _EDGE = 0.055
 _HUBER = 0.003
 _COARSENESS = 0.8  # the scale at which noise is felt, in halvings; chosen on camera pairs
 _CAUTION = 0.7  # the weight's share for noise that is clearly coarse, and so like texture
 _MOST_UNEVEN = 2.2  # where channels begin to do better alone
-_STEPS_PER_GRADIENT = 4  # primal-dual steps, which cost less than SSIM's gradient
+_STEPS_PER_ITERATION = 3  # of the primal-dual method
+_ITERATIONS_PER_GRADIENT = 3  # SSIM's gradient changes too slowly for more of them to gain anything
 _TILE = 1024  # pixels a side, which bounds the memory
 _MARGIN = 40  # by which tiles overlap, so that no seam shows
 
@@ -61,7 +62,7 @@ def denoise_tv(
         noise_model: from `estimate_noise_model`. With neither, each image's own is estimated.
         remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
         strength: multiplies the total variation; a number or one per image. 0 returns the image.
-        iterations: SSIM gradients, each followed by four primal-dual steps.
+        iterations: each is three primal-dual steps. SSIM's gradient is renewed every third.
         progress: called with the steps done and their total.
         backend: "auto", "eager", "numba" or "triton".
 
@@ -98,7 +99,7 @@ def _minimise(
     """Proximal gradient steps, scaled at each pixel by the curvature of SSIM at a TV pilot."""
     channels = z.shape[1]
     weight = _PILOT_WEIGHT * channels**0.5
-    solver = TVSolver(z, 1.0, weight, offsets=_NEIGHBOURS, rate=0.3, backend=backend)
+    solver = TVSolver(z, 1.0, weight, offsets=_NEIGHBOURS, rate=0.36, backend=backend)
     solver.target.copy_(z)
     u = solver.run(_PILOT_STEPS)
     # About this background, SSIM's luminance term holds the local mean as firmly as the detail.
@@ -109,10 +110,10 @@ def _minimise(
     # In texture SSIM's pull is too weak to undo the pilot's smoothing in a few steps, so those
     # start from the noisy image there. The hold is 2 / (1 + C2) where the pilot is flat.
     torch.lerp(z, u, hold.mul_((1 + _C2) / 2), out=u)
-    solver.restart(compliance, weights, smoothing=_HUBER * channels, rate=0.125)
+    solver.restart(compliance, weights, smoothing=_HUBER * channels, rate=0.115)
 
     detail = z - background
-    for done in range(1, iterations + 1):
+    for done in range(0, iterations, _ITERATIONS_PER_GRADIENT):
         _, ascent = ssim_value_and_grad(
             torch.sub(u, background, out=own_detail),
             detail,
@@ -123,9 +124,10 @@ def _minimise(
             backend=backend,
         )
         torch.addcmul(u, ascent, compliance, value=z.numel(), out=solver.target)
-        solver.run(_STEPS_PER_GRADIENT)
+        count = min(_ITERATIONS_PER_GRADIENT, iterations - done)
+        solver.run(count * _STEPS_PER_ITERATION)
         if progress:
-            progress(done, iterations)
+            progress(done + count, iterations)
     return u
 
 

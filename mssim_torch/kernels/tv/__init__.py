@@ -9,7 +9,9 @@ from torch import Tensor
 from mssim_torch.kernels import conditioning
 from mssim_torch.kernels.tv import eager
 from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan, Result, operand_shapes
+from mssim_torch.runtime.cpu.memory import empty
 from mssim_torch.runtime.dispatch import Operation
+from mssim_torch.runtime.modes import are_readable
 from mssim_torch.runtime.tensors import rounded_up
 
 __all__ = ["AXES", "TVSolver", "differences"]
@@ -33,7 +35,9 @@ def _blank_state(like: Tensor, plan: Plan) -> Operands:
     """All zeros, in one allocation."""
     shapes = operand_shapes(len(like), like.shape[1], plan)
     sizes = [math.prod(shape) for shape in shapes]
-    parts = like.new_zeros(sum(sizes)).split(sizes)
+    is_on_host = like.is_cpu and are_readable([like])
+    room = empty([sum(sizes)], like.dtype) if is_on_host else like.new_empty(sum(sizes))
+    parts = room.zero_().split(sizes)
     return Operands(*(part.view(shape) for part, shape in zip(parts, shapes, strict=True)))
 
 
@@ -75,11 +79,10 @@ class TVSolver:
         self._pose(compliance, weights, 0.0, rate)
 
     def restart(self, compliance: Tensor, weights: Tensor, smoothing: float, rate: float) -> None:
-        """Turn to another problem, from the current image.
+        """Turn to another problem, from the current image and dual, which knows its edges.
 
         huber(t) is t² / (2·`smoothing`) below that, and rises with slope 1 above.
         """
-        self._state.dual.zero_()
         self._pose(compliance, weights, smoothing, rate)
 
     def _pose(

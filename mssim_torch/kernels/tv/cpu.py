@@ -5,7 +5,7 @@ primal pass needs the dual one only up to its own pixel, and the next step only 
 
     for each part of an image, on one thread:
         for each short run of pixels, from the top:
-            for each of up to four steps s:  do both passes on the run that lies s rows behind
+            for each of up to five steps s:  do both passes on the run that lies s rows behind
 
 Where threads share an image, each leaves a *wedge* undone at its ends, one row wider for every
 pass. A second round fills those in, so the result is the same for any number of threads.
@@ -45,7 +45,7 @@ from mssim_torch.runtime.cpu.simd import (
 )
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 
-_STEPS_PER_SWEEP = 4  # what the denoisers take between two gradients
+_STEPS_PER_SWEEP = 5  # the rows of more would outgrow the second-level cache
 _RUN = 512  # pixels that a pass takes at once, to be worth setting up
 
 
