@@ -1,4 +1,4 @@
-"""The logarithm, the exponential and the inverse root of vectors."""
+"""The logarithm, the exponential and the roots of vectors."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from mssim_torch.runtime.cpu.emitting import (
 )
 from mssim_torch.runtime.cpu.hints import Vector
 from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
-from mssim_torch.runtime.cpu.simd import at_least, fma, fnma, if_less, splat
+from mssim_torch.runtime.cpu.simd import at_least, fma, fnma, if_less, splat, square_root
 
 _LN2 = math.log(2)
 
@@ -77,16 +77,21 @@ def exponential(dtype: torch.dtype) -> Callable[[Vector, Vector], Vector]:
     return exp
 
 
-@helper
-def inverse_root(values: Vector) -> Vector:
-    """1 / sqrt(values) of float64, to 1e-8."""
-    return _refined_inverse_root(values, _rough_inverse_root(values))
+def root_of(dtype: torch.dtype) -> Callable[[Vector], Vector]:
+    """The square root of positive values. AVX-512's own of float64 is slower than its estimate."""
+
+    @helper
+    def by_inverse(values: Vector) -> Vector:
+        return values * exact_inverse_root(values)
+
+    return by_inverse if dtype == torch.float64 and VECTOR_BYTES == 64 else square_root
 
 
 @helper
 def exact_inverse_root(values: Vector) -> Vector:
     """1 / sqrt(values) of float64, to its last digits."""
-    return _refined_inverse_root(values, inverse_root(values))
+    half_exact = _refined_inverse_root(values, _rough_inverse_root(values))
+    return _refined_inverse_root(values, half_exact)
 
 
 @helper

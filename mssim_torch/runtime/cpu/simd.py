@@ -181,17 +181,20 @@ def store_first(
 ) -> Typed:
     """Store the first `count` lanes, or all of them if there are no more."""
 
+    lanes = vector.lanes
+
     def emit(builder: Builder, array: Memory, index: Value, vector: Value, count: Value) -> None:
-        is_whole = builder.icmp_signed(">=", count, I64(array.lanes))
+        is_whole = builder.icmp_signed(">=", count, I64(lanes))
         with builder.if_else(is_whole, likely=True) as (whole, part):
             with whole:
                 array.store(index, vector)
             with part:
-                keep = _emit_first_lanes(builder, count, array.lanes)
-                pointer = array.pointer(index, array.lanes, touched=count)
+                keep = _emit_first_lanes(builder, count, lanes)
+                pointer = array.pointer(index, lanes, touched=count)
                 emit_masked_store(builder, vector, pointer, keep)
 
-    return typed(types.void(array, types.int64, VectorType(array.dtype), types.int64), emit)
+    stored = VectorType(array.dtype, vector.registers)
+    return typed(types.void(array, types.int64, stored, types.int64), emit)
 
 
 def _emit_first_lanes(builder: Builder, count: Value, lanes: int) -> Value:
@@ -324,6 +327,19 @@ def fnma(_: Typing, a: VectorType, b: VectorType, c: VectorType) -> Typed:
         return emit_math(builder, "fmuladd", builder.fneg(a), b, c)
 
     return typed(a(a, a, a), emit)
+
+
+@intrinsic
+def converted(_: Typing, a: VectorType, dtype: types.DType) -> Typed:
+    """The same lanes as float32 or float64. They must fill whole registers."""
+    result = VectorType(dtype.dtype, a.registers * dtype.dtype.bitwidth // a.dtype.bitwidth)
+
+    def emit(builder: Builder, a: Value, _: Value) -> Value:
+        if result.dtype == types.float64:
+            return _emit_float64(builder, a)
+        return builder.fptrunc(a, ir.VectorType(ir.FloatType(), result.lanes))
+
+    return typed(result(a, dtype), emit)
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Pooling weights in one pass, in float64.
+"""Pooling weights in one pass. Sums are in float64, and roots and quotients in the weights' dtype.
 
     for each tile, on whichever thread is free:
         for each row of it and its halo, from the top:
@@ -15,6 +15,7 @@ column sums for each phase of the rows. With a step of 2 and three samples:
     set 1    •   •   •
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -24,7 +25,6 @@ from mssim_torch.kernels.pooling.cpu.rows import (
     Job,
     range_of,
     read_row,
-    sum_across,
     tile_of,
 )
 from mssim_torch.kernels.pooling.spec import (
@@ -36,23 +36,25 @@ from mssim_torch.kernels.pooling.spec import (
 )
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import take_ticket
-from mssim_torch.runtime.cpu.elementary import exact_inverse_root, inverse_root
-from mssim_torch.runtime.cpu.hints import Address, Floats
+from mssim_torch.runtime.cpu.elementary import root_of
+from mssim_torch.runtime.cpu.hints import Address, Floats, Vector
 from mssim_torch.runtime.cpu.jobs import record_of
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (
-    ABREAST,
     absolute,
     array_at,
     at_least,
+    converted,
     fill,
     fma,
     fnma,
+    if_less,
     lane_max,
     lanes_of,
-    load_abreast,
+    load_several,
     splat,
     store,
+    store_first,
 )
 
 # Large enough that the halo adds little, while the rings stay in the second-level cache.
@@ -65,37 +67,57 @@ _OUTSIZE = 128.0
 
 
 @helper
-def _sum_down(scratch: Floats, pitch: int, ring: int, block: int, count: int) -> None:
-    """Rows 0 and 1 get the sums of the ring's pixels and of their squares."""
-    for c in range(0, count, ABREAST * lanes_of(scratch)):
-        total = load_abreast(scratch, ring + c)
-        squares = total * total
-        for k in range(1, block):
-            value = load_abreast(scratch, ring + k * pitch + c)
-            total = total + value
-            squares = fma(value, value, squares)
-        store(scratch, c, total)
-        store(scratch, pitch + c, squares)
+def _load(scratch: Floats, index: int) -> Vector:
+    """Two vectors of float64, which make one of float32."""
+    return load_several(scratch, index, 2)
 
 
-@helper
-def _describe_blocks(scratch: Floats, pitch: int, block: int, peak: float, count: int) -> None:
-    """From the sums down in rows 0 and 1 to each block's luminance and contrast there."""
-    like = load_abreast(scratch, 0)
-    lanes = ABREAST * lanes_of(scratch)
-    least = splat(like, SOFTNESS**2)
-    to_mean = splat(like, 1 / (peak * block**2))
-    to_square = splat(like, 1 / (peak * block) ** 2)
-    for c in range(0, count, lanes):
-        lum = absolute(sum_across(scratch, c, block, 1) * to_mean)
-        square = fma(sum_across(scratch, pitch + c, block, 1), to_square, least)
-        store(scratch, c, lum)
-        store(scratch, pitch + c, at_least(fnma(lum, lum, square), least))
-    for c in range(0, count, lanes):  # a short loop lets the roots' latencies overlap
-        lum = load_abreast(scratch, c)
-        variance = load_abreast(scratch, pitch + c)
-        deviation = fma(variance, inverse_root(variance), splat(like, -SOFTNESS))
-        store(scratch, pitch + c, deviation / at_least(lum, splat(like, DARKEST)))
+def _summer(count: int) -> Callable[[Floats, int, int], Vector]:
+    """It adds `count` loads that lie `step` apart. The count is a constant, so the loop unrolls."""
+
+    @helper
+    def total(scratch: Floats, start: int, step: int) -> Vector:
+        result = _load(scratch, start)
+        for k in range(1, count):
+            result += _load(scratch, start + k * step)
+        return result
+
+    return total
+
+
+def _describer(block: int, dtype: torch.dtype) -> Callable[[Floats, int, int, float, int], None]:
+    real = STORAGE[dtype]
+    root = root_of(dtype)
+    sum_block = _summer(block)
+
+    @helper
+    def describe(scratch: Floats, pitch: int, ring: int, peak: float, count: int) -> None:
+        """Rows 0 and 1 get the luminance and contrast of the blocks in the ring of pixels."""
+        like = _load(scratch, 0)
+        lanes = 2 * lanes_of(scratch)
+        for c in range(0, count + block - 1, lanes):
+            total = _load(scratch, ring + c)
+            squares = total * total
+            for k in range(1, block):
+                value = _load(scratch, ring + k * pitch + c)
+                total = total + value
+                squares = fma(value, value, squares)
+            store(scratch, c, total)
+            store(scratch, pitch + c, squares)
+
+        least = splat(like, SOFTNESS**2)
+        to_mean = splat(like, 1 / (peak * block**2))
+        to_square = splat(like, 1 / (peak * block) ** 2)
+        for c in range(0, count, lanes):
+            lum = absolute(sum_block(scratch, c, 1) * to_mean)
+            square = fma(sum_block(scratch, pitch + c, 1), to_square, least)
+            variance = converted(at_least(fnma(lum, lum, square), least), real)
+            deviation = root(variance) - splat(variance, SOFTNESS)
+            con = deviation / at_least(converted(lum, real), splat(variance, DARKEST))
+            store(scratch, c, lum)
+            store(scratch, pitch + c, converted(con, np.float64))
+
+    return describe
 
 
 @helper
@@ -104,24 +126,24 @@ def _slide(scratch: Floats, pitch: int, centred: bool, slot: int, sums: int, cou
 
     Returns whether those that left were so large that the sums must be formed anew.
     """
-    largest = splat(load_abreast(scratch, 0), 0.0)
-    for c in range(0, count, ABREAST * lanes_of(scratch)):
-        lum = load_abreast(scratch, c)
-        con = load_abreast(scratch, pitch + c)
-        old_lum = load_abreast(scratch, slot + c)
-        old_con = load_abreast(scratch, slot + pitch + c)
+    largest = splat(_load(scratch, 0), 0.0)
+    for c in range(0, count, 2 * lanes_of(scratch)):
+        lum = _load(scratch, c)
+        con = _load(scratch, pitch + c)
+        old_lum = _load(scratch, slot + c)
+        old_con = _load(scratch, slot + pitch + c)
         largest = at_least(largest, old_lum + old_con)
         store(scratch, slot + c, lum)
         store(scratch, slot + pitch + c, con)
         ll = sums + c
         cc = ll + pitch
         lc = cc + pitch
-        store(scratch, ll, fma(lum, lum, fnma(old_lum, old_lum, load_abreast(scratch, ll))))
-        store(scratch, cc, fma(con, con, fnma(old_con, old_con, load_abreast(scratch, cc))))
-        store(scratch, lc, fma(lum, con, fnma(old_lum, old_con, load_abreast(scratch, lc))))
+        store(scratch, ll, fma(lum, lum, fnma(old_lum, old_lum, _load(scratch, ll))))
+        store(scratch, cc, fma(con, con, fnma(old_con, old_con, _load(scratch, cc))))
+        store(scratch, lc, fma(lum, con, fnma(old_lum, old_con, _load(scratch, lc))))
         if centred:
-            store(scratch, lc + pitch, load_abreast(scratch, lc + pitch) + (lum - old_lum))
-            store(scratch, lc + 2 * pitch, load_abreast(scratch, lc + 2 * pitch) + (con - old_con))
+            store(scratch, lc + pitch, _load(scratch, lc + pitch) + (lum - old_lum))
+            store(scratch, lc + 2 * pitch, _load(scratch, lc + 2 * pitch) + (con - old_con))
     return lane_max(largest) > _OUTSIZE
 
 
@@ -130,12 +152,12 @@ def _sum_anew(
     scratch: Floats, pitch: int, first: int, apart: int, samples: int, sums: int, count: int
 ) -> None:
     """The five column sums, from the history's rows that lie `apart` from `first` on."""
-    zero = splat(load_abreast(scratch, 0), 0.0)
-    for c in range(0, count, ABREAST * lanes_of(scratch)):
+    zero = splat(_load(scratch, 0), 0.0)
+    for c in range(0, count, 2 * lanes_of(scratch)):
         ll = cc = lc = lums = cons = zero
         for slot in range(first, first + samples * apart, apart):
-            lum = load_abreast(scratch, slot + c)
-            con = load_abreast(scratch, slot + pitch + c)
+            lum = _load(scratch, slot + c)
+            con = _load(scratch, slot + pitch + c)
             ll = fma(lum, lum, ll)
             cc = fma(con, con, cc)
             lc = fma(lum, con, lc)
@@ -146,34 +168,39 @@ def _sum_anew(
             store(scratch, sums + k * pitch + c, totals[k])
 
 
-@helper
-def _correlate(
-    job: Job, scratch: Floats, centred: bool, samples: int, step: int, sums: int, count: int
-) -> None:
-    """Row 0 gets the weights. They come from sums, not means: a correlation has no scale."""
-    pitch = job.pitch
-    like = load_abreast(scratch, 0)
-    zero = splat(like, 0.0)
-    one = splat(like, 1.0)
-    least = splat(like, LEAST_WEIGHT)
-    share = splat(like, 1 / samples**2)
-    flat = splat(like, FLATNESS * samples**2)
-    for c in range(0, count, ABREAST * lanes_of(scratch)):
-        ll = sum_across(scratch, sums + c, samples, step)
-        cc = sum_across(scratch, sums + pitch + c, samples, step)
-        lc = sum_across(scratch, sums + 2 * pitch + c, samples, step)
-        if centred:
-            lum = sum_across(scratch, sums + 3 * pitch + c, samples, step)
-            con = sum_across(scratch, sums + 4 * pitch + c, samples, step)
-            ll = fnma(lum * share, lum, ll)
-            cc = fnma(con * share, con, cc)
-            lc = fnma(lum * share, con, lc)
-        store(scratch, c, lc)
-        store(scratch, pitch + c, (at_least(ll, zero) + flat) * (at_least(cc, zero) + flat))
-    for c in range(0, count, ABREAST * lanes_of(scratch)):
-        norms = load_abreast(scratch, pitch + c)  # a weight near 0 needs every digit of their root
-        inverse = exact_inverse_root(norms)
-        store(scratch, c, at_least(fnma(load_abreast(scratch, c), inverse, one), least))
+def _correlator(pooling: Pooling, dtype: torch.dtype) -> Callable[..., None]:
+    centred, _, samples, step = pooling
+    real = STORAGE[dtype]
+    root = root_of(dtype)
+    sum_patch = _summer(samples)
+
+    @helper
+    def correlate(scratch: Floats, pitch: int, sums: int, out: Floats, to: int, count: int) -> None:
+        """Write a row's weights. They come from sums, not means: a correlation has no scale."""
+        like = _load(scratch, 0)
+        zero = splat(like, 0.0)
+        share = splat(like, 1 / samples**2)
+        flat = splat(like, FLATNESS * samples**2)
+        for c in range(0, count, 2 * lanes_of(scratch)):
+            ll = sum_patch(scratch, sums + c, step)
+            cc = sum_patch(scratch, sums + pitch + c, step)
+            lc = sum_patch(scratch, sums + 2 * pitch + c, step)
+            if centred:
+                lum = sum_patch(scratch, sums + 3 * pitch + c, step)
+                con = sum_patch(scratch, sums + 4 * pitch + c, step)
+                ll = fnma(lum * share, lum, ll)
+                cc = fnma(con * share, con, cc)
+                lc = fnma(lum * share, con, lc)
+            squared = (at_least(ll, zero) + flat) * (at_least(cc, zero) + flat)
+            # 1 - |ρ| = (norms² - dot²) / (norms · (norms + |dot|)), where only the top cancels.
+            excess = converted(fnma(lc, lc, squared), real)
+            norms = root(converted(squared, real))
+            dot = converted(lc, real)
+            weight = excess / (norms * (norms + absolute(dot)))
+            weight = if_less(dot, splat(dot, 0.0), splat(dot, 2.0) - weight, weight)
+            store_first(out, to + c, at_least(weight, splat(dot, LEAST_WEIGHT)), count - c)
+
+    return correlate
 
 
 @cache
@@ -183,6 +210,8 @@ def worker(pooling: Pooling, dtype: torch.dtype) -> Address:
     reach = pooling.reach()
     real = STORAGE[dtype]
     record = record_of(Job)
+    describe = _describer(block, dtype)
+    correlate = _correlator(pooling, dtype)
 
     def weigh(thread: int, _: int, address: Address) -> None:
         """The loops at the top of this file."""
@@ -205,8 +234,7 @@ def worker(pooling: Pooling, dtype: torch.dtype) -> Address:
                 read_row(job, tile, row, count, scratch, pixels + row % block * pitch)
                 own_sums = sums + row % step * _SUMS * pitch
                 if row >= block - 1:
-                    _sum_down(scratch, pitch, pixels, block, count)
-                    _describe_blocks(scratch, pitch, block, peak, blocks)
+                    describe(scratch, pitch, pixels, peak, blocks)
                     slot = history + row % (samples * step) * 2 * pitch
                     if _slide(scratch, pitch, centred, slot, own_sums, blocks):
                         first = history + row % step * 2 * pitch
@@ -214,11 +242,9 @@ def worker(pooling: Pooling, dtype: torch.dtype) -> Address:
                             scratch, pitch, first, step * 2 * pitch, samples, own_sums, blocks
                         )
                 if row >= reach:
-                    _correlate(job, scratch, centred, samples, step, own_sums, tile.columns)
                     line = tile.plane * job.height + tile.top + row - reach
-                    start = np.uint64(line * job.width + tile.left)
-                    for c in range(np.uint64(tile.columns)):
-                        out[start + c] = scratch[c]
+                    start = line * job.width + tile.left
+                    correlate(scratch, pitch, own_sums, out, start, tile.columns)
             task = take_ticket(address)
 
     return c_function(weigh, *pooling, dtype)
