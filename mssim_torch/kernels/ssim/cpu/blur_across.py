@@ -4,8 +4,8 @@ The last outputs of a segment need the first pixels of the next, which lie one l
 adjoint looks back instead, to the segment before.) There are two ways to get them:
 
 - Write them, shifted by a lane, as a *margin* after the line. Then all outputs are alike.
-- With 32 registers and a long segment, shift them on the way into the filter, for the outputs at
-  the segment's *edge*. That spares storing them and loading them again.
+- With a register to spare and a long segment, shift them on the way into the filter, for the
+  outputs at the segment's *edge*. That spares storing them and loading them again.
 """
 
 from collections.abc import Callable
@@ -24,10 +24,11 @@ from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.compiler import c_function
 from mssim_torch.runtime.cpu.emitting import I1, I64, Builder, Memory, Typed, Typing, Value, typed
 from mssim_torch.runtime.cpu.hints import Address
-from mssim_torch.runtime.cpu.processor import REGISTERS, VECTOR_BYTES
+from mssim_torch.runtime.cpu.processor import ADDS_APART, REGISTERS, VECTOR_BYTES
 from mssim_torch.runtime.cpu.segments import emit_from_neighbour
+from mssim_torch.runtime.tensors import rounded_up
 
-_EDGE = 16  # outputs, which is a whole number of blocks for any window
+_LONGEST_EDGE = 16  # outputs; each has code of its own
 
 
 class _Places(NamedTuple):
@@ -116,16 +117,18 @@ class _RowBlur:
         self.adjoint = adjoint
         self.apart = I64(step * code.scratch.lanes)  # from output to output
         self.block = outputs_at_once(code.reach + 1)
+        self.edge = rounded_up(max(code.reach, 1), self.block)
         self.first_input = -code.reach if adjoint else 0  # counted from its output
 
     def emit(self, fields: int) -> None:
         """Blur each field: its edge or margin first, and then the rest."""
         code, places = self.code, self.places
         builder = code.builder
-        # With 16 registers, none is left in the blur for taking from a neighbour.
-        can_have_edge = code.reach <= _EDGE and REGISTERS > 16
-        has_edge = builder.icmp_signed(">=", places.length, I64(_EDGE)) if can_have_edge else I1(0)
-        in_edge = builder.select(has_edge, I64(_EDGE), I64(0))
+        # Of 16 registers, the scattered filter leaves none for taking from a neighbour.
+        can_have_edge = self.edge <= _LONGEST_EDGE and (REGISTERS > 16 or ADDS_APART)
+        edge = I64(self.edge)
+        has_edge = builder.icmp_signed(">=", places.length, edge) if can_have_edge else I1(0)
+        in_edge = builder.select(has_edge, edge, I64(0))
         low = in_edge if self.adjoint else I64(0)
         high = places.length if self.adjoint else builder.sub(places.length, in_edge)
         with cgutils.for_range(builder, I64(fields)) as field:
@@ -140,19 +143,26 @@ class _RowBlur:
             with builder.if_then(builder.icmp_signed("<", low, high)):
                 self._blur_between(line, target, low, high)
 
-    def _neighbours(self, line: Value) -> Callable[[int], Value]:
-        """From j to vector j of the next segments. The adjoint's j < 0 counts from their end."""
+    def _neighbours(self, line: Value, by_loading: bool) -> Callable[[int], Value]:
+        """From j to vector j of the next segments. The adjoint's j < 0 counts from their end.
+
+        A load that starts one lane off needs no register for a shuffle. But it is slow if that
+        memory has only just been written, as a margin may have been.
+        """
         code = self.code
         marks = code.load(self.places.has_neighbour, 0)
         start = code.index(line, self.places.length) if self.adjoint else line
         exists = code.builder.fcmp_ordered("!=", marks, marks.type(None))
         way = -1 if self.adjoint else 1
+        if by_loading:
+            shifted = code.builder.add(start, I64(way))
+            return lambda j: code.builder.select(exists, code.load(shifted, j), marks.type(None))
         return lambda j: emit_from_neighbour(code.builder, code.load(start, j), way, exists)
 
     def _write_margin(self, line: Value) -> None:
         """It may be longer than a segment, and then goes on from itself."""
         code = self.code
-        neighbours = self._neighbours(line)
+        neighbours = self._neighbours(line, by_loading=False)
         margin = line if self.adjoint else code.index(line, self.places.length)
         for j in range(-1, -code.reach - 1, -1) if self.adjoint else range(code.reach):
             code.scratch.store(code.index(margin, j), neighbours(j))
@@ -160,18 +170,18 @@ class _RowBlur:
     def _blur_edge(self, line: Value, target: Value) -> None:
         """The outputs that need the neighbouring segments, straight from those."""
         code = self.code
-        start = I64(0) if self.adjoint else code.builder.sub(self.places.length, I64(_EDGE))
+        start = I64(0) if self.adjoint else code.builder.sub(self.places.length, I64(self.edge))
         edge = code.index(line, start)
         target = code.index(target, start, self.apart)
-        neighbours = self._neighbours(line)
+        neighbours = self._neighbours(line, by_loading=REGISTERS == 16)
 
         def read(first_output: int, i: int) -> list[Value]:
             j = first_output + self.first_input + i
-            if 0 <= j < _EDGE:
+            if 0 <= j < self.edge:
                 return [code.load(edge, j)]
-            return [neighbours(j if self.adjoint else j - _EDGE)]
+            return [neighbours(j if self.adjoint else j - self.edge)]
 
-        for first in range(0, _EDGE, self.block):
+        for first in range(0, self.edge, self.block):
             targets = [code.index(target, first, self.apart)]
             code.filter(partial(read, first), self.block, targets, self.apart)
 
