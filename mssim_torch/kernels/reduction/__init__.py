@@ -11,7 +11,7 @@ from mssim_torch.runtime.dispatch import Operation
 
 __all__ = ["Plan", "Result", "Sums", "added_up", "as_parts", "reduce", "weighted_mean"]
 
-_operation = Operation(__name__, eager.run, ("triton",), obstacle, auxiliary=True)
+_operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle, auxiliary=True)
 
 
 def reduce(terms: Sequence[Tensor], plan: Plan, want_slopes: bool = False) -> Result:

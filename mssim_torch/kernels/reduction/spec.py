@@ -41,4 +41,4 @@ def as_parts(sums: Tensor, mass: Tensor | None) -> Tensor:
 
 
 def obstacle(backend: str, terms: tuple[Tensor, ...], plan: Plan) -> str | None:
-    return "gives no float64" if plan.dtype == torch.float64 else None
+    return "gives no float64" if backend == "triton" and plan.dtype == torch.float64 else None
