@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mssim_torch.functional.problem import Problem
 from mssim_torch.functional.shortcuts import Prepared
-from mssim_torch.kernels import fold, reduction, ssim, weber
+from mssim_torch.kernels import fold, reduction, scale, ssim, weber
 from mssim_torch.kernels.pyramid import halved_shape
 from mssim_torch.runtime import closed_form
 from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
@@ -153,8 +153,8 @@ def _request(problem: Problem, objective: Objective) -> _Request:
 
 
 def _passes(problem: Problem, request: _Request) -> Iterator[tuple[ssim.Operands, ssim.Plan]]:
-    for scale, plan in enumerate(request.passes):
-        if scale > 0:
+    for level, plan in enumerate(request.passes):
+        if level > 0:
             problem = problem.shrunk(2)
         yield problem.operands(), plan
 
@@ -184,10 +184,14 @@ def _fused(
     """Run every pass with its gradients, and reduce their sums."""
     problem = Problem(*pixels, request.plan)
     results = []
-    shapes = []
-    for operands, plan in _passes(problem, request):
-        results.append(ssim.run(operands, plan, want_x, want_y))
-        shapes.append(operands.x.shape)
+    shapes = [problem.x.shape]
+    current = problem
+    for plan in request.passes[:-1]:
+        result = scale.run(current.operands(), plan, want_x, want_y)
+        current = current.shrunk_to(result.halved_x, result.halved_y, 2)
+        results.append(ssim.Result(result.value, None, result.grad_x, result.grad_y))
+        shapes.append(current.x.shape)
+    results.append(ssim.run(current.operands(), request.passes[-1], want_x, want_y))
     terms = [result.value for result in results]
     of_l1 = Gradients(None, None)
     if _has_l1_term(problem, request.objective):
@@ -202,17 +206,17 @@ def _fused(
         """None if it was not wanted, since then nothing was kept."""
         assert slopes is not None
         finished = None
-        for scale, gradient in reversed(list(enumerate(kept.by_scale))):
+        for level, gradient in reversed(list(enumerate(kept.by_scale))):
             operands = fold.Operands(
                 gradient=gradient,
-                image=image if scale == 0 else None,
+                image=image if level == 0 else None,
                 upstream=upstream,
-                slopes=slopes[scale],
+                slopes=slopes[level],
                 coarser=finished,
                 other=kept.of_l1,
                 other_slopes=None if kept.of_l1 is None else slopes[-1],
             )
-            finished = fold.finish(operands, ssim.folding(gradient, shapes[scale], request.plan))
+            finished = fold.finish(operands, ssim.folding(gradient, shapes[level], request.plan))
         return finished
 
     def combine(saved: ssim.Operands, upstream: Tensor) -> Gradients:

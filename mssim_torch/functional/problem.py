@@ -70,17 +70,20 @@ class Problem(NamedTuple):
     def shrunk(self, factor: int) -> "Problem":
         """This problem on the means of blocks. For 2 it is the next scale of a pyramid."""
         dtype = working_dtype(self.x, self.y)
+        if factor == 2:
+            return self.shrunk_to(*halve_pair(self.x, self.y, dtype, self.plan.backend), factor)
+        x, y = block_mean(self.x, factor, dtype), block_mean(self.y, factor, dtype)
+        return self.shrunk_to(x, y, factor)
+
+    def shrunk_to(self, x: Tensor, y: Tensor, factor: int) -> "Problem":
+        """`shrunk`, given the images' means."""
 
         def shrink(values: Tensor, dtype: torch.dtype) -> Tensor:
             if factor == 2:
                 return halve(values, dtype, self.plan.backend)
             return block_mean(values, factor, dtype)
 
-        if factor == 2:
-            x, y = halve_pair(self.x, self.y, dtype, self.plan.backend)
-        else:
-            x, y = shrink(self.x, dtype), shrink(self.y, dtype)
-        weight = None if self.weight is None else shrink(self.weight, dtype)
+        weight = None if self.weight is None else shrink(self.weight, x.dtype)
         mask = None if self.mask is None else shrink(self.mask, torch.bool)
         return Problem(x, y, weight, mask, self.ranges, self.plan)
 

@@ -5,14 +5,16 @@ from functools import partial
 
 import pytest
 import torch
+import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mssim_torch import L1SSIMLoss, ssim, ssim_map, ssim_value_and_grad
-from mssim_torch.kernels.ssim import cpu
+from mssim_torch.kernels import scale
+from mssim_torch.kernels.ssim import Operands, Plan, cpu
 from mssim_torch.kernels.ssim.cpu import preparing, tiling
 from mssim_torch.runtime.cpu import threads
-from mssim_torch.window import PADDINGS
+from mssim_torch.window import PADDINGS, Window
 from tests.conftest import HASWELL, on_x86_linux
 from tests.reference import assert_agrees, noisy_pair, value_and_grads
 
@@ -171,6 +173,19 @@ def test_edges_of_parts_change_no_bit(short_sums, data, window, count, padding, 
         with planned_for(planned):
             results.append((function(x, y), *value_and_grads(function, x, y)))
     torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+@settings(max_examples=60)
+@given(st.data(), st.sampled_from([3, 4, 11]), st.integers(1, 20), cases[0], st.booleans())
+def test_edges_of_halving_in_the_pass(short_sums, data, taps, count, padding, want_x):
+    size = data.draw(st.integers(taps, 200)), data.draw(st.integers(taps, 70))
+    x, y = (t[..., 1:] for t in noisy_pair(2, 3, size[0], size[1] + 1, dtype=torch.float32))
+    plan = Plan(Window(((1 / taps,) * taps,) * 2, padding), 1e-4, 9e-4, 1.0, "numba", "parts")
+    with planned_for(count):
+        result = scale.run(Operands(x, y), plan, want_x, False)
+    for got, image in ((result.halved_x, x), (result.halved_y, y)):
+        even = F.pad(image, (0, size[1] % 2, 0, size[0] % 2), "replicate")
+        torch.testing.assert_close(got, F.avg_pool2d(even, 2))
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,15 @@ Python    this file gives a job its tensors' addresses, runs it, and collects th
           `preparing` fills in the rest of the job, once for each shape
           `tiling` and `parts` cut the work up, `scratch` arranges memory, `job` has the record
 compiled  `sweep` leads each tile through the stages:
-          `tiles` and `centring`, `reading`, `blur_down`, `blur_across`, `scoring`, `writing`
+          `tiles` and `centring`, `reading`, `blur_down`, `blur_across`, `scoring`, `writing`;
+          for volumes `blur_slices`, and for MS-SSIM `halving`
 """
 
 from array import array
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mssim_torch.kernels.ssim.cpu.preparing import ADDRESS_WORDS, SUMS_WORD, prepared
 from mssim_torch.kernels.ssim.cpu.sweep import worker
@@ -21,8 +23,14 @@ from mssim_torch.runtime.cpu.threads import run_workers, threads_for
 from mssim_torch.runtime.tensors import for_each_plane, working_dtype
 
 
-def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
-    """The operation's form for the CPU."""
+def run(
+    operands: Operands,
+    plan: Plan,
+    want_x: bool,
+    want_y: bool,
+    halves: tuple[Tensor, Tensor] | None = None,
+) -> Result:
+    """The operation's form for the CPU. It can also fill `halves`, for `kernels/scale`."""
     x, y, weight, mask, ranges = operands
     dtype = working_dtype(x, y)
     want_map = plan.output == "map"
@@ -35,7 +43,7 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
         ranges = for_each_plane(ranges, x)
     inputs = x, y, weight, mask, ranges
     layouts = tuple([t if t is None else (t.shape, t.stride(), t.dtype) for t in inputs])
-    job = prepared(plan, layouts, dtype, gradients, threads_for(x.numel()))
+    job = prepared(plan, layouts, dtype, gradients, halves is not None, threads_for(x.numel()))
 
     shape = job.shape
     out_x = empty(job.out_shape, dtype) if gradients or want_map else None
@@ -44,7 +52,8 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     sum_count = shape.planes * shape.sums_per_plane
     sums = array("d", bytes(2 * 8 * sum_count))  # all of the value, and then all of the mass
     words = job.words[:]
-    for word, tensor in zip(ADDRESS_WORDS, (*inputs, out_x, out_y, scratch), strict=True):
+    tensors = *inputs, out_x, out_y, scratch, *(halves or (None, None))
+    for word, tensor in zip(ADDRESS_WORDS, tensors, strict=True):
         if tensor is not None:
             words[word] = tensor.data_ptr()
     words[SUMS_WORD], _ = sums.buffer_info()

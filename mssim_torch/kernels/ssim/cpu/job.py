@@ -30,6 +30,7 @@ class Stages(NamedTuple):
     copy_border: Address
     hide_masked: Address
     add_errors: Address
+    halve_band: Address
     take_weights: Address
     blur_slices: Address
     slices_adjoint: Address
@@ -51,6 +52,7 @@ class Needs(NamedTuple):
     weight: bool
     l1: bool
     luminance: bool
+    halves: bool
 
 
 @dataclass
@@ -97,6 +99,9 @@ class Call:
     l1_scale: float
     has_ranges: bool
     ranges: Address  # of one for each plane
+    halves: bool
+    halved_x: Address  # dense, as is the next
+    halved_y: Address
     scratch: Address
     sums: Address
     writer: Address

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from mssim_torch.kernels.ssim.centring import harmless_span, least_variance
-from mssim_torch.kernels.ssim.cpu import parts, reading, scoring, tiles, tiling, writing
+from mssim_torch.kernels.ssim.cpu import halving, parts, reading, scoring, tiles, tiling, writing
 from mssim_torch.kernels.ssim.cpu.blur_across import blur_across, blur_back_across
 from mssim_torch.kernels.ssim.cpu.blur_down import blur_down
 from mssim_torch.kernels.ssim.cpu.blur_slices import blur_back_slices, blur_slices
@@ -18,7 +18,7 @@ from mssim_torch.kernels.ssim.cpu.job import JOB_BYTES, Call, Needs, Shape, Stag
 from mssim_torch.kernels.ssim.cpu.scratch import SUMS, arrange, constants, ring_step
 from mssim_torch.kernels.ssim.cpu.sweep import sweep_band
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, ZEROS, Axis
-from mssim_torch.kernels.ssim.spec import Plan
+from mssim_torch.kernels.ssim.spec import Operands, Plan
 from mssim_torch.runtime.cpu.compiler import c_function
 from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.cpu.jobs import packed
@@ -45,7 +45,8 @@ def _word_of(name: str) -> int:
 
 # The words that `run` fills in, in its order.
 ADDRESS_WORDS = [
-    _word_of(name) for name in ("x", "y", "weight", "mask", "ranges", "out_x", "out_y", "scratch")
+    _word_of(name)
+    for name in (*Operands._fields, "out_x", "out_y", "scratch", "halved_x", "halved_y")
 ]
 SUMS_WORD = _word_of("sums")
 
@@ -61,7 +62,12 @@ class Prepared(NamedTuple):
 
 @lru_cache(maxsize=256)
 def prepared(
-    plan: Plan, layouts: tuple[Layout | None, ...], dtype: torch.dtype, gradients: int, threads: int
+    plan: Plan,
+    layouts: tuple[Layout | None, ...],
+    dtype: torch.dtype,
+    gradients: int,
+    halves: bool,
+    threads: int,
 ) -> Prepared:
     """For operands of these layouts. Gradients have their channels last if x has."""
     x_layout, *_, ranges_layout = layouts
@@ -75,6 +81,7 @@ def prepared(
         weight=weight.present,
         l1=plan.l1_scale != 0,
         luminance=plan.luminance,
+        halves=halves,
     )
     has_channels_last = x.channel == 1 and x.column >= size[1]
     shape, tables = _shape(size, plan.window, dtype, needs, has_channels_last, threads)
@@ -93,6 +100,9 @@ def prepared(
         l1_scale=plan.l1_scale,
         has_ranges=ranges_layout is not None,
         ranges=0,
+        halves=halves,
+        halved_x=0,
+        halved_y=0,
         scratch=0,
         sums=0,
         writer=writer(dtype, vector_step(out.column)) if out.present else 0,
@@ -207,6 +217,7 @@ def stages_for(
         copy_border=compiled(reading.copy_border, needed=copies_pixels),
         hide_masked=compiled(reading.hide_masked, needed=needs.mask),
         add_errors=compiled(reading.add_errors, needed=needs.l1),
+        halve_band=compiled(halving.halve_band, needed=needs.halves),
         take_weights=compiled(reading.take_weights, needed=needs.weight),
         blur_slices=blur_slices(depth.taps, working) if is_volume else 0,
         slices_adjoint=blur_back_slices(depth.taps, working) if is_volume and has_gradient else 0,

@@ -146,6 +146,8 @@ def _read_and_blur_down(job: Job, band: _Band) -> None:
     if fresh_rows > 0:
         place = history_start(job, z) + band.number % history.bands * history.band_size
         call(job.stages.read_band, (job, z, top, fresh_rows, place))
+        if job.halves:
+            call(job.stages.halve_band, (job, top, fresh_rows))
         if is_volume & has_windows:
             call(job.stages.blur_slices, (job, band.z, band.number))
     if has_windows & (band.low < band.high):
