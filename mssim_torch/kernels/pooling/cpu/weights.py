@@ -111,10 +111,14 @@ def _describer(block: int, dtype: torch.dtype) -> Callable[[Floats, int, int, fl
         for c in range(0, count, lanes):
             lum = absolute(sum_block(scratch, c, 1) * to_mean)
             square = fma(sum_block(scratch, pitch + c, 1), to_square, least)
-            variance = converted(at_least(fnma(lum, lum, square), least), real)
-            deviation = root(variance) - splat(variance, SOFTNESS)
-            con = deviation / at_least(converted(lum, real), splat(variance, DARKEST))
             store(scratch, c, lum)
+            store(scratch, pitch + c, at_least(fnma(lum, lum, square), least))
+
+        for c in range(0, count, lanes):  # a short loop lets the roots' latencies overlap
+            lum = converted(_load(scratch, c), real)
+            variance = converted(_load(scratch, pitch + c), real)
+            deviation = root(variance) - splat(variance, SOFTNESS)
+            con = deviation / at_least(lum, splat(lum, DARKEST))
             store(scratch, pitch + c, converted(con, np.float64))
 
     return describe
@@ -178,7 +182,6 @@ def _correlator(pooling: Pooling, dtype: torch.dtype) -> Callable[..., None]:
     def correlate(scratch: Floats, pitch: int, sums: int, out: Floats, to: int, count: int) -> None:
         """Write a row's weights. They come from sums, not means: a correlation has no scale."""
         like = _load(scratch, 0)
-        zero = splat(like, 0.0)
         share = splat(like, 1 / samples**2)
         flat = splat(like, FLATNESS * samples**2)
         for c in range(0, count, 2 * lanes_of(scratch)):
@@ -191,7 +194,12 @@ def _correlator(pooling: Pooling, dtype: torch.dtype) -> Callable[..., None]:
                 ll = fnma(lum * share, lum, ll)
                 cc = fnma(con * share, con, cc)
                 lc = fnma(lum * share, con, lc)
-            squared = (at_least(ll, zero) + flat) * (at_least(cc, zero) + flat)
+            store(scratch, c, lc)
+            store(scratch, pitch + c, at_least(ll + flat, flat) * at_least(cc + flat, flat))
+
+        for c in range(0, count, 2 * lanes_of(scratch)):
+            lc = _load(scratch, c)
+            squared = _load(scratch, pitch + c)
             # 1 - |ρ| = (norms² - dot²) / (norms · (norms + |dot|)), where only the top cancels.
             excess = converted(fnma(lc, lc, squared), real)
             norms = root(converted(squared, real))
