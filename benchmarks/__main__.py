@@ -21,6 +21,7 @@ SUITES = [
     "limit",
     "windows",
     "scaling",
+    "cores",
     "gpu_code",
     "gpu_steps",
     "command",

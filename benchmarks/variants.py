@@ -41,7 +41,7 @@ def options(device: str) -> Table:
         "float64": (SSIMLoss(), x.double(), y.double()),
         "eager backend": (SSIMLoss(backend="eager"), x, y),
     }
-    times = interleaved({name: step(*case) for name, case in cases.items()}, device, 15)
+    times = interleaved({name: step(*case) for name, case in cases.items()}, device, 31)
     rows = [
         {
             "case": name,
@@ -53,6 +53,15 @@ def options(device: str) -> Table:
         for name, case in cases.items()
     ]
     return Table(f"Options at {label(x.shape)}, where an input is {x.nbytes / 1e6:.1f} MB", rows)
+
+
+def volume_and_image(device: str) -> Table:
+    shapes = [(2, 1, 864, 1024), (2, 1, 96, 96, 96)]
+    steps = {label(shape): step(SSIMLoss(), *photo_pair(shape, device)) for shape in shapes}
+    times = interleaved(steps, device, 21)
+    image = times[label(shapes[0])]
+    rows = [{"shape": name, "step, ms": t, "÷ the image": t / image} for name, t in times.items()]
+    return Table("A volume, and an image of as many pixels", rows)
 
 
 def zhao(device: str) -> Table:
@@ -98,6 +107,7 @@ def run(device: str) -> Report:
         [
             multiscale,
             volume,
+            volume_and_image(device),
             options(device),
             zhao(device),
             *([arrays()] if device == "cpu" else []),
