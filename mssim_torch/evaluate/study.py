@@ -18,7 +18,7 @@ from mssim_torch._file_metrics.pairs import Pair, View, check_alike, pairs_of
 from mssim_torch.evaluate.agreement import Agreement, agreement, bounded, fit_logistic
 from mssim_torch.evaluate.databases import read_database
 from mssim_torch.functional import checks
-from mssim_torch.functional.colour import luma
+from mssim_torch.functional.colour import frame_luma
 from mssim_torch.io.picture import FileError, Picture
 from mssim_torch.io.read import read
 
@@ -144,7 +144,7 @@ def evaluate(
         y = picture(reference)
         check_alike(x, y, distorted, reference)
         try:
-            pairs = pairs_of(x, y, View(device, luma))
+            pairs = pairs_of(x, y, View(device, frame_luma))
             for name in names:
                 scores[name][i] = score(name, pairs)
         except ValueError as error:
