@@ -108,7 +108,7 @@ def test_a_refused_call_loses_nothing():
     metric = metrics.SSIM()
     expected = metric(x, y)
     with pytest.raises(ValueError, match="same shape"):
-        metric(x, y[:1])
+        metric(x, y[..., 1:])
     metric.update(x.requires_grad_(), y)
     assert (metric.images, metric.total.requires_grad) == (4, False)
     torch.testing.assert_close(metric.compute(), expected)

@@ -44,6 +44,7 @@ class FusedSSIMMap:
         spatial_dims: int = 2,
     ) -> Tensor:
         k = constants([checks.number(*c, zero=True) ** 0.5 for c in (("C1", C1), ("C2", C2))])
+        checks.pair(img1, img2)
         border = _border(img1, padding, spatial_dims)
         with contextlib.nullcontext() if train else torch.no_grad():
             return ssim_map(
@@ -53,6 +54,7 @@ class FusedSSIMMap:
 
 @with_shortcuts
 def _score(x: Tensor, y: Tensor, peak: float, padding: str, dims: int) -> Prepared:
+    checks.pair(x, y)
     options = Options(peak, padding=_border(x, padding, dims), spatial_dims=dims)
     return prepared_score(prepare(x, y, options), Objective("mean"))
 

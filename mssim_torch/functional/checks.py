@@ -111,6 +111,27 @@ def pair(input: Tensor, target: Tensor) -> None:
     same_device("target", target, input)
 
 
+def broadcast_pair(input: Tensor, target: Tensor, dims: int | None) -> tuple[Tensor, Tensor]:
+    """`pair`, except that a batch of one image is repeated to the other's size, as a view."""
+    image("input", input)
+    image("target", target)
+    if input.shape != target.shape:
+        spatial_dims(dims)
+        has_batch = input.dim() >= (dims or 2) + 2 and input.shape[1:] == target.shape[1:]
+        if not (has_batch and (input.shape[0] == 1 or target.shape[0] == 1)):
+            raise ValueError(
+                "input and target must have the same shape, "
+                f"got {tuple(input.shape)} and {tuple(target.shape)}. Only the batch axis may "
+                "differ, if one of them has the length 1 there"
+            )
+        if input.shape[0] == 1:
+            input = input.expand(target.shape)
+        else:
+            target = target.expand(input.shape)
+    same_device("target", target, input)
+    return input, target
+
+
 def batched(tensor: Tensor, dims: int, like: Tensor | None = None) -> Tensor:
     """With the axes `(N, C, *spatial)`, where a video's frames count as channels.
 
@@ -130,7 +151,10 @@ def native(images: Tensor) -> Tensor:
     """Convert the dtypes that kernels do not read, such as the int16 of CT scans."""
     if images.dtype in NATIVE_DTYPES:
         return images
-    return images.to(torch.float32 if images.dtype.itemsize <= 2 else widest_float(images.device))
+    dtype = torch.float32 if images.dtype.itemsize <= 2 else widest_float(images.device)
+    if images.stride(0) == 0 and not images.requires_grad:  # a repeated image is converted once
+        return images[:1].to(dtype).expand(images.shape)
+    return images.to(dtype)
 
 
 def bounds(values: Tensor) -> list[float]:

@@ -67,8 +67,8 @@ class Remembering(nn.Module):
             weight = self._placed("weight", options.weight, input)
         if data_range is None:
             data_range = self._placed("data_range", options.data_range, input)
-        if data_range is None:
-            self._check_units(input, target, mask)
+        if data_range is None and not torch.compiler.is_compiling() and not self._memory.units.done:
+            self._check_units(*checks.broadcast_pair(input, target, options.spatial_dims), mask)
         if mask is None and weight is None and data_range is options.data_range:
             return options
         options = options.but(mask=mask, weight=weight, data_range=data_range)

@@ -99,7 +99,7 @@ def prepare(
 
     That is given for the process's first mask, or for the first that `coverage` meets.
     """
-    checks.pair(input, target)
+    input, target = checks.broadcast_pair(input, target, options.spatial_dims)
     checks.spatial_dims(options.spatial_dims)
     dims = checks.spatial_rank("input", input, options.spatial_dims)
     plan = plan_for(options, dims)

@@ -56,6 +56,7 @@ def ssim(
     Args:
         input, target: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, `(N,C,D,H,W)`, or `(N,C,L)` with
             `spatial_dims=1`. Five axes with `spatial_dims=2` are videos, scored frame by frame.
+            If one has N = 1, it is scored against each of the other's images.
         data_range: a number, one per image, or a tensor such as `(C,1,1)` that broadcasts to the
             channels. None is 1 for floats and booleans, and the maximum for uint8 and uint16.
         window_size, sigma: a number or one per axis. `sigma=None` is a box.
@@ -107,11 +108,14 @@ def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tens
         >>> ssim_map(torch.rand(3, 32, 32), torch.rand(3, 32, 32)).shape
         torch.Size([3, 22, 22])
     """
-    values = _map(input, target, *Options(**options))
-    if values.dim() == input.dim():
-        return values
-    dims = values.dim() - 2
-    return values.reshape(*input.shape[:-dims], *values.shape[2:])
+    return _with_axes_of(input, _map(input, target, *Options(**options)))
+
+
+def _with_axes_of(input: Tensor, values: Tensor) -> Tensor:
+    """A map `(N, C, *windows)` with as many axes as the user's input."""
+    if values.dim() < input.dim():  # a video
+        return values.unflatten(1, input.shape[1:3])
+    return values if values.dim() == input.dim() else values.reshape(values.shape[-input.dim() :])
 
 
 @with_shortcuts
@@ -134,10 +138,12 @@ def ssim_value_and_grad(
         torch.Size([16, 16])
     """
     checks.one_of("reduction", reduction, REDUCTIONS)
-    checks.pair(input, target)
+    settings = Options(**options)
+    checks.image("input", input)
+    shape = input.shape
+    input, target = checks.broadcast_pair(input, target, settings.spatial_dims)
     input = input.detach()
     target = target.detach()
-    settings = Options(**options)
     with torch.no_grad():
         if settings.downsample is False:
             value, gradient = _value_and_gradient(prepare(input, target, settings), reduction)
@@ -152,6 +158,8 @@ def ssim_value_and_grad(
             )[:2]
             (gradient,) = pullback(torch.ones_like(value))
     gradient = gradient.reshape(input.shape)
+    if input.shape != shape:  # one input was scored against several targets
+        gradient = gradient.sum(0, keepdim=True)
     return value, gradient.to(input.dtype) if input.is_floating_point() else gradient
 
 

@@ -26,7 +26,7 @@ FUNCTIONS = [
 @pytest.mark.parametrize(
     ("x", "y", "message"),
     [
-        (X, X[:1], r"same shape, got \(2, 3, 16, 16\) and \(1, 3, 16, 16\)"),
+        (X, X[:, :1], r"same shape, got \(2, 3, 16, 16\) and \(2, 1, 16, 16\)"),
         (X[..., :9], X[..., :9], r"\(16, 9\) are smaller than the window"),
         (X.movedim(1, -1), X.movedim(1, -1), "channels-last"),
         (X.cfloat(), X, "input must have a real.*complex64"),

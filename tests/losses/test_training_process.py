@@ -55,7 +55,7 @@ def test_a_repeated_call_follows_its_module_and_images(pair):
         for images in 2 * [(x, y), (x[0], y[0]), (x[..., 1:], y[..., 1:].double())]:
             assert loss(*images) == L1SSIMLoss(**options)(*images)
         with pytest.raises(ValueError, match="same shape"):
-            loss(x, y[:1])
+            loss(x, y[..., 1:])
 
 
 def test_changing_an_input_before_backward_is_caught(pair):
