@@ -9,7 +9,16 @@ from mssim_torch.kernels.reduction.eager import Sums, added_up, weighted_mean
 from mssim_torch.kernels.reduction.spec import Plan, Result, as_parts, obstacle
 from mssim_torch.runtime.dispatch import Operation
 
-__all__ = ["Plan", "Result", "Sums", "added_up", "as_parts", "reduce", "weighted_mean"]
+__all__ = [
+    "Plan",
+    "Result",
+    "Sums",
+    "added_up",
+    "as_parts",
+    "reduce",
+    "reduce_each_channel",
+    "weighted_mean",
+]
 
 _operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle, auxiliary=True)
 
@@ -17,3 +26,22 @@ _operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle, auxil
 def reduce(terms: Sequence[Tensor], plan: Plan, want_slopes: bool = False) -> Result:
     """Differentiable in the terms. The slopes serve callers that work outside autograd."""
     return _operation(tuple(terms), plan, want_slopes)
+
+
+def reduce_each_channel(terms: Sequence[Tensor], plan: Plan, want_slopes: bool = False) -> Result:
+    """`reduce` with a last axis of channels in the loss and the count. Each plane stands alone."""
+    _, images, channels, _ = terms[0].shape
+    planes = [term.flatten(1, 2).unsqueeze(2) for term in terms]
+    alone = Plan(plan.weights, plan.product, "none", plan.dtype, plan.backend)
+    loss, _, slopes = reduce(planes, alone, want_slopes)
+    loss = loss.reshape(images, channels)
+    slopes = None if slopes is None else slopes.reshape(len(terms), images, channels)
+
+    counted = None
+    widest = terms[0] if plan.product else terms[-1]  # pixels can have weight where no window has
+    if widest.shape[0] == 2:
+        counted = (widest[1].sum(2) != 0).sum(0)
+    if plan.reduction == "none":
+        return Result(loss, counted, slopes)
+    divisor = 1 if plan.reduction == "sum" else images if counted is None else counted.clamp_min(1)
+    return Result(loss.sum(0) / divisor, counted, None if slopes is None else slopes / divisor)
