@@ -53,6 +53,7 @@ SWEEPS: dict[str, partial[None]] = {
     ),
     "step, 15 taps": partial(_step, m.SSIMLoss, window_size=15),
     "volume step": partial(_step, m.SSIMLoss, shape=(1, 1, 11, 32, 32)),
+    "renormalised step": partial(_step, m.SSIMLoss, mask=_MASK, mask_mode="renormalize"),
 }
 OTHERS: dict[str, Callable[[], None]] = {
     "scales": partial(_step, m.MSSSIMLoss, shape=(1, 1, 176, 176)),

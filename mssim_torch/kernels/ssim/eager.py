@@ -13,7 +13,7 @@ from torch import Tensor
 from mssim_torch.kernels.filters import blur_each
 from mssim_torch.kernels.reduction import as_parts
 from mssim_torch.kernels.ssim.centring import OWN_SQUARE, centres_of, least_variance
-from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
+from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.shards import constant_like
 from mssim_torch.runtime.tensors import spread, working_dtype
@@ -28,6 +28,7 @@ class _Centred(NamedTuple):
     centre_u: Tensor
     centre_d: Tensor
     unit: Tensor | float  # the range
+    present: Tensor | None  # when renormalising: 1 for a pixel that counts. Others have u = d = 0.
 
 
 class _Windows(NamedTuple):
@@ -42,6 +43,7 @@ class _Windows(NamedTuple):
     cs_loss: Tensor
     cs: Tensor
     loss: Tensor
+    inverse: Tensor | None  # when renormalising: 1 over the share of the window that is present
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
@@ -51,18 +53,8 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     if plan.output == "map":
         return Result(1 - 2 * windows.loss, None, None, None)
 
-    axes = list(range(2, operands.x.dim()))
-    loss = windows.loss
-    weight = operands.weight
-    mass = None
-    if weight is not None:
-        weight = weight.to(loss.dtype).expand(loss.shape)
-        loss = loss * weight
-        mass = weight.sum(axes)
-    if plan.output == "total":
-        value = 2 * plan.scale * loss.sum() + plan.bias
-    else:
-        value = 2 * plan.scale * loss.sum(axes)
+    weight = None if operands.weight is None else operands.weight.to(windows.loss.dtype)
+    value, mass = summed(windows.loss, weight, plan)
 
     # In x + y and x - y, the gradient for y is that for x with the sign of d turned.
     signs = [sign for sign, want in ((1, want_x), (-1, want_y)) if want]
@@ -72,10 +64,30 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     return finished(Result(value, mass, grad_x, grad_y), operands, plan)
 
 
+def summed(losses: Tensor, weight: Tensor | None, plan: Plan) -> tuple[Tensor, Tensor | None]:
+    """The plan's value without its L1 term, and the mass, from each window's halved loss."""
+    axes = list(range(2, losses.dim()))
+    mass = None
+    if weight is not None:
+        weight = weight.to(losses.dtype).expand(losses.shape)
+        losses = losses * weight
+        mass = weight.sum(axes)
+    if plan.output == "total":
+        return 2 * plan.scale * losses.sum() + plan.bias, mass
+    return 2 * plan.scale * losses.sum(axes), mass
+
+
 def _scored(fields: _Centred, plan: Plan) -> _Windows:
     """Blur the four moments, and score each window."""
     u, d = fields.u, fields.d
-    mean_u, mean_d, square_u, square_d = blur_each([u, d, u * u, d * d], plan.window)
+    inverse = None
+    if fields.present is None:
+        moments = blur_each([u, d, u * u, d * d], plan.window)
+    else:
+        *sums, share = blur_each([u, d, u * u, d * d, fields.present.expand(u.shape)], plan.window)
+        inverse = inverse_share(share)
+        moments = [each * inverse for each in sums]
+    mean_u, mean_d, square_u, square_d = moments
     var_u, var_d = _variances(mean_u, mean_d, square_u, square_d)
     full_u = mean_u + fields.centre_u
     full_d = mean_d + fields.centre_d if plan.luminance else mean_d * 0
@@ -86,7 +98,9 @@ def _scored(fields: _Centred, plan: Plan) -> _Windows:
     cs_loss = var_d / cs_divisor
     cs = torch.rsub(cs_loss, 1, alpha=2)
     loss = torch.addcmul(cs_loss, full_dd / lum_divisor, cs)
-    return _Windows(mean_u, mean_d, full_u, full_d, lum_divisor, cs_divisor, cs_loss, cs, loss)
+    return _Windows(
+        mean_u, mean_d, full_u, full_d, lum_divisor, cs_divisor, cs_loss, cs, loss, inverse
+    )
 
 
 def _gradients(
@@ -103,6 +117,8 @@ def _gradients(
     luminance = torch.addcmul(c1, twice_x, twice_y) / lum_divisor
     by_cs = luminance / windows.cs_divisor
     by_lum = windows.cs * full_d / lum_divisor
+    if windows.inverse is not None:
+        weight = windows.inverse if weight is None else weight * windows.inverse
     if weight is not None:
         by_cs = by_cs * weight
         by_lum = by_lum * weight
@@ -122,6 +138,8 @@ def _gradients(
     for base, sign in zip(bases, signs, strict=True):
         total = torch.addcmul(base, fields.u, along_u, value=-1)
         total = torch.addcmul(total, fields.d, along_d, value=-sign)
+        if fields.present is not None:
+            total = total * fields.present
         if not plan.window.copies_pixels():
             total = fold(total, plan.window)  # zeros are cut off
         gradients.append(total * (4 * plan.scale / fields.unit))
@@ -175,7 +193,23 @@ def _centred(operands: Operands, plan: Plan) -> _Centred:
     if ranges is not None or plan.data_range != 1:
         fields = [field / unit for field in fields]
     u, d, centre_u, centre_d = fields
-    return _Centred(u, d, centre_u, centre_d, unit)
+    present = present_pixels(operands, plan, dtype)
+    if present is not None:
+        u, d = u * present, d * present
+    return _Centred(u, d, centre_u, centre_d, unit, present)
+
+
+def present_pixels(operands: Operands, plan: Plan, dtype: torch.dtype) -> Tensor | None:
+    """The padded mask as 1 and 0, if the plan renormalises. The zeros of a padding count."""
+    if operands.mask is None or not plan.renormalize:
+        return None
+    holes = (~operands.mask).to(dtype).expand(-1, -1, *operands.x.shape[2:])
+    return 1 - pad(holes, plan.window)
+
+
+def inverse_share(share: Tensor) -> Tensor:
+    """A window without a pixel has no weight, and only needs to stay finite."""
+    return share.clamp(min=LEAST_SHARE).reciprocal()
 
 
 def _variances(

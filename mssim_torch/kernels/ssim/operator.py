@@ -31,6 +31,7 @@ ssim_pass = torch.ops.mssim_torch.ssim_pass.default
 
 Argument: TypeAlias = Any  # any of the schema's, which `flatten` and `_unflatten` alone take apart
 _TENSORS = len(Operands._fields)
+_RENORMALIZED = ", renormalized"  # after the output's name, since the schema has no place for it
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
@@ -69,7 +70,8 @@ def flatten(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> tuple
     """The operator's arguments. Scales depend on shapes, so they stay outside, in the graph."""
     taps = [tap for axis in plan.window.taps for tap in axis]
     window = (taps, plan.window.sizes(), plan.window.padding)
-    constants = (plan.c1, plan.c2, plan.data_range, plan.backend, plan.output, plan.luminance)
+    output = plan.output + _RENORMALIZED if plan.renormalize else plan.output
+    constants = (plan.c1, plan.c2, plan.data_range, plan.backend, output, plan.luminance)
     return (*operands, want_x, want_y, *window, *constants)
 
 
@@ -77,7 +79,10 @@ def _unflatten(arguments: tuple[Argument, ...]) -> tuple[Operands, Plan, bool, b
     want_x, want_y, every_tap, sizes, padding, *constants = arguments[_TENSORS:]
     remaining = iter(every_tap)
     taps = tuple(tuple(next(remaining) for _ in range(size)) for size in sizes)
-    return Operands(*arguments[:_TENSORS]), Plan(Window(taps, padding), *constants), want_x, want_y
+    plan = Plan(Window(taps, padding), *constants)
+    if plan.output.endswith(_RENORMALIZED):
+        plan = plan.but(output=plan.output.removesuffix(_RENORMALIZED), renormalize=True)
+    return Operands(*arguments[:_TENSORS]), plan, want_x, want_y
 
 
 def _compute(*arguments: Argument) -> tuple[Tensor, ...]:

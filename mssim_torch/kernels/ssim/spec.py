@@ -9,6 +9,8 @@ from mssim_torch.window import Window
 
 # A CPU's blur is unrolled, and would take too long to compile. A GPU's strip would be mostly halo.
 MOST_TAPS = {"numba": 127, "triton": 15}
+# What a renormalised window divides by at least. A pixel at its centre gives it far more.
+LEAST_SHARE = 1e-12
 
 
 class Plan(NamedTuple):
@@ -33,6 +35,10 @@ class Plan(NamedTuple):
     scale: float = 1.0
     l1_scale: float = 0.0
     bias: float = 0.0
+    # True takes each window's moments over its unmasked pixels alone. It needs a mask.
+    renormalize: bool = False
+    # Of luminance, contrast and structure. No form takes them: `terms.evaluate` does.
+    exponents: tuple[float, float, float] | None = None
 
     def but(self, **changes: object) -> "Plan":
         return Plan(*replaced(self, Plan._fields, changes))
@@ -44,7 +50,9 @@ class Operands(NamedTuple):
     x: Tensor
     y: Tensor
     weight: Tensor | None = None  # one per window, or broadcast to that
-    mask: Tensor | None = None  # False pixels are never read; their windows must have weight 0
+    # False pixels are never read. Their windows must have weight 0, or with `renormalize`, those
+    # that have no other pixel.
+    mask: Tensor | None = None
     ranges: Tensor | None = None  # (N,) or (N, C), in place of the plan's data_range
 
     def but(self, **changes: object) -> "Operands":

@@ -5,7 +5,7 @@ Python    this file gives a job its tensors' addresses, runs it, and collects th
           `tiling` and `parts` cut the work up, `scratch` arranges memory, `job` has the record
 compiled  `sweep` leads each tile through the stages:
           `tiles` and `centring`, `reading`, `blur_down`, `blur_across`, `scoring`, `writing`;
-          for volumes `blur_slices`, and for MS-SSIM `halving`
+          where needed also `blur_slices`, `renormalizing` and `halving`
 """
 
 from array import array

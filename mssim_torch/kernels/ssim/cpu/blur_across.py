@@ -19,7 +19,7 @@ from numba.extending import intrinsic
 from mssim_torch.kernels.ssim.cpu.blur import FilterEmitter, outputs_at_once
 from mssim_torch.kernels.ssim.cpu.job import Job, job_record
 from mssim_torch.kernels.ssim.cpu.places import scratch_of
-from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, ring_step
+from mssim_torch.kernels.ssim.cpu.scratch import ring_step
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.compiler import c_function
 from mssim_torch.runtime.cpu.emitting import I1, I64, Builder, Memory, Typed, Typing, Value, typed
@@ -42,26 +42,26 @@ class _Places(NamedTuple):
 
 
 @cache
-def blur_across(taps: int, working: torch.dtype) -> Address:
-    """A function that blurs a row's four moments, from the line at `place` to the working row.
+def blur_across(taps: int, fields: int, working: torch.dtype) -> Address:
+    """A function that blurs a row's fields, from the line at `place` to a working row at `target`.
 
     It may overwrite taps - 1 vectors after each line.
     """
     lanes = VECTOR_BYTES // working.itemsize
 
-    def across(job: Job, place: int) -> None:
+    def across(job: Job, place: int, target: int) -> None:
         places = _Places(
             taps=job.row_axis.taps * lanes,
             has_neighbour=job.at.has_next,
             source=place,
             source_rise=-job.at.line,
-            target=job.at.work,
+            target=target,
             target_rise=job.at.work_size,
             length=job.packing.length,
         )
-        _across(scratch_of(job), places, taps, MOMENTS, 1, False)
+        _across(scratch_of(job), places, taps, fields, 1, False)
 
-    return c_function(across, taps, working, job=job_record(working))
+    return c_function(across, taps, fields, working, job=job_record(working))
 
 
 @cache

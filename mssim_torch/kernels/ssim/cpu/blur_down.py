@@ -1,4 +1,4 @@
-"""The blur down the columns of a band, from a ring to the `blurred` lines."""
+"""The blur down the columns of a band, from a ring to lines that descend from `target`."""
 
 from functools import cache, partial
 from itertools import product
@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 from mssim_torch.kernels.ssim.cpu.blur import FilterEmitter, fits_two_fields, outputs_at_once
 from mssim_torch.kernels.ssim.cpu.job import Job, job_record
-from mssim_torch.kernels.ssim.cpu.places import blurred_line, scratch_of
+from mssim_torch.kernels.ssim.cpu.places import scratch_of
 from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, Ring
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.compiler import c_function
@@ -55,7 +55,9 @@ def blur_down(taps: int, rows: int, squares: bool, working: torch.dtype) -> Addr
     """
     lanes = VECTOR_BYTES // working.itemsize
 
-    def down(job: Job, ring: Ring, band: int, prefetched: View, ahead: Address) -> None:
+    def down(
+        job: Job, ring: Ring, band: int, target: int, prefetched: View, ahead: Address
+    ) -> None:
         places = _Places(
             ring=ring.start,
             bands=ring.bands,
@@ -64,7 +66,7 @@ def blur_down(taps: int, rows: int, squares: bool, working: torch.dtype) -> Addr
             band=band,
             columns=job.packing.length,
             fields=ring.fields,
-            target=blurred_line(job, 0, 0),
+            target=target,
             line=job.at.line,
             ahead=ahead,
             ahead_row=prefetched.row * prefetched.itemsize,

@@ -6,7 +6,7 @@ on u and d, before there are four moments. The adjoint works on the coefficients
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 from mssim_torch.kernels.ssim.cpu.blur import FilterEmitter
 from mssim_torch.kernels.ssim.cpu.job import Job, job_record
 from mssim_torch.kernels.ssim.cpu.places import scratch_of
-from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, ring_step
+from mssim_torch.kernels.ssim.cpu.scratch import Ring, ring_step
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.emitting import I64, Builder, Memory, Typed, Typing, Value, typed
@@ -39,25 +39,27 @@ def _taps_at(job: Job) -> int:
 
 
 @cache
-def blur_slices(taps: int, working: torch.dtype) -> Address:
-    """A function that blurs a band of the history, and its squares, into the ring of moments.
+def blur_slices(taps: int, squares: bool, working: torch.dtype) -> Address:
+    """A function that blurs a band of a history into a ring, for the windows that start at slice z.
 
-    That is for the windows whose first slice is `z`.
+    With `squares` the history holds u and d, whose squares make two more fields. Else it has one.
     """
 
-    def slices(job: Job, z: int, band: int) -> None:
-        history, moments = job.at.history, job.at.moments
+    def slices(job: Job, history: Ring, ring: Ring, z: int, band: int) -> None:
         places = _Places(
             taps=_taps_at(job),
             source=history.start + band * history.band_size,
-            slot_size=job.at.history_size,
+            slot_size=history.size,
             oldest=z % taps,
-            target=moments.start + band % moments.bands * moments.band_size,
+            target=ring.start + band % ring.bands * ring.band_size,
             columns=job.packing.length,
         )
-        _blur_band(scratch_of(job), places, taps)
+        if squares:
+            _blur_moments(scratch_of(job), places, taps)
+        else:
+            _blur_mask(scratch_of(job), places, taps)
 
-    return c_function(slices, taps, working, job=job_record(working))
+    return c_function(slices, taps, squares, working, job=job_record(working))
 
 
 @cache
@@ -115,10 +117,17 @@ def _typed_blur(
 
 
 @intrinsic(prefer_literal=True)
-def _blur_band(
+def _blur_moments(
     _: Typing, scratch: types.Array, places: types.BaseNamedTuple, taps: types.Literal
 ) -> Typed:
-    return _typed_blur(scratch, places, taps, _emit_band)
+    return _typed_blur(scratch, places, taps, partial(_emit_band, fields=2, powers=2))
+
+
+@intrinsic(prefer_literal=True)
+def _blur_mask(
+    _: Typing, scratch: types.Array, places: types.BaseNamedTuple, taps: types.Literal
+) -> Typed:
+    return _typed_blur(scratch, places, taps, partial(_emit_band, fields=1, powers=1))
 
 
 @intrinsic(prefer_literal=True)
@@ -128,24 +137,26 @@ def _blur_line(
     return _typed_blur(scratch, places, taps, _emit_line)
 
 
-def _emit_band(code: FilterEmitter, places: _Places) -> None:
-    """Each vector of u and d, and its square, which belongs two fields further on."""
+def _emit_band(code: FilterEmitter, places: _Places, fields: int, powers: int) -> None:
+    """Each vector of the fields, and with two `powers` its square, which belongs after them all."""
     builder = code.builder
     slots = _slots(code, places)
-    vectors = 2 * BAND_ROWS  # in a column
+    vectors = fields * BAND_ROWS  # in a column
     with (
         cgutils.for_range(builder, places.columns) as column,
         cgutils.for_range(builder, I64(vectors)) as vector,
     ):
-        source = builder.add(builder.mul(column.index, I64(ring_step(2))), vector.index)
-        target = builder.add(builder.mul(column.index, I64(ring_step(MOMENTS))), vector.index)
+        source = builder.add(builder.mul(column.index, I64(ring_step(fields))), vector.index)
+        target = builder.add(
+            builder.mul(column.index, I64(ring_step(powers * fields))), vector.index
+        )
         plain = code.index(places.target, target)
 
         def read(k: int) -> list[Value]:
             value = code.load(slots[k], source)
-            return [value, builder.fmul(value, value)]
+            return [value, builder.fmul(value, value)][:powers]
 
-        code.filter(read, 1, [plain, code.index(plain, vectors)], I64(0))
+        code.filter(read, 1, [plain, code.index(plain, vectors)][:powers], I64(0))
 
 
 def _emit_line(code: FilterEmitter, places: _Places) -> None:

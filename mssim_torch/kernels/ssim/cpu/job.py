@@ -30,6 +30,11 @@ class Stages(NamedTuple):
     copy_border: Address
     hide_masked: Address
     add_errors: Address
+    read_mask_band: Address
+    to_mask_history: Address
+    mask_slices: Address
+    mask_down: Address
+    mask_across: Address
     halve_band: Address
     take_weights: Address
     blur_slices: Address
@@ -52,6 +57,7 @@ class Needs(NamedTuple):
     weight: bool
     l1: bool
     luminance: bool
+    renormalizes: bool
     halves: bool
 
 
@@ -76,6 +82,7 @@ class Shape:
     constants: Address  # of the vectors that scratch starts with
     spans: Address  # of each part's three
     want_map: bool
+    renormalizes: bool
     gradients: int
     kept_sums: int  # how many of the SUMS are in use
     depth_axis: Axis

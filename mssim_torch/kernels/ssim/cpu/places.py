@@ -3,7 +3,7 @@
 import numpy as np
 
 from mssim_torch.kernels.ssim.cpu.job import Job
-from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, STAGED, SUMS
+from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, STAGED, SUMS, Ring
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, REFLECT, ZEROS, Axis
 from mssim_torch.runtime.cpu.compiler import helper, macro
 from mssim_torch.runtime.cpu.hints import Address, Floats
@@ -48,10 +48,10 @@ def row_index(job: Job, view: View, plane: int, z: int, row: int) -> int:
 
 
 @helper
-def history_start(job: Job, z: int) -> int:
-    """Where the ring of u and d starts for a slice."""
+def band_start(job: Job, history: Ring, z: int, band: int) -> int:
+    """Where a band of a slice lies in a history."""
     slot = z % job.depth_axis.taps if job.depth.reach else 0  # an image is spared the division
-    return job.at.history.start + slot * job.at.history_size
+    return history.start + slot * history.size + band % history.bands * history.band_size
 
 
 @helper
@@ -64,6 +64,11 @@ def staged_band(job: Job, k: int) -> int:
 def blurred_line(job: Job, row: int, field: int) -> int:
     """Lines descend, so that a line's margin falls on those that have been used."""
     return job.at.blurred + (MOMENTS * (BAND_ROWS - row) - 1 - field) * job.at.line
+
+
+@helper
+def blurred_mask_line(job: Job, row: int) -> int:
+    return blurred_line(job, row, 0) - job.at.blurred + job.at.mask_blurred
 
 
 @helper

@@ -10,12 +10,21 @@ import numpy as np
 import torch
 
 from mssim_torch.kernels.ssim.centring import harmless_span, least_variance
-from mssim_torch.kernels.ssim.cpu import halving, parts, reading, scoring, tiles, tiling, writing
+from mssim_torch.kernels.ssim.cpu import (
+    halving,
+    parts,
+    reading,
+    renormalizing,
+    scoring,
+    tiles,
+    tiling,
+    writing,
+)
 from mssim_torch.kernels.ssim.cpu.blur_across import blur_across, blur_back_across
 from mssim_torch.kernels.ssim.cpu.blur_down import blur_down
 from mssim_torch.kernels.ssim.cpu.blur_slices import blur_back_slices, blur_slices
 from mssim_torch.kernels.ssim.cpu.job import JOB_BYTES, Call, Needs, Shape, Stages, job_record
-from mssim_torch.kernels.ssim.cpu.scratch import SUMS, arrange, constants, ring_step
+from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, SUMS, arrange, constants, ring_step
 from mssim_torch.kernels.ssim.cpu.sweep import sweep_band
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, ZEROS, Axis
 from mssim_torch.kernels.ssim.spec import Operands, Plan
@@ -81,6 +90,7 @@ def prepared(
         weight=weight.present,
         l1=plan.l1_scale != 0,
         luminance=plan.luminance,
+        renormalizes=plan.renormalize,
         halves=halves,
     )
     has_channels_last = x.channel == 1 and x.column >= size[1]
@@ -177,13 +187,16 @@ def _shape(
         constants=vectors.ctypes.data,
         spans=spans.ctypes.data,
         want_map=needs.map,
+        renormalizes=needs.renormalizes,
         gradients=needs.gradients,
         kept_sums=SUMS if needs.weight or needs.l1 else 1,
         depth_axis=depth,
         row_axis=rows,
         column_axis=columns,
         packing=packing,
-        at=arrange(depth, rows, columns, packing.length, lanes, needs.gradients),
+        at=arrange(
+            depth, rows, columns, packing.length, lanes, needs.gradients, needs.renormalizes
+        ),
         stages=stages_for(dtype, depth, rows, columns, padding, needs),
     )
     return shape, (vectors, spans)
@@ -196,13 +209,14 @@ def stages_for(
     has_gradient = needs.gradients > 0
     copies_pixels = padding > ZEROS
     is_volume = depth.taps > 1
+    blurs_mask = needs.renormalizes
     band_rows = 1 if rows.length == rows.taps == 1 else BAND_ROWS  # a signal has one
 
     def compiled(stage: Callable[..., None], *variant: object, needed: bool = True) -> Address:
         return c_function(stage, working, *variant, job=job_record(working)) if needed else 0
 
-    for_score = needs.weight, needs.luminance, needs.map, needs.gradients
-    for_gradient = needs.gradients == 2, needs.l1
+    for_score = needs.weight, needs.renormalizes, needs.luminance, needs.map, needs.gradients
+    for_gradient = needs.gradients == 2, needs.l1, needs.renormalizes
     write_rows = writing.fold_rows if copies_pixels else writing.write_rows
     return Stages(
         start_tile=compiled(tiles.start_tile),
@@ -213,13 +227,18 @@ def stages_for(
         score=compiled(scoring.scorer(*for_score), *for_score),
         to_history=transposer(working, True, ring_step(2)),
         down=blur_down(rows.taps, band_rows, not is_volume, working),
-        across=blur_across(columns.taps, working),
+        across=blur_across(columns.taps, MOMENTS, working),
         copy_border=compiled(reading.copy_border, needed=copies_pixels),
-        hide_masked=compiled(reading.hide_masked, needed=needs.mask),
+        hide_masked=compiled(reading.hide_masked, needed=needs.mask and not needs.renormalizes),
         add_errors=compiled(reading.add_errors, needed=needs.l1),
+        read_mask_band=compiled(renormalizing.read_mask_band, needed=blurs_mask),
+        to_mask_history=transposer(working, True, ring_step(1)) if blurs_mask else 0,
+        mask_slices=blur_slices(depth.taps, False, working) if blurs_mask and is_volume else 0,
+        mask_down=blur_down(rows.taps, band_rows, False, working) if blurs_mask else 0,
+        mask_across=blur_across(columns.taps, 1, working) if blurs_mask else 0,
         halve_band=compiled(halving.halve_band, needed=needs.halves),
         take_weights=compiled(reading.take_weights, needed=needs.weight),
-        blur_slices=blur_slices(depth.taps, working) if is_volume else 0,
+        blur_slices=blur_slices(depth.taps, True, working) if is_volume else 0,
         slices_adjoint=blur_back_slices(depth.taps, working) if is_volume and has_gradient else 0,
         write_map=compiled(writing.write_map, needed=needs.map),
         write_gradient=compiled(

@@ -33,15 +33,16 @@ def read_band(job: Job, z: int, top: int, rows: int, place: int) -> None:
     top_in_image = top - job.row_axis.pad
     is_plain = (top_in_image >= 0) & (top_in_image + rows <= job.row_axis.length)
     is_plain &= (slice_in_image >= 0) & (slice_in_image < job.depth_axis.length)
-    is_plain &= (job.is_inside != 0) & (job.mask.present == 0)
+    must_hide = (job.mask.present != 0) & (job.renormalizes == 0)  # which clears u and d instead
+    is_plain &= (job.is_inside != 0) & (not must_hide)
     for k in range(2):
         view = job.y if k else job.x
         plain = tensor_rows(job, view, IN_X + k, z, top)
         if not is_plain & (view.column == 1) & (view.itemsize == scratch.itemsize):
             staged = staged_band(job, k)
             plain = staged_rows(job, staged)
-            _stage(job, view, z, top, rows, staged, 0.0)
-            if job.mask.present:
+            stage(job, view, z, top, rows, staged, 0.0)
+            if must_hide:
                 call(job.stages.hide_masked, (job, z, top, rows, staged))
         field = place + k * BAND_ROWS * lanes
         transpose_rows(
@@ -74,7 +75,7 @@ def _turn_into_u_and_d(job: Job, scratch: Floats, place: int, rows: int) -> None
 
 
 @helper
-def _stage(job: Job, view: View, z: int, top: int, rows: int, to: int, blank: float) -> None:
+def stage(job: Job, view: View, z: int, top: int, rows: int, to: int, blank: float) -> None:
     """The planes side by side. Lanes that have none repeat the last."""
     room = job.packing.segments * job.packing.length
     for k in range(job.packing.planes):
@@ -139,7 +140,7 @@ def hide_masked(job: Job, z: int, top: int, rows: int, staged: int) -> None:
     zero = splat(scratch, 0.0)
     masks = staged_band(job, 2)
     if staged == staged_band(job, 0):  # x comes first, and y finds the mask in place
-        _stage(job, job.mask, z, top, rows, masks, 1.0)
+        stage(job, job.mask, z, top, rows, masks, 1.0)
     for line in range(0, rows * job.at.pitch, job.at.pitch):
         for i in range(line, line + job.packing.length * lanes, lanes):
             kept = if_less(zero, load(scratch, masks + i), load(scratch, staged + i), zero)

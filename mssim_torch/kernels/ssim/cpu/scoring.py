@@ -6,6 +6,7 @@ from mssim_torch.kernels.ssim.centring import OWN_SQUARE
 from mssim_torch.kernels.ssim.cpu.job import Job
 from mssim_torch.kernels.ssim.cpu.places import scratch_of
 from mssim_torch.kernels.ssim.cpu.scratch import LOSS, MASS, SUMS
+from mssim_torch.kernels.ssim.spec import LEAST_SHARE
 from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.cpu.processor import ABREAST
 from mssim_torch.runtime.cpu.simd import (
@@ -24,7 +25,7 @@ from mssim_torch.runtime.cpu.simd import (
 
 
 def scorer(
-    is_weighted: bool, luminance: bool, want_map: bool, gradients: int
+    is_weighted: bool, renormalizes: bool, luminance: bool, want_map: bool, gradients: int
 ) -> Callable[..., None]:
     """The stage for these needs. They are constants in it, so its loop has no branch."""
 
@@ -40,6 +41,7 @@ def scorer(
         itemsize = job.y.itemsize
         losses = at.sums + (LOSS if is_owned else SUMS + LOSS) * at.line
         masses = losses + (MASS - LOSS) * at.line
+        shares = at.shares
         weights = at.weights if is_weighted else at.exists
 
         centre_u = abreast(load(scratch, at.centre_u))
@@ -49,6 +51,7 @@ def scorer(
         two = splat(centre_u, 2.0)
         c1 = splat(centre_u, 2 * job.c1)
         c2 = splat(centre_u, 2 * job.c2)
+        least_share = splat(centre_u, LEAST_SHARE)
         share_of_d = splat(centre_u, job.least_variance)
         share_of_u = splat(centre_u, job.least_variance * OWN_SQUARE)
 
@@ -64,6 +67,10 @@ def scorer(
             mean_d = load_abreast(scratch, i + apart)
             square_u = load_abreast(scratch, i + 2 * apart)
             square_d = load_abreast(scratch, i + 3 * apart)
+            if renormalizes:
+                inverse = one / at_least(load_abreast(scratch, shares + column), least_share)
+                mean_u, mean_d = mean_u * inverse, mean_d * inverse
+                square_u, square_d = square_u * inverse, square_d * inverse
             least_d = share_of_d * square_d
             var_u = at_least(fnma(mean_u, mean_u, square_u), fma(share_of_u, square_u, least_d))
             var_d = fnma(mean_d, mean_d, square_d)
@@ -86,8 +93,10 @@ def scorer(
                 continue
             if is_weighted:
                 loss = loss * weight
-                by_cs = by_cs * weight
                 store(scratch, masses + column, load_abreast(scratch, masses + column) + weight)
+                if renormalizes:  # from here on it only scales the coefficients
+                    weight = weight * inverse
+                by_cs = by_cs * weight
             store(scratch, losses + column, load_abreast(scratch, losses + column) + loss)
 
             # The coefficients: two slopes that both gradients share, and a base for each.

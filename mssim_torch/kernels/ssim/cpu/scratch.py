@@ -45,6 +45,7 @@ class Ring(NamedTuple):
     bands: int
     band_size: int
     step: int  # from column to column
+    size: int  # a volume's history has a copy for each tap across slices
 
 
 class Scratch(NamedTuple):
@@ -76,11 +77,15 @@ class Scratch(NamedTuple):
     pitch: int  # from row to row
     staged: int
     history: Ring  # u and d, kept until their pixels' gradient is complete
-    history_size: int  # a volume has one for each tap across slices
     coefficients: Ring  # blurred back across
     # For volumes:
     moments: Ring  # blurred across slices
     slices: int  # the last slices of each coefficient
+    # For renormalising, the mask's own:
+    mask_history: Ring
+    mask_slices: Ring  # as `moments`
+    mask_blurred: int  # as `blurred`, with only the first field in use
+    shares: int  # a line, as of the working row
     total: int
 
 
@@ -99,11 +104,18 @@ class _Allocator:
     def ring(self, fields: int, bands: int, length: int, copies: int) -> Ring:
         column = ring_step(fields)
         start = self.take(copies * bands * length * column)
-        return Ring(start, fields, bands, length * column * self.lanes, column * self.lanes)
+        band_size = length * column * self.lanes
+        return Ring(start, fields, bands, band_size, column * self.lanes, bands * band_size)
 
 
 def arrange(
-    depth: Axis, rows: Axis, columns: Axis, length: int, lanes: int, gradients: int
+    depth: Axis,
+    rows: Axis,
+    columns: Axis,
+    length: int,
+    lanes: int,
+    gradients: int,
+    renormalizes: bool,
 ) -> Scratch:
     """For segments of `length`, and that many gradients."""
     line = (length + 1) | 1  # a spare vector for ABREAST, and odd for the cache's sets
@@ -113,6 +125,7 @@ def arrange(
     near_bands = ceil_div(rows.taps - 1, BAND_ROWS) + 1  # those that a band's windows cover
     all_bands = max(ceil_div(tallest, BAND_ROWS), near_bands)
     history_bands = all_bands if is_volume else near_bands
+    blurred_size = MOMENTS * BAND_ROWS * line + margin
     kept_slices = depth.taps if is_volume and gradients else 0
 
     memory = _Allocator(lanes)
@@ -136,13 +149,16 @@ def arrange(
         totals=memory.take(2 * SUMS * line),
         work=memory.take(MOMENTS * (margin + line)) + margin * lanes,
         work_size=(margin + line) * lanes,
-        blurred=memory.take(MOMENTS * BAND_ROWS * line + margin),
+        blurred=memory.take(blurred_size),
         pitch=line * lanes,
         staged=memory.take(3 * BAND_ROWS * line),
         history=memory.ring(2, history_bands, length, copies=depth.taps),
-        history_size=history_bands * length * ring_step(2) * lanes,
         coefficients=memory.ring(2 + gradients, near_bands, length, copies=min(gradients, 1)),
         moments=memory.ring(MOMENTS, near_bands, length, copies=int(is_volume)),
         slices=memory.take(kept_slices * (2 + gradients) * tallest * length),
+        mask_history=memory.ring(1, history_bands, length, copies=depth.taps * renormalizes),
+        mask_slices=memory.ring(1, near_bands, length, copies=is_volume * renormalizes),
+        mask_blurred=memory.take(blurred_size * renormalizes),
+        shares=memory.take(line),
         total=memory.end,
     )

@@ -40,8 +40,9 @@ import torch
 
 from mssim_torch.kernels.ssim.cpu.job import JOB_BYTES, Job, job_record
 from mssim_torch.kernels.ssim.cpu.places import (
+    band_start,
     blurred_line,
-    history_start,
+    blurred_mask_line,
     scratch_of,
     tensor_rows,
     totals_of,
@@ -139,21 +140,29 @@ def _read_and_blur_down(job: Job, band: _Band) -> None:
     """In a volume, the first slices are only read."""
     z = band.z + job.depth.reach
     top = band.first + job.rows.reach
-    history = job.at.history
+    history, masks = job.at.history, job.at.mask_history
     is_volume = job.depth.reach > 0
     has_windows = band.z >= job.depth.first
     fresh_rows = min(job.rows.last - band.first, BAND_ROWS)
     if fresh_rows > 0:
-        place = history_start(job, z) + band.number % history.bands * history.band_size
+        place = band_start(job, history, z, band.number)
         call(job.stages.read_band, (job, z, top, fresh_rows, place))
+        if job.renormalizes:
+            call(job.stages.read_mask_band, (job, z, top, fresh_rows, band.number))
         if job.halves:
             call(job.stages.halve_band, (job, top, fresh_rows))
         if is_volume & has_windows:
-            call(job.stages.blur_slices, (job, band.z, band.number))
+            call(job.stages.blur_slices, (job, history, job.at.moments, band.z, band.number))
+            if job.renormalizes:
+                call(job.stages.mask_slices, (job, masks, job.at.mask_slices, band.z, band.number))
     if has_windows & (band.low < band.high):
         ring = job.at.moments if is_volume else history
         next_x = _address_of_row(job, job.x, IN_X, z, top + BAND_ROWS)
-        call(job.stages.down, (job, ring, band.number, job.x, next_x))
+        call(job.stages.down, (job, ring, band.number, blurred_line(job, 0, 0), job.x, next_x))
+        if job.renormalizes:
+            ring = job.at.mask_slices if is_volume else masks
+            target = blurred_mask_line(job, 0)
+            call(job.stages.mask_down, (job, ring, band.number, target, job.x, next_x))
 
 
 @macro
@@ -173,7 +182,10 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
     next_y = _address_of_row(job, job.y, IN_Y, z + depth.reach, band.low + rows.reach + BAND_ROWS)
     for row in range(band.low, band.high):
         if has_windows:
-            call(stages.across, (job, blurred_line(job, row - band.first, 0)))
+            call(stages.across, (job, blurred_line(job, row - band.first, 0), job.at.work))
+            if job.renormalizes:
+                line = blurred_mask_line(job, row - band.first)
+                call(stages.mask_across, (job, line, job.at.shares))
             if job.weight.present:
                 call(stages.take_weights, (job, z, row, band.low, band.high))
             is_owned = (z >= depth.start) & (row >= rows.start)
@@ -226,7 +238,8 @@ def _blur_back_down_and_write(job: Job, band: _Band) -> None:
     high = min(band.first + BAND_ROWS, job.rows.write_stop)
     if low < high:
         next_out = _address_of_row(job, job.out_x, IN_OUT, band.z, band.first)
-        call(job.stages.down_adjoint, (job, ring, band.number, job.out_x, next_out))
+        target = blurred_line(job, 0, 0)
+        call(job.stages.down_adjoint, (job, ring, band.number, target, job.out_x, next_out))
         call(job.stages.write_gradient, (job, band.z, low, high - low, low - band.first))
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from mssim_torch.kernels.ssim.cpu.job import Job
 from mssim_torch.kernels.ssim.cpu.places import (
+    band_start,
     blurred_line,
-    history_start,
     row_index,
     scratch_of,
     source,
@@ -25,9 +25,10 @@ from mssim_torch.runtime.cpu.segments import transpose_rows
 from mssim_torch.runtime.cpu.simd import fma, fnma, if_less, lanes_of, load, splat, store
 
 _HISTORY_STEP = ring_step(2)
+_MASK_STEP = ring_step(1)
 
 
-def gradient_writer(want_y: bool, has_l1: bool) -> Callable[..., None]:
+def gradient_writer(want_y: bool, has_l1: bool, renormalizes: bool) -> Callable[..., None]:
     """The stage for these needs, which are constants in it."""
 
     def write_gradient(job: Job, z: int, top: int, rows: int, skipped: int) -> None:
@@ -44,23 +45,28 @@ def gradient_writer(want_y: bool, has_l1: bool) -> Callable[..., None]:
         is_pixel = at.is_pixel
         length = job.packing.length
         zero = splat(scratch, 0.0)
-        gain = splat(scratch, 4 * job.scale) * load(scratch, at.gain)
+        full_gain = splat(scratch, 4 * job.scale) * load(scratch, at.gain)
         centre_d = load(scratch, at.centre_d)
 
         # These rows were read `reach` rows ago, and so may lie in two bands of the history.
         ring = at.history
-        history = history_start(job, z)
+        history = band_start(job, ring, z, 0)
         band, row_in_band = divmod(top - job.rows.first, BAND_ROWS)
         slot = band % ring.bands
         for row in range(rows):
             coefficients = blurred_line(job, skipped + row, 0)
             pixels = history + slot * ring.band_size + row_in_band * lanes
+            if renormalizes:
+                masks = band_start(job, at.mask_history, z, slot) + row_in_band * lanes
             if has_l1:
                 l1_scale = splat(scratch, job.l1_scale * _is_in_image(job, z, top + row))
             for j in range(length):
                 pixel = pixels + j * _HISTORY_STEP * lanes
                 u = load(scratch, pixel)
                 d = load(scratch, pixel + BAND_ROWS * lanes)
+                gain = full_gain
+                if renormalizes:
+                    gain = gain * load(scratch, masks + j * _MASK_STEP * lanes)
                 i = coefficients + j * lanes
                 slope_u = load(scratch, i)
                 slope_d = load(scratch, i - line)

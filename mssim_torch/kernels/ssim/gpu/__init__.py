@@ -3,6 +3,7 @@
 host     this file launches the sweep and adds up its tasks' sums; `tasks` cuts the work up
 device   `sweep` leads a warp down its strip:
          `strips` and `centring`, `reading`, `warps` (the blur), `scoring`, `writing`
+         `renormalizing` blurs the mask too
          `slices` is a second kernel, which finishes a volume's gradient
 """
 
@@ -71,7 +72,14 @@ def _layout(operands: Operands, plan: Plan, output: str, slab: range | None = No
     hardware = launch.hardware_of(operands.x.device)
     is_masked = operands.mask is not None
     return layout_of(
-        operands.x.shape, plan.window, output, bool(plan.l1_scale), is_masked, hardware, slab
+        operands.x.shape,
+        plan.window,
+        output,
+        bool(plan.l1_scale),
+        is_masked,
+        plan.renormalize,
+        hardware,
+        slab,
     )
 
 
@@ -165,18 +173,21 @@ def _in_slabs(operands: Operands, plan: Plan) -> tuple[Tensor, Tensor]:
 
 
 def variant(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Hashable:
-    return plan.window, plan.output, bool(plan.l1_scale), want_x, want_y
+    return plan.window, plan.output, bool(plan.l1_scale), plan.renormalize, want_x, want_y
 
 
 def sample(like: Operands, plan: Plan) -> tuple[Operands, Plan]:
     """A little wider than one strip."""
     shape = [1, 2, *[size + 1 for size in plan.window.sizes()]]
     shape[-1] += 64
+    mask = torch.ones(shape, dtype=torch.bool, device="cpu")
+    if plan.renormalize:
+        mask[..., ::7] = False
     operands = Operands(
         x=random_like(like.x, shape, seed=0),
         y=random_like(like.y, shape, seed=1),
         weight=random_like(like.weight, plan.window.map_shape(shape), seed=2),
-        mask=None if like.mask is None else torch.ones(shape, dtype=torch.bool, device="cpu"),
+        mask=None if like.mask is None else mask,
         ranges=random_like(like.ranges, [1]),
     )
     plan = plan.but(c1=1e-4, c2=9e-4, data_range=100.0, luminance=True, scale=1.0, bias=0.0)

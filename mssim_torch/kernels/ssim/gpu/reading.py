@@ -158,12 +158,12 @@ def _moments_across_slices(
     for k in range(len(V.taps.deep)):
         z = slice_source(strip.task.z + k, strip.extent, V)
         moments = _with_squares(_u_and_d(fetch_row(planes, z, row, strip.sources), frame))
-        blurred = _add_slice(blurred, moments, k, V.taps.deep)
+        blurred = add_slice(blurred, moments, k, V.taps.deep)
     return blurred
 
 
 @triton.jit
-def _add_slice(sums: Several, moments: Several, k: tl.tensor, TAPS: tl.constexpr) -> Several:
+def add_slice(sums: Several, moments: Several, k: tl.tensor, TAPS: tl.constexpr) -> Several:
     """The loop over slices is not unrolled, so tap k has to be picked out of the constants."""
     tap = tl.cast(TAPS[0], tl.float32)
     for i in tl.static_range(1, len(TAPS)):

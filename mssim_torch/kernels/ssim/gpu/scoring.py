@@ -10,8 +10,10 @@ from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
 from mssim_torch.kernels.ssim.gpu.reading import Frame
 from mssim_torch.kernels.ssim.gpu.strips import Row, Strip
 from mssim_torch.kernels.ssim.gpu.tasks import Numbers
+from mssim_torch.kernels.ssim.spec import LEAST_SHARE
 from mssim_torch.runtime.gpu.pixels import Several, read
 
+_LEAST_SHARE = tl.constexpr(LEAST_SHARE)
 _SHARE_OF_D = tl.constexpr(least_variance(torch.float32))
 _SHARE_OF_U = tl.constexpr(least_variance(torch.float32) * OWN_SQUARE)
 
@@ -25,9 +27,15 @@ class Scored(NamedTuple):
 
 @triton.jit
 def score_row(
-    moments: Several, weights: Several, frame: Frame, numbers: Numbers, strip: Strip, row: Row
+    moments: Several,
+    shares: Several,
+    weights: Several,
+    frame: Frame,
+    numbers: Numbers,
+    strip: Strip,
+    row: Row,
 ) -> Scored:
-    """`weights` holds their `Plane`, or is empty."""
+    """`weights` holds their `Plane`, or is empty. So are `shares`, unless the pass renormalises."""
     losses = ()
     coefficients = ()
     total = tl.zeros_like(frame.centre_x)
@@ -38,7 +46,13 @@ def score_row(
         weight = exists.to(tl.float32)
         if len(weights) > 0:
             weight = read(weights[0], strip.task.z, row.position, column.position, exists)
-        loss, own_coefficients = _score_window(moments[j], weight, frame, numbers)
+        own_moments = moments[j]
+        factor = weight  # of the coefficients
+        if len(shares) > 0:
+            inverse = 1 / tl.maximum(shares[j], _LEAST_SHARE)
+            own_moments *= tl.join(tl.join(inverse, inverse), tl.join(inverse, inverse))
+            factor *= inverse
+        loss, own_coefficients = _score_window(own_moments, factor, frame, numbers)
         is_owned = exists & row.is_owned & column.is_owned
         total += tl.where(is_owned, weight * loss, 0.0)
         mass += tl.where(is_owned, weight, 0.0)

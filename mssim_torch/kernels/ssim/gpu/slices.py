@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 
 from mssim_torch.kernels.ssim.gpu.reading import Frame, centred, fetch, gain_of, open_planes
+from mssim_torch.kernels.ssim.gpu.renormalizing import is_present
 from mssim_torch.kernels.ssim.gpu.strips import column_source, row_source, slice_source
 from mssim_torch.kernels.ssim.gpu.tasks import Cut, Numbers
 from mssim_torch.runtime.gpu.pixels import Extent, View, block_of_pixels
@@ -70,5 +71,7 @@ def spread_slices(
             field + size, in_slab, 0.0
         )
         gradient += (tl.load(field + 2 * size, in_slab, 0.0) - along) * V.taps.deep[k]
+    if V.renormalizes:
+        gradient *= is_present(stored)
     at = out + (tl.cast(block.plane, tl.int64) * out_depth + out_slice) * size + in_slice
     tl.store(at, tl.load(at, is_written) + gradient * (4 * numbers.scale * gain), mask=is_written)

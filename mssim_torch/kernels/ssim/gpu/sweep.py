@@ -40,6 +40,7 @@ from mssim_torch.kernels.ssim.gpu.reading import (
     open_planes,
     take_row,
 )
+from mssim_torch.kernels.ssim.gpu.renormalizing import blur_mask_row
 from mssim_torch.kernels.ssim.gpu.scoring import score_row
 from mssim_torch.kernels.ssim.gpu.strips import Strip, own_strip, row_at, row_source
 from mssim_torch.kernels.ssim.gpu.tasks import Cut, Numbers
@@ -122,6 +123,9 @@ def _walk_down(
     mass = loss
     open_moments = repeated(zero_fields(V), len(strip.columns) * REACH)
     open_coefficients = open_moments
+    open_shares = ()
+    if V.renormalizes:
+        open_shares = repeated(loss, len(strip.columns) * REACH)
     ahead = ()
     if V.prefetch:
         ahead = fetch_row(
@@ -132,13 +136,18 @@ def _walk_down(
     for step in range(REACH):
         wide, ahead, error = take_row(planes, frame, strip, first + step, ahead, V)
         open_moments = blur(wide, open_moments, V.taps.down, V.taps.across).open
+        if V.renormalizes:
+            open_shares = blur_mask_row(planes, strip, first + step, open_shares, V).open
         loss += error * numbers.l1_scale
 
     for step in range(steps - REACH):
         wide, ahead, error = take_row(planes, frame, strip, first + step + REACH, ahead, V)
         moments, open_moments = blur(wide, open_moments, V.taps.down, V.taps.across)
+        shares = ()
+        if V.renormalizes:
+            shares, open_shares = blur_mask_row(planes, strip, first + step + REACH, open_shares, V)
         row = row_at(first + step, strip, V)
-        scored = score_row(moments, weights, frame, numbers, strip, row)
+        scored = score_row(moments, shares, weights, frame, numbers, strip, row)
         loss += scored.total * numbers.scale
         mass += scored.mass
         if V.has_l1:

@@ -53,6 +53,7 @@ class Variant(NamedTuple):
     output: str  # "sums", "map", "gradient", or for volumes "fields"
     has_adjoint: bool  # whether it blurs back, as the last two do
     has_l1: bool
+    renormalizes: bool
     span: int  # the columns of a strip
     halo: int  # those of them whose windows are computed only for the gradient's sake
     lanes: int
@@ -102,6 +103,7 @@ def layout_of(
     output: str,
     has_l1: bool,
     is_masked: bool,
+    renormalizes: bool,
     hardware: Hardware,
     slab: range | None = None,
 ) -> Layout:
@@ -115,6 +117,8 @@ def layout_of(
     layers = shape[0] * shape[1] * len(slab)
 
     span = strip_columns(hardware, len(taps.down), is_volume=len(taps.deep) > 1)
+    if renormalizes:  # the mask's open sums leave registers for only one column
+        span = hardware.lanes
     halo = len(taps.across) - 1 if has_adjoint else 0
     strips = ceil_div(owned.width, span - halo)
     reach = len(taps.down) - 1
@@ -150,6 +154,7 @@ def layout_of(
             output=output,
             has_adjoint=has_adjoint,
             has_l1=has_l1,
+            renormalizes=renormalizes,
             span=span,
             halo=halo,
             lanes=hardware.lanes,

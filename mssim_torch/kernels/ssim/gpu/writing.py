@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 
 from mssim_torch.kernels.ssim.gpu.reading import Frame, Pair, centred, fetch
+from mssim_torch.kernels.ssim.gpu.renormalizing import is_present
 from mssim_torch.kernels.ssim.gpu.strips import Column, Row, Strip, Task, row_source
 from mssim_torch.kernels.ssim.gpu.tasks import Cut, Numbers
 from mssim_torch.runtime.gpu.pixels import Extent, Several
@@ -57,10 +58,13 @@ def write_gradient(
     for j in tl.static_range(len(strip.columns)):
         column = strip.columns[j]
         at, is_written = _place_in(target, row, column, V)
-        pixel = centred(fetch(planes, strip.task.z, pixel_row, column.pixel, is_written), frame)
+        stored = fetch(planes, strip.task.z, pixel_row, column.pixel, is_written)
+        pixel = centred(stored, frame)
         fields = _split(blurred[j])
         gradient = fields.base - pixel.u * fields.along_u - pixel.d * fields.along_d
         gradient *= 4 * numbers.scale * frame.gain
+        if V.renormalizes:
+            gradient *= is_present(stored)
         if V.has_l1:
             is_original = column.pixel == column.position - V.pads.across
             is_original &= pixel_row == row.position - V.pads.down
