@@ -8,12 +8,14 @@ square over the whole row.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mssim_torch.runtime import modes
+from mssim_torch.runtime import closed_form, modes
+from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
 from mssim_torch.runtime.tensors import ceil_div, constant_tensor
 from mssim_torch.window import Window, rounded_taps
 
@@ -27,6 +29,32 @@ _ROUNDING_DEVICES = ("xla", "hpu", "npu")  # whose convolutions are not float32 
 def blur(images: Tensor, window: Window) -> Tensor:
     """The mean under each window that lies wholly inside `images`."""
     return blur_each([images], window)[0]
+
+
+def differentiable_blur(images: Tensor, window: Window) -> Tensor:
+    """`blur` whose gradient is its adjoint. Autograd's own would fill a whole map for each tap."""
+    return closed_form.evaluate(_RECIPE, _Operands(images), window).value
+
+
+class _Operands(NamedTuple):
+    images: Tensor
+    other: None = None
+
+
+def _fused(
+    operands: _Operands, window: Window, want_x: bool, want_y: bool
+) -> tuple[Outputs, Backward[_Operands]]:
+    def spread_back(_: _Operands, upstream: Tensor) -> Gradients:
+        return Gradients(blur_each([upstream], window, adjoint=True)[0])
+
+    return _composed(operands, window), spread_back
+
+
+def _composed(operands: _Operands, window: Window) -> Outputs:
+    return Outputs(blur(operands.images, window))
+
+
+_RECIPE = Recipe(_fused, _composed)
 
 
 def blur_each(maps: Sequence[Tensor], window: Window, adjoint: bool = False) -> Sequence[Tensor]:

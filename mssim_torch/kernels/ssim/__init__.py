@@ -6,16 +6,20 @@ centring   how all three keep their digits on data far from zero
 passes     one pass on whichever form serves, outside autograd
 autograd   the pass as a differentiable function
 operator   the pass as an operator that `torch.compile` and `torch.func` can hold
+terms      the three terms apart, and the pass in which they have exponents
 """
 
-from mssim_torch.kernels.ssim.autograd import evaluate, in_plain_torch, value_and_gradient
+from mssim_torch.kernels.ssim.autograd import in_plain_torch, value_and_gradient
 from mssim_torch.kernels.ssim.passes import folding, run
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
+from mssim_torch.kernels.ssim.terms import Components, components, evaluate
 
 __all__ = [
+    "Components",
     "Operands",
     "Plan",
     "Result",
+    "components",
     "evaluate",
     "folding",
     "in_plain_torch",
