@@ -6,6 +6,7 @@ from mssim_torch._help_only import only_shows_help as _only_shows_help
 if not _only_shows_help():
     from mssim_torch.functional.approximation import weber_approximation
     from mssim_torch.functional.colour import luma
+    from mssim_torch.functional.components import ssim_components
     from mssim_torch.functional.multiscale import ms_ssim
     from mssim_torch.functional.pooled import pooling_weights, ssim_cos, ssim_rho
     from mssim_torch.functional.ssim import ssim, ssim_map, ssim_value_and_grad
@@ -27,6 +28,7 @@ __all__ = [
     "ms_ssim",
     "pooling_weights",
     "ssim",
+    "ssim_components",
     "ssim_cos",
     "ssim_map",
     "ssim_rho",

@@ -13,6 +13,9 @@ from mssim_torch.runtime.tensors import has_float64
 
 with needs_extra("metrics"):
     from torchmetrics import Metric
+    from torchmetrics.utilities.distributed import gather_all_tensors
+
+__all__ = ["Accumulator", "gather_all_tensors"]
 
 # Small enough that torchmetrics' `allclose` tells any two apart.
 _TAGS = itertools.cycle(range(50_000))

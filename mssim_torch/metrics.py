@@ -1,12 +1,14 @@
 """torchmetrics accumulators: the mean over all images seen, of any sizes and on any ranks."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from mssim_torch._accumulator import Accumulator
+from mssim_torch._accumulator import Accumulator, gather_all_tensors
+from mssim_torch.functional import checks
 from mssim_torch.functional.memory import Remembering
 from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_objective
 from mssim_torch.functional.objective import Loss, Objective, loss_of
@@ -18,6 +20,15 @@ from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.modes import unscripted
 
 __all__ = ["MSSSIM", "SSIM", "SSIMCos", "SSIMRho", "WeberDistance"]
+
+
+def _check_channels(earlier: Tensor, later: Tensor) -> None:
+    """A sum without an axis has seen no channels yet."""
+    if earlier.dim() and later.dim() and earlier.shape != later.shape:
+        raise ValueError(
+            f"with per_channel=True all images must have the same number of channels, got "
+            f"{len(later)} after {len(earlier)}"
+        )
 
 
 class _MeanOverImages(Remembering, Accumulator):
@@ -35,11 +46,21 @@ class _MeanOverImages(Remembering, Accumulator):
         self._protect_state()
 
     def _add(self, values: Tensor, counted: Tensor | None, offset: int = 0) -> None:
-        """Add offset + value for each counted image. The others must have the value 0."""
+        """Add offset + value for each counted image. The others must have the value 0.
+
+        With a second axis of channels, the first batch gives the state that axis too.
+        """
         home = self.total.device
         images = len(values) if counted is None else counted.to(home).long()
-        self.total = self.total + values.to(home).sum(dtype=torch.float64) + offset * images
-        self.images = self.images + images
+        total = values.to(home).sum(0, dtype=torch.float64) + offset * images
+        _check_channels(self.total, total)
+        self.total = self.total + total
+        self.images = (self.images + images).expand(self.total.shape).contiguous()
+
+    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
+        """`forward` and `merge_state` add two states up here."""
+        _check_channels(incoming_state["total"], self.total)
+        super()._reduce_states(incoming_state)
 
     def compute(self) -> Tensor:
         return self._delivered(self.total / self.images, torch.float32)
@@ -47,12 +68,25 @@ class _MeanOverImages(Remembering, Accumulator):
 
 class _Similarity(_MeanOverImages):
     higher_is_better = True
+    per_channel = False  # for accumulators that were saved without it
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, *, per_channel: bool = False, **kwargs: Any) -> None:
+        checks.flag("per_channel", per_channel)
         options = Options(**{name: kwargs.pop(name) for name in Options._fields if name in kwargs})
         check_options(options)
         super().__init__(**kwargs)
         self.options = options
+        self.per_channel = per_channel
+
+    def _sync_dist(
+        self, dist_sync_fn: Callable[..., Any] = gather_all_tensors, process_group: object = None
+    ) -> None:
+        """A rank that has seen no image lacks the axis of channels, and gets it here."""
+
+        def gather(state: Tensor, group: object = None) -> list[Tensor]:
+            return list(torch.broadcast_tensors(*dist_sync_fn(state.reshape(-1), group=group)))
+
+        super()._sync_dist(gather if self.per_channel else dist_sync_fn, process_group)
 
     @unscripted  # type: ignore[prop-decorator]
     @property
@@ -74,6 +108,9 @@ class _Similarity(_MeanOverImages):
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
         raise NotImplementedError
 
+    def _objective(self) -> Objective:
+        return Objective("none", per_channel=self.per_channel)
+
 
 class SSIM(_Similarity):
     """Mean `ssim`. It takes that function's options, except `reduction`, and those of `Metric`.
@@ -86,7 +123,7 @@ class SSIM(_Similarity):
     """
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        return loss_of(prepare(preds, target, options), Objective("none"))
+        return loss_of(prepare(preds, target, options), self._objective())
 
 
 class MSSSIM(_Similarity):
@@ -101,7 +138,8 @@ class MSSSIM(_Similarity):
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
         problem = prepare(preds, target, options)
-        return loss_of(problem, multiscale_objective(problem, self.scale_weights, "none"))
+        objective = multiscale_objective(problem, self.scale_weights, "none", self.per_channel)
+        return loss_of(problem, objective)
 
 
 class _Pooled(_Similarity):
@@ -116,7 +154,7 @@ class _Pooled(_Similarity):
         self.pooling = own
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        return loss_of(pooled(preds, target, self._kind, self.pooling, options), Objective("none"))
+        return loss_of(pooled(preds, target, self._kind, self.pooling, options), self._objective())
 
 
 class SSIMRho(_Pooled):

@@ -47,6 +47,26 @@ def _filter(images, kernel, padding):
     return CONVOLVE[kernel.dim()](planes, kernel[None, None])[:, 0].unflatten(0, images.shape[:2])
 
 
+def _moments(x, y, window_size, sigma, padding, mask, mask_mode, weight):
+    """Both means, both variances, the covariance and the weight of each window."""
+    kernel = _kernel(x.dim() - 2, window_size, sigma).to(x.dtype)
+    centre = torch.zeros_like(kernel)
+    centre[tuple((size - 1) // 2 for size in kernel.shape)] = 1
+    weight = torch.ones_like(x) if weight is None else weight.to(x.dtype).expand_as(x)
+    weight = _filter(weight, centre, padding)
+    share = 1
+    if mask is not None:
+        x, y = torch.where(mask, x, 0), torch.where(mask, y, 0)
+        holes = (~mask).expand_as(x).to(x.dtype)
+        spoiling = torch.ones_like(kernel) if mask_mode == "windows" else centre
+        counts = _filter(holes, spoiling, padding) < 0.5
+        weight = weight * counts
+        if mask_mode == "renormalize":
+            share = (1 - _filter(holes, kernel, padding)).where(counts, 1)
+    mx, my, xx, yy, xy = (_filter(t, kernel, padding) / share for t in (x, y, x * x, y * y, x * y))
+    return mx, my, xx - mx**2, yy - my**2, xy - mx * my, weight
+
+
 def maps(
     x,
     y,
@@ -58,22 +78,29 @@ def maps(
     weight=None,
     k=(0.01, 0.03),
     dtype=torch.float64,
+    mask_mode="windows",
+    exponents=None,
+    apart=False,
 ):
-    """Luminance, contrast-structure and weight of each window, for (N, C, ...) images."""
-    x, y = x.to(dtype), y.to(dtype)
-    kernel = _kernel(x.dim() - 2, window_size, sigma).to(dtype)
-    centre = torch.zeros_like(kernel)
-    centre[tuple((size - 1) // 2 for size in kernel.shape)] = 1
-    weight = torch.ones_like(x) if weight is None else weight.to(dtype).expand_as(x)
-    weight = _filter(weight, centre, padding)
-    if mask is not None:
-        x, y = torch.where(mask, x, 0), torch.where(mask, y, 0)
-        holes = _filter((~mask).expand_as(x).to(dtype), torch.ones_like(kernel), padding)
-        weight = weight * (holes < 0.5)
-    mx, my, xx, yy, xy = (_filter(t, kernel, padding) for t in (x, y, x * x, y * y, x * y))
+    """Luminance, contrast-structure and weight of each window, for (N, C, ...) images.
+
+    With `apart`, contrast and structure are two maps.
+    """
+    window = window_size, sigma, padding
+    mx, my, vx, vy, cov, weight = _moments(
+        x.to(dtype), y.to(dtype), *window, mask, mask_mode, weight
+    )
     c1, c2 = (k[0] * data_range) ** 2, (k[1] * data_range) ** 2
     luminance = (2 * mx * my + c1) / (mx**2 + my**2 + c1)
-    return luminance, (2 * (xy - mx * my) + c2) / (xx - mx**2 + yy - my**2 + c2), weight
+    if exponents is None and not apart:
+        return luminance, (2 * cov + c2) / (vx + vy + c2), weight
+    sx, sy = (variance.clamp_min(1e-30).sqrt() for variance in (vx, vy))
+    terms = luminance, (2 * sx * sy + c2) / (vx + vy + c2), (cov + c2 / 2) / (sx * sy + c2 / 2)
+    luminance, contrast, structure = (
+        term.sign() * term.abs() ** power if power else term * 0 + 1
+        for term, power in zip(terms, exponents or (1, 1, 1), strict=True)
+    )
+    return luminance, *((contrast, structure) if apart else [contrast * structure]), weight
 
 
 def ssim(x, y, **options):
@@ -93,6 +120,26 @@ def ms_ssim(x, y, weights=WANG_WEIGHTS, dtype=torch.float64, **options):
         odd = [n for size in reversed(x.shape[2:]) for n in (0, size % 2)]
         x, y = (pool(F.pad(t, odd, "replicate"), 2) for t in (x, y))
     return product.mean(1)
+
+
+def ms_ssim_over_holes(x, y, mask, weights=WANG_WEIGHTS, **options):
+    """Each scale is renormalised, and halved by the mean of the pixels that are there."""
+    x, y, mask, product = x.double(), y.double(), mask.expand_as(x), 1
+    pool = {2: F.avg_pool2d, 3: F.avg_pool3d}[x.dim() - 2]
+    for scale, exponent in enumerate(weights, 1):
+        luminance, cs, counts = maps(x, y, mask=mask, mask_mode="renormalize", **options)
+        term = luminance * cs if scale == len(weights) else cs
+        means = (term * counts).flatten(2).sum(2) / counts.flatten(2).sum(2)
+        product = product * means**exponent
+        if scale == 1:
+            masses = counts.flatten(2).sum(2)
+        odd = [n for size in reversed(x.shape[2:]) for n in (0, size % 2)]
+        x, y, share = (
+            pool(F.pad(t.where(mask, 0), odd, "replicate"), 2) for t in (x, y, torch.ones_like(x))
+        )
+        mask = share > 0
+        x, y = (t / share.where(mask, 1) for t in (x, y))
+    return (product * masses).sum(1) / masses.sum(1)
 
 
 def value_and_grads(function, *tensors):

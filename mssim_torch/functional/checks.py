@@ -40,6 +40,11 @@ def flag(name: str, value: object) -> None:
         raise TypeError(f"{name} must be True or False, got {value!r}")
 
 
+def reduction(value: object, per_channel: object) -> None:
+    one_of("reduction", value, REDUCTIONS)
+    flag("per_channel", per_channel)
+
+
 def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool)
 

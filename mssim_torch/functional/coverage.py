@@ -1,7 +1,7 @@
 """The warning for a mask whose holes spoil nearly every window.
 
-A window counts only if all its pixels are valid. With a tenth of the pixels missing at random, none
-of 11×11 is left: the score is then 1 and the gradient 0, whatever the images.
+By default a window counts only if all its pixels are valid. With a tenth of them missing at random,
+none of 11×11 is left: the score is then 1 and the gradient 0, whatever the images.
 """
 
 from collections.abc import Sequence
@@ -61,8 +61,9 @@ def check_coverage(
                 warn_the_caller(
                     f"mask keeps {own_pixels:.1%} of an image's pixels but only {own_windows:.1%} "
                     f"of its windows{where}, since a window counts only if all its pixels are "
-                    "True. With no window left the score is 1 and the gradient 0. Fill the holes "
-                    "in both images and pass the mask as weight, or use a smaller window_size"
+                    "True. With no window left the score is 1 and the gradient 0. Pass "
+                    'mask_mode="renormalize" to let each window use the pixels that it has, or use '
+                    "a smaller window_size"
                     f"{' or fewer scale_weights' if scale > 1 else ''}."
                 )
                 return

@@ -72,7 +72,7 @@ class Remembering(nn.Module):
         if mask is None and weight is None and data_range is options.data_range:
             return options
         options = options.but(mask=mask, weight=weight, data_range=data_range)
-        if mask is not None:
+        if mask is not None and options.mask_mode == "windows":
             self._check_coverage(input, target, options)
         return options
 

@@ -25,6 +25,7 @@ def ms_ssim(
     *,
     scale_weights: ScaleWeights = None,
     reduction: str = "mean",
+    per_channel: bool = False,
     **options: Unpack[Keywords],
 ) -> Tensor:
     """Multi-scale SSIM of each channel, averaged over the channels.
@@ -37,25 +38,35 @@ def ms_ssim(
 
     Args:
         scale_weights: the exponents wj, finest scale first, used as given. Wang's five by default.
-        options: as for `ssim`.
+        reduction, per_channel, options: as for `ssim`.
 
     Example:
         >>> x = torch.rand(1, 3, 64, 64)
         >>> ms_ssim(x, x, scale_weights=(0.071, 0.453, 0.476))
         tensor(1.)
     """
-    return multiscale(input, target, *Options(**options), scale_weights, reduction, False)
+    return _score(input, target, *Options(**options), scale_weights, reduction, per_channel)
 
 
 @with_shortcuts
-def multiscale(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
-    """After the options come the weights, the reduction, and whether the loss is wanted."""
-    *options, scale_weights, reduction, as_loss = settings
-    checks.one_of("reduction", reduction, checks.REDUCTIONS)
+def _score(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
+    problem, objective = _checked(input, target, *settings)
+    return prepared_score(problem, objective)
+
+
+@with_shortcuts
+def multiscale_loss(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
+    """After the options come the scale weights, the reduction and `per_channel`."""
+    problem, objective = _checked(input, target, *settings)
+    return prepared_loss(problem, objective)
+
+
+def _checked(input: Tensor, target: Tensor, *settings: Any) -> tuple[Problem, Objective]:
+    *options, scale_weights, reduction, per_channel = settings
+    checks.reduction(reduction, per_channel)
     weights = checked_weights(scale_weights)
     problem = prepare(input, target, Options(*options), scales=len(weights))
-    objective = multiscale_objective(problem, weights, reduction)
-    return (prepared_loss if as_loss else prepared_score)(problem, objective)
+    return problem, multiscale_objective(problem, weights, reduction, per_channel)
 
 
 def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:
@@ -71,11 +82,11 @@ def checked_weights(scale_weights: ScaleWeights) -> Sequence[float]:
 
 
 def multiscale_objective(
-    problem: Problem, scale_weights: ScaleWeights, reduction: str
+    problem: Problem, scale_weights: ScaleWeights, reduction: str, per_channel: bool = False
 ) -> Objective:
     weights = checked_weights(scale_weights)
     _check_depth(problem, weights)
-    return Objective(reduction, exponents=tuple(weights))
+    return Objective(reduction, scale_weights=tuple(weights), per_channel=per_channel)
 
 
 def _check_depth(problem: Problem, weights: Sequence[float]) -> None:

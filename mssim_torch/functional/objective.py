@@ -23,16 +23,19 @@ from mssim_torch.runtime.tensors import working_dtype
 
 
 class Objective(NamedTuple):
-    """l1 · mean |x - y| + (1 - l1) · (1 - SSIM), or with exponents, 1 - MS-SSIM."""
+    """l1 · mean |x - y| + (1 - l1) · (1 - SSIM), or with scale weights, 1 - MS-SSIM."""
 
     reduction: str
     l1: float = 0.0
-    exponents: tuple[float, ...] | None = None
+    scale_weights: tuple[float, ...] | None = None
+    per_channel: bool = False
 
 
 class Loss(NamedTuple):
     value: Tensor
-    counted: Tensor | None  # how many images had anything to compare, or None if all had
+    counted: (
+        Tensor | None
+    )  # how many images had anything to compare (by channel), or None if all had
 
 
 class _Request(NamedTuple):
@@ -45,7 +48,7 @@ class _Request(NamedTuple):
 
 
 def loss_of(problem: Problem, objective: Objective) -> Loss:
-    if objective.exponents is None and is_one_mean(problem, objective.reduction):
+    if _is_one_pass(problem, objective):
         return Loss(prepared_loss(problem, objective).result(), None)
     return Loss(*_evaluate(_request(problem, objective), problem))
 
@@ -56,7 +59,7 @@ def score_of(problem: Problem, objective: Objective) -> Tensor:
 
 def prepared_loss(problem: Problem, objective: Objective, factor: float = 1.0) -> Prepared:
     """The value of `loss_of`, times a positive `factor`."""
-    if objective.exponents is None and is_one_mean(problem, objective.reduction):
+    if _is_one_pass(problem, objective):
         l1 = objective.l1
         plan = mean_plan(problem, objective.reduction, factor * (1 - l1), factor * l1)
         return Prepared(problem.but(plan=plan), _one_pass)
@@ -65,7 +68,7 @@ def prepared_loss(problem: Problem, objective: Objective, factor: float = 1.0) -
 
 def prepared_score(problem: Problem, objective: Objective) -> Prepared:
     """The reduction of 1 - each image's loss."""
-    if objective.exponents is None and is_one_mean(problem, objective.reduction):
+    if _is_one_pass(problem, objective):
         return Prepared(problem.but(plan=mean_plan(problem, objective.reduction, -1.0)), _one_pass)
     return Prepared(problem, partial(_score, _request(problem, objective)))
 
@@ -86,11 +89,14 @@ def _scaled_loss(request: _Request, factor: float, problem: Problem) -> Tensor:
 
 
 def _score(request: _Request, problem: Problem) -> Tensor:
-    return perfect_score(problem, request.reducing.reduction) - _evaluate(request, problem).value
+    return perfect_score(problem, request.objective.reduction) - _evaluate(request, problem).value
 
 
 def _evaluate(request: _Request, problem: Problem) -> Outputs:
     pixels = ssim.Operands(problem.x, problem.y, problem.weight, problem.mask, problem.ranges)
+    halves_over_holes = problem.plan.renormalize and len(request.passes) > 1
+    if halves_over_holes or problem.plan.exponents is not None:
+        return _composed(pixels, request)
     return closed_form.evaluate(_RECIPE, pixels, request)
 
 
@@ -101,6 +107,11 @@ def perfect_score(problem: Problem, how: str) -> int:
 def is_one_mean(problem: Problem, how: str) -> bool:
     """Whether all windows count alike in one number, so that the pass itself can finish it."""
     return how != "none" and not problem.is_weighted() and problem.x.numel() > 0
+
+
+def _is_one_pass(problem: Problem, objective: Objective) -> bool:
+    is_one_term = objective.scale_weights is None and not objective.per_channel
+    return is_one_term and is_one_mean(problem, objective.reduction)
 
 
 def mean_plan(problem: Problem, how: str, factor: float, l1: float = 0.0) -> ssim.Plan:
@@ -125,8 +136,8 @@ def absolute_errors(problem: Problem) -> tuple[weber.Operands, weber.Plan]:
 def reduction_plan(problem: Problem, objective: Objective) -> reduction.Plan:
     mixture = (1 - objective.l1, objective.l1) if _has_l1_term(problem, objective) else (1.0,)
     return reduction.Plan(
-        weights=mixture if objective.exponents is None else objective.exponents,
-        product=objective.exponents is not None,
+        weights=mixture if objective.scale_weights is None else objective.scale_weights,
+        product=objective.scale_weights is not None,
         reduction=objective.reduction,
         dtype=working_dtype(problem.x, problem.y),
         backend=problem.plan.backend,
@@ -142,7 +153,7 @@ def _request(problem: Problem, objective: Objective) -> _Request:
     """Plan a pass for each scale. Only the last sees luminance."""
     shape: Sequence[int] = problem.x.shape
     passes = []
-    for _ in range(0 if objective.exponents is None else len(objective.exponents) - 1):
+    for _ in range(0 if objective.scale_weights is None else len(objective.scale_weights) - 1):
         passes.append(problem.averaging(shape).but(luminance=False, output="parts"))
         shape = halved_shape(shape)
     last = problem.averaging(shape).but(output="parts")
@@ -159,6 +170,11 @@ def _passes(problem: Problem, request: _Request) -> Iterator[tuple[ssim.Operands
         yield problem.operands(), plan
 
 
+def _reduced(terms: list[Tensor], request: _Request, want_slopes: bool) -> reduction.Result:
+    reduce = reduction.reduce_each_channel if request.objective.per_channel else reduction.reduce
+    return reduce(terms, request.reducing, want_slopes)
+
+
 def _composed(pixels: ssim.Operands, request: _Request) -> Outputs:
     problem = Problem(*pixels, request.plan)
     terms = [
@@ -167,7 +183,7 @@ def _composed(pixels: ssim.Operands, request: _Request) -> Outputs:
     ]
     if _has_l1_term(problem, request.objective):
         terms.append(weber.run(*absolute_errors(problem), False, False).term)
-    result = reduction.reduce(terms, request.reducing)
+    result = _reduced(terms, request, want_slopes=False)
     return Outputs(result.loss, result.counted)
 
 
@@ -198,7 +214,7 @@ def _fused(
         errors = weber.run(*absolute_errors(problem), want_x, want_y)
         terms.append(errors.term)
         of_l1 = Gradients(errors.grad_x, errors.grad_y)
-    loss, counted, slopes = reduction.reduce(terms, request.reducing, want_slopes=want_x or want_y)
+    loss, counted, slopes = _reduced(terms, request, want_slopes=want_x or want_y)
     kept_x = _Kept([each.grad_x for each in results if each.grad_x is not None], of_l1.x)
     kept_y = _Kept([each.grad_y for each in results if each.grad_y is not None], of_l1.y)
 
@@ -220,6 +236,8 @@ def _fused(
         return finished
 
     def combine(saved: ssim.Operands, upstream: Tensor) -> Gradients:
+        if request.objective.per_channel:
+            upstream = upstream.expand(saved.x.shape[:2])
         return Gradients(
             gradient_of(saved.x, kept_x, upstream), gradient_of(saved.y, kept_y, upstream)
         )

@@ -19,7 +19,7 @@ Sigma = float | Sequence[float | None] | None
 
 
 class Options(NamedTuple):
-    """The keyword arguments of `ssim`, which documents them, other than `reduction`."""
+    """The keyword arguments of `ssim`, which documents them, other than those that reduce."""
 
     data_range: DataRange = None
     window_size: WindowSize = 11
@@ -32,6 +32,9 @@ class Options(NamedTuple):
     mask: Tensor | None = None
     weight: Tensor | None = None
     backend: str = "auto"
+    # New ones go last: saved accumulators hold these fields by position.
+    exponents: Sequence[float] = (1, 1, 1)
+    mask_mode: str = "windows"
 
     def but(self, **changes: object) -> "Options":
         return Options(*replaced(self, Options._fields, changes))
@@ -51,9 +54,21 @@ class Keywords(TypedDict, total=False):
     mask: Tensor | None
     weight: Tensor | None
     backend: str
+    exponents: Sequence[float]
+    mask_mode: str
 
 
-_SETTINGS = ("window_size", "sigma", "k", "padding", "sample_covariance", "downsample", "backend")
+_SETTINGS = (
+    "window_size",
+    "sigma",
+    "k",
+    "padding",
+    "sample_covariance",
+    "downsample",
+    "backend",
+    "exponents",
+    "mask_mode",
+)
 
 
 def plan_for(options: Options, dims: int) -> Plan:
@@ -94,9 +109,12 @@ def _make_plan(
     sample_covariance: bool,
     downsample: bool,
     backend: str,
+    exponents: Sequence[float],
+    mask_mode: str,
 ) -> Plan:
     """Check the options that do not depend on the images, and make the pass's plan of them."""
     checks.one_of("padding", padding, PADDINGS)
+    checks.one_of("mask_mode", mask_mode, ("windows", "renormalize"))
     checks.backend(backend)
     checks.flag("sample_covariance", sample_covariance)
     checks.flag("downsample", downsample)
@@ -114,7 +132,21 @@ def _make_plan(
             raise ValueError("sample_covariance=True needs a window_size above 1, got 1")
         c2 *= (pixels - 1) / pixels  # the same as scaling all second moments up
     taps = tuple([gaussian_taps(n, s) for n, s in zip(sizes, sigmas, strict=True)])
-    return Plan(Window(taps, padding), c1, c2, 1.0, backend)
+    return _with_exponents(Plan(Window(taps, padding), c1, c2, 1.0, backend), exponents)
+
+
+def _with_exponents(plan: Plan, exponents: Sequence[float]) -> Plan:
+    if not checks.is_sequence(exponents) or len(exponents) != 3:
+        raise ValueError(
+            "exponents must be three numbers, for luminance, contrast and structure, "
+            f"got {exponents!r}"
+        )
+    alpha, beta, gamma = [checks.number("exponents", each, zero=True) for each in exponents]
+    if alpha == beta == gamma == 0:
+        raise ValueError(f"exponents must not all be zero, got {exponents!r}")
+    if beta == gamma == 1 and alpha in (0, 1):  # the kernels have these two
+        return plan.but(luminance=alpha == 1)
+    return plan.but(exponents=(alpha, beta, gamma))
 
 
 _cached_plan = lru_cache(maxsize=256, typed=True)(_make_plan)

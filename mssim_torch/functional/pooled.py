@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
@@ -11,8 +12,11 @@ from mssim_torch.functional.objective import Objective, score_of
 from mssim_torch.functional.options import Keywords, Options
 from mssim_torch.functional.problem import Problem, prepare
 from mssim_torch.kernels import pooling
+from mssim_torch.kernels.filters import differentiable_blur
+from mssim_torch.kernels.reduction import weighted_mean
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.tensors import working_dtype
+from mssim_torch.window import Window, gaussian_taps, pad
 
 
 class PoolingOptions(NamedTuple):
@@ -48,7 +52,12 @@ def split_options(keywords: PooledKeywords) -> tuple[PoolingOptions, Options]:
 
 @on_cpu_for_numba
 def ssim_rho(
-    input: Tensor, target: Tensor, *, reduction: str = "mean", **options: Unpack[PooledKeywords]
+    input: Tensor,
+    target: Tensor,
+    *,
+    reduction: str = "mean",
+    per_channel: bool = False,
+    **options: Unpack[PooledKeywords],
 ) -> Tensor:
     """SSIM with each window weighted by 1 - ρ, for images with two spatial axes.
 
@@ -59,24 +68,31 @@ def ssim_rho(
         weights_from: "input", the distorted image, or "target".
         detach_weights: True keeps a network from gaining by moving the weights.
         block_size, patch_size, sample_step: 4, 32 and 4, as in the paper.
-        options: as for `ssim`.
+        reduction, per_channel, options: as for `ssim`.
 
     Example:
         >>> x = torch.rand(1, 3, 48, 48)
         >>> ssim_rho(x, x)
         tensor(1.)
     """
-    checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    return score_of(pooled(input, target, "rho", *split_options(options)), Objective(reduction))
+    checks.reduction(reduction, per_channel)
+    objective = Objective(reduction, per_channel=per_channel)
+    return score_of(pooled(input, target, "rho", *split_options(options)), objective)
 
 
 @on_cpu_for_numba
 def ssim_cos(
-    input: Tensor, target: Tensor, *, reduction: str = "mean", **options: Unpack[PooledKeywords]
+    input: Tensor,
+    target: Tensor,
+    *,
+    reduction: str = "mean",
+    per_channel: bool = False,
+    **options: Unpack[PooledKeywords],
 ) -> Tensor:
     """`ssim_rho` with the cosine between luminance and contrast in place of their correlation."""
-    checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    return score_of(pooled(input, target, "cos", *split_options(options)), Objective(reduction))
+    checks.reduction(reduction, per_channel)
+    objective = Objective(reduction, per_channel=per_channel)
+    return score_of(pooled(input, target, "cos", *split_options(options)), objective)
 
 
 @on_cpu_for_numba
@@ -121,4 +137,16 @@ def _weights(problem: Problem, kind: str, own: PoolingOptions) -> Tensor:
     images = images.detach() if own.detach_weights else images
     dtype = working_dtype(problem.x, problem.y)
     plan = pooling.Plan(sizes, problem.plan.data_range, dtype, problem.plan.backend)
+    if problem.mask is not None and problem.plan.renormalize:
+        filled = _filled(images.to(dtype), problem.mask)
+        return pooling.weights(pooling.Operands(filled, None, problem.ranges), plan)
     return pooling.weights(pooling.Operands(images, problem.mask, problem.ranges), plan)
+
+
+def _filled(images: Tensor, mask: Tensor) -> Tensor:
+    """Each hole gets the mean of its unmasked neighbours. As black, it would pass for contrast."""
+    box = Window((gaussian_taps(3, None),) * 2, "zeros")
+    known = torch.where(mask, images, 0)
+    present = mask.to(images.dtype).expand(-1, -1, *images.shape[2:])
+    sums, shares = [differentiable_blur(pad(each, box), box) for each in (known, present)]
+    return torch.where(mask, known, weighted_mean(sums, shares))

@@ -37,7 +37,10 @@ class Problem(NamedTuple):
         weight = self.weight
         if weight is not None:
             weight = centres(weight, self.plan.window, self.x.shape)
-        if self.mask is not None:
+        if self.mask is not None and self.plan.renormalize:
+            counts = centres(self.mask, self.plan.window, self.x.shape)
+            weight = counts if weight is None else torch.where(counts, weight, 0)
+        elif self.mask is not None:
             weight = window_weights(self.mask, weight, self.plan.window, self.plan.backend)
         return Operands(self.x, self.y, weight, self.mask, self.ranges)
 
@@ -62,7 +65,11 @@ class Problem(NamedTuple):
         """Each window's SSIM times its weight."""
         operands = self.operands()
         values = evaluate(operands.but(weight=None), self.plan.but(output="map")).value
-        values = values if operands.weight is None else values * operands.weight.to(values.dtype)
+        return self.weighted_map(values, operands.weight)
+
+    def weighted_map(self, values: Tensor, weight: Tensor | None) -> Tensor:
+        """A pass's map times the windows' weights, without the windows that are spare."""
+        values = values if weight is None else values * weight.to(values.dtype)
         for axis, spare in enumerate(self.plan.window.spare(), start=2):
             values = values.narrow(axis, 1, values.shape[axis] - 1) if spare else values
         return values
@@ -70,22 +77,35 @@ class Problem(NamedTuple):
     def shrunk(self, factor: int) -> "Problem":
         """This problem on the means of blocks. For 2 it is the next scale of a pyramid."""
         dtype = working_dtype(self.x, self.y)
+        if self.mask is not None and self.plan.renormalize:
+            return self._shrunk_over_present(self.mask, factor)
         if factor == 2:
             return self.shrunk_to(*halve_pair(self.x, self.y, dtype, self.plan.backend), factor)
         x, y = block_mean(self.x, factor, dtype), block_mean(self.y, factor, dtype)
         return self.shrunk_to(x, y, factor)
 
     def shrunk_to(self, x: Tensor, y: Tensor, factor: int) -> "Problem":
-        """`shrunk`, given the images' means."""
-
-        def shrink(values: Tensor, dtype: torch.dtype) -> Tensor:
-            if factor == 2:
-                return halve(values, dtype, self.plan.backend)
-            return block_mean(values, factor, dtype)
-
-        weight = None if self.weight is None else shrink(self.weight, x.dtype)
-        mask = None if self.mask is None else shrink(self.mask, torch.bool)
+        """`shrunk`, given the images' means. A block is unmasked if all its pixels are."""
+        weight = None if self.weight is None else self._means(self.weight, factor, x.dtype)
+        mask = None if self.mask is None else self._means(self.mask, factor, torch.bool)
         return Problem(x, y, weight, mask, self.ranges, self.plan)
+
+    def _shrunk_over_present(self, mask: Tensor, factor: int) -> "Problem":
+        """A block is the mean of its unmasked pixels, and is unmasked if it has any."""
+        dtype = working_dtype(self.x, self.y)
+        share = self._means(mask, factor, dtype)
+        is_present = share > 0
+        divisor = share + ~is_present
+        x, y = [
+            self._means(torch.where(mask, images.to(dtype), 0), factor, dtype) / divisor
+            for images in (self.x, self.y)
+        ]
+        return self.but(mask=None).shrunk_to(x, y, factor).but(mask=is_present)
+
+    def _means(self, values: Tensor, factor: int, dtype: torch.dtype) -> Tensor:
+        if factor == 2:
+            return halve(values, dtype, self.plan.backend)
+        return block_mean(values, factor, dtype)
 
 
 def prepare(
@@ -120,14 +140,23 @@ def prepare(
         ranges = data_range
     elif data_range != 1:
         plan = plan.but(data_range=data_range)
+    if mask is not None and options.mask_mode == "renormalize":
+        plan = plan.but(renormalize=True)
     problem = Problem(checks.native(x), checks.native(y), weight, mask, ranges, plan)
     if options.downsample and (factor := downsampling_factor(x.shape[2], x.shape[3])) > 1:
         problem = problem.shrunk(factor)
         _check_size(problem.x.shape, plan.window, False, " after downsampling")
-    if mask is not None and not torch.compiler.is_compiling():
+    if mask is not None and not plan.renormalize and not torch.compiler.is_compiling():
         assert problem.mask is not None
         check_coverage(mask, problem.mask, problem.x.shape, plan.window, scales, coverage)
     return problem
+
+
+def with_axes_of(input: Tensor, values: Tensor) -> Tensor:
+    """A map `(N, C, *windows)` with as many axes as the user's input."""
+    if values.dim() < input.dim():  # a video
+        return values.unflatten(1, input.shape[1:3])
+    return values if values.dim() == input.dim() else values.reshape(values.shape[-input.dim() :])
 
 
 def downsampling_factor(height: int, width: int) -> int:

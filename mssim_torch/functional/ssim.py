@@ -8,11 +8,12 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
-from mssim_torch.functional.checks import REDUCTIONS, DataRange
+from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.objective import (
     Objective,
     absolute_errors,
     is_one_mean,
+    loss_of,
     mean_plan,
     perfect_score,
     prepared_loss,
@@ -22,7 +23,7 @@ from mssim_torch.functional.objective import (
     score_of,
 )
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize
-from mssim_torch.functional.problem import Problem, prepare
+from mssim_torch.functional.problem import Problem, prepare, with_axes_of
 from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.kernels import weber
 from mssim_torch.kernels.reduction import as_parts, reduce
@@ -40,13 +41,16 @@ def ssim(
     window_size: WindowSize = 11,
     sigma: Sigma = 1.5,
     k: Sequence[float] = (0.01, 0.03),
+    exponents: Sequence[float] = (1, 1, 1),
     padding: str = "valid",
     sample_covariance: bool = False,
     downsample: bool = False,
     spatial_dims: int | None = None,
     mask: Tensor | None = None,
+    mask_mode: str = "windows",
     weight: Tensor | None = None,
     reduction: str = "mean",
+    per_channel: bool = False,
     backend: str = "auto",
 ) -> Tensor:
     """Mean structural similarity (Wang et al. 2004), differentiable in both images.
@@ -61,12 +65,16 @@ def ssim(
             channels. None is 1 for floats and booleans, and the maximum for uint8 and uint16.
         window_size, sigma: a number or one per axis. `sigma=None` is a box.
         k: Ci = (ki · data_range)².
+        exponents: of luminance, contrast and structure. A negative term keeps its sign.
         padding: "valid", "zeros", "reflect" or "replicate".
         sample_covariance: scale second moments by n / (n - 1), as scikit-image does.
         downsample: first average blocks, to about 256 pixels on the shorter side.
-        mask: boolean. A window counts only if all its pixels are True.
+        mask: boolean. Pixels where it is False may hold anything.
+        mask_mode: with "windows", a window counts only if all its pixels are True. With
+            "renormalize" it uses those that are, and counts if its centre is.
         weight: non-negative. Each window is weighted by the value at its centre.
         reduction: "mean" or "sum" over images, or "none" for shape `(N,)`.
+        per_channel: keep the channel axis, for shape `(C,)`, or `(N, C)` with "none".
         backend: "auto", "eager", "numba" or "triton".
 
     Example:
@@ -79,43 +87,39 @@ def ssim(
         window_size=window_size,
         sigma=sigma,
         k=k,
+        exponents=exponents,
         padding=padding,
         sample_covariance=sample_covariance,
         downsample=downsample,
         spatial_dims=spatial_dims,
         mask=mask,
+        mask_mode=mask_mode,
         weight=weight,
         backend=backend,
     )
-    return _score(input, target, *options, reduction)
+    return _score(input, target, *options, reduction, per_channel)
 
 
 @with_shortcuts
 def _score(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
-    *options, reduction = settings
-    checks.one_of("reduction", reduction, REDUCTIONS)
-    return prepared_score(prepare(input, target, Options(*options)), Objective(reduction))
+    *options, reduction, per_channel = settings
+    checks.reduction(reduction, per_channel)
+    problem = prepare(input, target, Options(*options))
+    return prepared_score(problem, Objective(reduction, per_channel=per_channel))
 
 
 @on_cpu_for_numba
 def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tensor:
     """The SSIM of each window and channel, differentiable, with as many axes as `input`.
 
-    It takes the options of `ssim` except `reduction`. Each window is multiplied by its `weight`,
-    and is 0 if `mask` leaves it out.
+    It takes the options of `ssim` except `reduction` and `per_channel`. Each window is multiplied
+    by its `weight`, and is 0 if `mask` leaves it out.
 
     Example:
         >>> ssim_map(torch.rand(3, 32, 32), torch.rand(3, 32, 32)).shape
         torch.Size([3, 22, 22])
     """
-    return _with_axes_of(input, _map(input, target, *Options(**options)))
-
-
-def _with_axes_of(input: Tensor, values: Tensor) -> Tensor:
-    """A map `(N, C, *windows)` with as many axes as the user's input."""
-    if values.dim() < input.dim():  # a video
-        return values.unflatten(1, input.shape[1:3])
-    return values if values.dim() == input.dim() else values.reshape(values.shape[-input.dim() :])
+    return with_axes_of(input, _map(input, target, *Options(**options)))
 
 
 @with_shortcuts
@@ -125,11 +129,16 @@ def _map(input: Tensor, target: Tensor, *options: Any) -> Prepared:
 
 @on_cpu_for_numba
 def ssim_value_and_grad(
-    input: Tensor, target: Tensor, *, reduction: str = "mean", **options: Unpack[Keywords]
+    input: Tensor,
+    target: Tensor,
+    *,
+    reduction: str = "mean",
+    per_channel: bool = False,
+    **options: Unpack[Keywords],
 ) -> tuple[Tensor, Tensor]:
     """`ssim` and its gradient with respect to `input`, from one pass and with no graph.
 
-    With `reduction="none"`, each image gets the gradient of its own score. The gradient has the
+    With several scores, each image or channel gets the gradient of its own. The gradient has the
     dtype of `input`, or for integers that of the score.
 
     Example:
@@ -137,30 +146,32 @@ def ssim_value_and_grad(
         >>> gradient.shape
         torch.Size([16, 16])
     """
-    checks.one_of("reduction", reduction, REDUCTIONS)
+    checks.reduction(reduction, per_channel)
     settings = Options(**options)
-    checks.image("input", input)
-    shape = input.shape
-    input, target = checks.broadcast_pair(input, target, settings.spatial_dims)
-    input = input.detach()
-    target = target.detach()
+    x, y = checks.broadcast_pair(input, target, settings.spatial_dims)
+    x, y = x.detach(), y.detach()
     with torch.no_grad():
-        if settings.downsample is False:
-            value, gradient = _value_and_gradient(prepare(input, target, settings), reduction)
+        full = prepare(x, y, settings if settings.downsample is False else _full_size(settings))
+        if settings.downsample is False and not per_channel and full.plan.exponents is None:
+            value, gradient = _value_and_gradient(full, reduction)
         else:
-            full = prepare(input, target, settings.but(downsample=False))
             given = settings
             if settings.data_range is None:  # it follows the dtype, which is about to change
                 given = settings.but(data_range=full.plan.data_range)
+            objective = Objective(reduction, per_channel=per_channel)
             value, pullback = torch.func.vjp(
-                lambda x: score_of(prepare(x, target, given), Objective(reduction)),
-                input.to(working_dtype(full.x, full.y)),
+                lambda leaf: score_of(prepare(leaf, y, given), objective),
+                x.to(working_dtype(full.x, full.y)),
             )[:2]
             (gradient,) = pullback(torch.ones_like(value))
-    gradient = gradient.reshape(input.shape)
-    if input.shape != shape:  # one input was scored against several targets
+    gradient = gradient.reshape(x.shape)
+    if x.shape != input.shape:  # one input was scored against several targets
         gradient = gradient.sum(0, keepdim=True)
     return value, gradient.to(input.dtype) if input.is_floating_point() else gradient
+
+
+def _full_size(options: Options) -> Options:
+    return options.but(downsample=False)
 
 
 def _value_and_gradient(problem: Problem, reduction: str) -> tuple[Tensor, Tensor]:
@@ -180,18 +191,23 @@ def _value_and_gradient(problem: Problem, reduction: str) -> tuple[Tensor, Tenso
     return perfect_score(problem, reduction) - loss, gradient * -spread(slopes[0], gradient)
 
 
-def ssim_loss(input: Tensor, target: Tensor, options: Options, reduction: str, l1: float) -> Tensor:
+def ssim_loss(input: Tensor, target: Tensor, options: Options, objective: Objective) -> Tensor:
     """l1 · mean |input - target| + (1 - l1) · (1 - SSIM), reduced over the images."""
+    reduction, l1, per_channel = objective.reduction, objective.l1, objective.per_channel
     if not (l1 and options.downsample):
-        return _loss(input, target, *options, reduction, l1)
-    similarity_term = _loss(input, target, *options, reduction, 0.0)
-    full_size = prepare(input, target, options.but(downsample=False))
-    errors = weber.loss(*absolute_errors(full_size), reduction)
+        return _loss(input, target, *options, reduction, per_channel, l1)
+    similarity_term = _loss(input, target, *options, reduction, per_channel, 0.0)
+    full_size = prepare(input, target, _full_size(options))
+    if per_channel:
+        errors = loss_of(full_size, Objective(reduction, 1.0, per_channel=True)).value
+    else:
+        errors = weber.loss(*absolute_errors(full_size), reduction)
     return (1 - l1) * similarity_term + l1 * errors
 
 
 @with_shortcuts
 def _loss(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
-    *options, reduction, l1 = settings
-    checks.one_of("reduction", reduction, REDUCTIONS)
-    return prepared_loss(prepare(input, target, Options(*options)), Objective(reduction, l1))
+    *options, reduction, per_channel, l1 = settings
+    checks.reduction(reduction, per_channel)
+    problem = prepare(input, target, Options(*options))
+    return prepared_loss(problem, Objective(reduction, l1, per_channel=per_channel))

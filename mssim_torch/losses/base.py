@@ -13,7 +13,14 @@ class Loss(Remembering):
 
     reduction: str
     # TorchScript would stop at their annotations.
-    __jit_ignored_attributes__ = ("a", "channel_weights", "data_range", "measure", "scale_weights")
+    __jit_ignored_attributes__ = (
+        "a",
+        "channel_weights",
+        "data_range",
+        "exponents",
+        "measure",
+        "scale_weights",
+    )
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__()

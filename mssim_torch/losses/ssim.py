@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale
+from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_loss
 from mssim_torch.functional.objective import Objective, loss_of
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, check_options
 from mssim_torch.functional.pooled import (
@@ -27,6 +27,11 @@ _OPTIONS_OF = attrgetter(*Options._fields)
 
 
 class _WindowedLoss(Loss):
+    # For modules that were saved without them.
+    exponents: Sequence[float] = (1, 1, 1)
+    mask_mode = "windows"
+    per_channel = False
+
     def __init__(
         self,
         *,
@@ -34,19 +39,23 @@ class _WindowedLoss(Loss):
         window_size: WindowSize = 11,
         sigma: Sigma = 1.5,
         k: Sequence[float] = (0.01, 0.03),
+        exponents: Sequence[float] = (1, 1, 1),
         padding: str = "valid",
         sample_covariance: bool = False,
         downsample: bool = False,
         spatial_dims: int | None = None,
         mask: Tensor | None = None,
+        mask_mode: str = "windows",
         weight: Tensor | None = None,
         reduction: str = "mean",
+        per_channel: bool = False,
         backend: str = "auto",
     ) -> None:
         given = locals()
         options = Options(*[given[name] for name in Options._fields])
         check_options(options)
-        super().__init__(**options._asdict(), reduction=reduction)
+        checks.flag("per_channel", per_channel)
+        super().__init__(**options._asdict(), reduction=reduction, per_channel=per_channel)
 
     @unscripted
     @on_cpu_for_numba
@@ -76,7 +85,8 @@ class _SingleScaleLoss(_WindowedLoss):
         return 0.0
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
-        return ssim_loss(input, target, options, self.reduction, self._l1())
+        objective = Objective(self.reduction, self._l1(), None, self.per_channel)
+        return ssim_loss(input, target, options, objective)
 
 
 class SSIMLoss(_SingleScaleLoss):
@@ -101,9 +111,14 @@ class L1SSIMLoss(_SingleScaleLoss):
     ssim_weight: float
 
     def __init__(
-        self, ssim_weight: float = 0.2, *, reduction: str = "mean", **options: Unpack[Keywords]
+        self,
+        ssim_weight: float = 0.2,
+        *,
+        reduction: str = "mean",
+        per_channel: bool = False,
+        **options: Unpack[Keywords],
     ) -> None:
-        super().__init__(reduction=reduction, **options)
+        super().__init__(reduction=reduction, per_channel=per_channel, **options)
         if checks.number("ssim_weight", ssim_weight, zero=True) > 1:
             raise ValueError(f"ssim_weight must be between 0 and 1, got {ssim_weight!r}")
         self._keep(ssim_weight=float(ssim_weight))
@@ -127,31 +142,39 @@ class MSSSIMLoss(_WindowedLoss):
         *,
         scale_weights: ScaleWeights = None,
         reduction: str = "mean",
+        per_channel: bool = False,
         **options: Unpack[Keywords],
     ) -> None:
-        super().__init__(reduction=reduction, **options)
+        super().__init__(reduction=reduction, per_channel=per_channel, **options)
         self._keep(scale_weights=tuple(checked_weights(scale_weights)))
 
     def _scales(self) -> int:
         return len(checked_weights(self.scale_weights))
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
-        return multiscale(input, target, *options, self.scale_weights, self.reduction, True)
+        settings = *options, self.scale_weights, self.reduction, self.per_channel
+        return multiscale_loss(input, target, *settings)
 
 
 class _PooledLoss(_WindowedLoss):
     _kind: str
 
-    def __init__(self, *, reduction: str = "mean", **options: Unpack[PooledKeywords]) -> None:
+    def __init__(
+        self,
+        *,
+        reduction: str = "mean",
+        per_channel: bool = False,
+        **options: Unpack[PooledKeywords],
+    ) -> None:
         own, shared = split_options(options)
         own.checked(self._kind)
-        super().__init__(reduction=reduction, **shared._asdict())
+        super().__init__(reduction=reduction, per_channel=per_channel, **shared._asdict())
         self._keep(**own._asdict())
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         own = PoolingOptions(*[getattr(self, name) for name in PoolingOptions._fields])
         problem = pooled(input, target, self._kind, own, options)
-        return loss_of(problem, Objective(self.reduction)).value
+        return loss_of(problem, Objective(self.reduction, per_channel=self.per_channel)).value
 
 
 class SSIMRhoLoss(_PooledLoss):

@@ -50,6 +50,8 @@ def compare_with_eager(shape, window, padding, kind, dtype, channels_last=False)
     options = {"window_size": window, "padding": padding, "spatial_dims": len(window)}
     if kind in ("masked", "map"):
         options |= {"mask": torch.rand(shape) > 0.002, "weight": torch.rand(shape[2:])}
+    if kind == "holes":
+        options |= {"mask": torch.rand(shape) > 0.3, "mask_mode": "renormalize"}
 
     def function(x, y, backend):
         if kind == "l1":
@@ -67,7 +69,7 @@ def compare_with_eager(shape, window, padding, kind, dtype, channels_last=False)
 
 cases = (
     st.sampled_from(PADDINGS),
-    st.sampled_from(["plain", "masked", "map", "l1"]),
+    st.sampled_from(["plain", "masked", "map", "l1", "holes"]),
     st.sampled_from([torch.float32, torch.float64]),
 )
 
@@ -165,6 +167,8 @@ def test_edges_of_parts_change_no_bit(short_sums, data, window, count, padding, 
     options |= {"data_range": 1, "backend": "numba"}
     if kind == "masked":
         options["weight"] = torch.rand(shape[2:])
+    if kind == "holes":
+        options |= {"mask": torch.rand(shape) > 0.3, "mask_mode": "renormalize"}
     function = partial(ssim_map if kind == "map" else ssim, **options)
     if kind == "l1":
         function = L1SSIMLoss(**options)

@@ -36,6 +36,12 @@ for cut in (1, 0):  # uneven shards, then an empty one
     metric.update(x[shard], y[shard])
     torch.testing.assert_close(metric.compute(), reference.ssim(x, y).mean().float())
 
+metric = metrics.SSIM(per_channel=True)
+if rank:  # the other never learns how many channels there are
+    metric.update(x, y)
+by_channel = [reference.ssim(x[:, c : c + 1], y[:, c : c + 1]).mean() for c in range(2)]
+torch.testing.assert_close(metric.compute(), torch.stack(by_channel).float())
+
 mesh = init_device_mesh("cpu", (2,))
 x, y = reference.noisy_pair(3, 2, 23, 24)  # uneven shards
 for loss in (

@@ -1,0 +1,36 @@
+"""The three maps that say why a score is low."""
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from mssim_torch.functional.options import Keywords, Options
+from mssim_torch.functional.problem import prepare, with_axes_of
+from mssim_torch.kernels.ssim import Components, components
+from mssim_torch.runtime.host import on_cpu_for_numba
+
+
+@on_cpu_for_numba
+def ssim_components(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Components:
+    """The maps `luminance`, `contrast` and `structure`, whose product is `ssim_map`.
+
+        luminance = (2·μx·μy + C1) / (μx² + μy² + C1)
+        contrast = (2·σx·σy + C2) / (σx² + σy² + C2)
+        structure = (σxy + C3) / (σx·σy + C3),  with C3 = C2 / 2
+
+    They are differentiable, and take the options of `ssim_map`. Each is raised to its own of the
+    `exponents`, and is 0 where `mask` leaves a window out. A `weight` multiplies the first alone.
+
+    Example:
+        >>> x = torch.rand(3, 32, 32)
+        >>> [round(float(each.mean()), 1) for each in ssim_components(x, 1 - x)]
+        [1.0, 1.0, -1.0]
+    """
+    problem = prepare(input, target, Options(**options))
+    operands = problem.operands()
+    luminance, contrast, structure = components(operands, problem.plan)
+    counts = None if problem.mask is None else problem.but(weight=None).operands().weight
+    return Components(
+        with_axes_of(input, problem.weighted_map(luminance, operands.weight)),
+        with_axes_of(input, problem.weighted_map(contrast, counts)),
+        with_axes_of(input, problem.weighted_map(structure, counts)),
+    )
