@@ -16,10 +16,12 @@ from torch import Tensor
 from mssim_torch.functional.problem import Problem
 from mssim_torch.functional.shortcuts import Prepared
 from mssim_torch.kernels import fold, reduction, scale, ssim, weber
-from mssim_torch.kernels.pyramid import halved_shape
+from mssim_torch.kernels.pyramid import halve, halved_shape
 from mssim_torch.runtime import closed_form
 from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
 from mssim_torch.runtime.tensors import working_dtype
+
+_ONE_VOXEL = 1 / 8  # the least share that a block with any unmasked pixel can have
 
 
 class Objective(NamedTuple):
@@ -94,8 +96,7 @@ def _score(request: _Request, problem: Problem) -> Tensor:
 
 def _evaluate(request: _Request, problem: Problem) -> Outputs:
     pixels = ssim.Operands(problem.x, problem.y, problem.weight, problem.mask, problem.ranges)
-    halves_over_holes = problem.plan.renormalize and len(request.passes) > 1
-    if halves_over_holes or problem.plan.exponents is not None:
+    if problem.plan.exponents is not None:  # no kernel gives their gradient
         return _composed(pixels, request)
     return closed_form.evaluate(_RECIPE, pixels, request)
 
@@ -201,9 +202,12 @@ def _fused(
     problem = Problem(*pixels, request.plan)
     results = []
     shapes = [problem.x.shape]
+    holed = []  # the masks of the scales that were halved over their unmasked pixels
     current = problem
     for plan in request.passes[:-1]:
         result = scale.run(current.operands(), plan, want_x, want_y)
+        if plan.renormalize and current.mask is not None:
+            holed.append(current.mask)
         current = current.shrunk_to(result.halved_x, result.halved_y, 2)
         results.append(ssim.Result(result.value, None, result.grad_x, result.grad_y))
         shapes.append(current.x.shape)
@@ -223,6 +227,9 @@ def _fused(
         assert slopes is not None
         finished = None
         for level, gradient in reversed(list(enumerate(kept.by_scale))):
+            if holed and finished is not None:  # a block's mean had fewer pixels to share it
+                share = halve(holed[level], finished.dtype, request.plan.backend)
+                finished = finished.div_(share.clamp_(min=_ONE_VOXEL))
             operands = fold.Operands(
                 gradient=gradient,
                 image=image if level == 0 else None,
@@ -233,6 +240,8 @@ def _fused(
                 other_slopes=None if kept.of_l1 is None else slopes[-1],
             )
             finished = fold.finish(operands, ssim.folding(gradient, shapes[level], request.plan))
+        if holed and finished is not None:  # holes got a part of their blocks' gradient
+            finished = finished.mul_(holed[0].to(finished.dtype))
         return finished
 
     def combine(saved: ssim.Operands, upstream: Tensor) -> Gradients:

@@ -12,7 +12,7 @@ from mssim_torch.functional.coverage import CoverageCheck, check_coverage
 from mssim_torch.functional.options import Options, plan_for
 from mssim_torch.functional.units import value_range
 from mssim_torch.kernels.erosion import window_weights
-from mssim_torch.kernels.pyramid import block_mean, halve, halve_pair
+from mssim_torch.kernels.pyramid import block_mean, halve, halve_pair, masked_mean
 from mssim_torch.kernels.reduction import Sums
 from mssim_torch.kernels.ssim import Operands, Plan, evaluate
 from mssim_torch.runtime.tensors import replaced, working_dtype
@@ -75,32 +75,33 @@ class Problem(NamedTuple):
         return values
 
     def shrunk(self, factor: int) -> "Problem":
-        """This problem on the means of blocks. For 2 it is the next scale of a pyramid."""
+        """This problem on the means of blocks. For 2 it is the next scale of a pyramid.
+
+        If it renormalises, the means are over the unmasked pixels.
+        """
         dtype = working_dtype(self.x, self.y)
-        if self.mask is not None and self.plan.renormalize:
-            return self._shrunk_over_present(self.mask, factor)
+        mask = self.mask if self.plan.renormalize else None
         if factor == 2:
-            return self.shrunk_to(*halve_pair(self.x, self.y, dtype, self.plan.backend), factor)
-        x, y = block_mean(self.x, factor, dtype), block_mean(self.y, factor, dtype)
+            x, y = halve_pair(self.x, self.y, dtype, self.plan.backend, mask)
+        else:
+            x, y = (
+                masked_mean(self.x, mask, factor, dtype),
+                masked_mean(self.y, mask, factor, dtype),
+            )
         return self.shrunk_to(x, y, factor)
 
     def shrunk_to(self, x: Tensor, y: Tensor, factor: int) -> "Problem":
-        """`shrunk`, given the images' means. A block is unmasked if all its pixels are."""
-        weight = None if self.weight is None else self._means(self.weight, factor, x.dtype)
-        mask = None if self.mask is None else self._means(self.mask, factor, torch.bool)
-        return Problem(x, y, weight, mask, self.ranges, self.plan)
+        """`shrunk`, given the images' means.
 
-    def _shrunk_over_present(self, mask: Tensor, factor: int) -> "Problem":
-        """A block is the mean of its unmasked pixels, and is unmasked if it has any."""
-        dtype = working_dtype(self.x, self.y)
-        share = self._means(mask, factor, dtype)
-        is_present = share > 0
-        divisor = share + ~is_present
-        x, y = [
-            self._means(torch.where(mask, images.to(dtype), 0), factor, dtype) / divisor
-            for images in (self.x, self.y)
-        ]
-        return self.but(mask=None).shrunk_to(x, y, factor).but(mask=is_present)
+        A block is unmasked if all its pixels are, or when renormalising, if any is.
+        """
+        weight = None if self.weight is None else self._means(self.weight, factor, x.dtype)
+        mask = self.mask
+        if mask is not None and self.plan.renormalize:
+            mask = self._means(mask, factor, x.dtype) > 0
+        elif mask is not None:
+            mask = self._means(mask, factor, torch.bool)
+        return Problem(x, y, weight, mask, self.ranges, self.plan)
 
     def _means(self, values: Tensor, factor: int, dtype: torch.dtype) -> Tensor:
         if factor == 2:

@@ -2,7 +2,7 @@
 
     for each row of the result:
         add its two source rows, or in a volume the four of two slices
-        add neighbouring columns, and divide
+        add neighbouring columns, and divide by their number, or by that of the unmasked ones
 
 An odd length repeats its last pixel. Each thread owns a run of whole rows of the result:
 
@@ -19,14 +19,16 @@ from torch import Tensor
 
 from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result, halved_shape
 from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.hints import Address, Floats
+from mssim_torch.runtime.cpu.hints import Address, Floats, Vector
 from mssim_torch.runtime.cpu.jobs import packed, record_of
 from mssim_torch.runtime.cpu.memory import empty
 from mssim_torch.runtime.cpu.readers import STORAGE, View, copy_rows, plane_index, view_of
 from mssim_torch.runtime.cpu.simd import (
     array_at,
+    at_least,
     lanes_of,
     load,
+    masked,
     pair_sums,
     splat,
     store,
@@ -35,10 +37,11 @@ from mssim_torch.runtime.cpu.simd import (
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 from mssim_torch.runtime.tensors import volume
 
-# Scratch holds this many columns of each of the four source rows, which fits the first cache.
-_PIECE = 1024
+# Scratch holds this many columns of four source rows and their masks, which fits the first cache.
+_PIECE = 512
 _PITCH = _PIECE + 48  # room for a repeated pixel, and for two vectors that overhang the end
-_SCRATCH = 4 * _PITCH
+_MASKS = 4 * _PITCH  # where their rows start
+_SCRATCH = 8 * _PITCH
 
 
 class _Job(NamedTuple):
@@ -51,12 +54,14 @@ class _Job(NamedTuple):
     scratch: Address
     out: Address
     images: View
+    mask: View
 
 
 class _Source(NamedTuple):
     """The first of the rows that one row of the result comes from."""
 
     corner: int  # where its plane starts
+    mask_corner: int
     z: int
     row: int
 
@@ -78,6 +83,7 @@ def _worker(dtype: torch.dtype) -> Address:
         scratch = array_at(job.scratch + first * _SCRATCH * itemsize, _SCRATCH, real)
         out = array_at(job.out, job.rows * width, real)
         needs_no_copy = (view.column == 1) & (view.itemsize == itemsize) & (job.depth == 1)
+        needs_no_copy &= job.mask.present == 0
         start, stop = share_of(job.rows, job.threads, first, last)
         row = job.height
         for line in range(start, stop):
@@ -88,7 +94,8 @@ def _worker(dtype: torch.dtype) -> Address:
                 plane = layer // depth
                 z = layer % depth * 2
                 corner = plane_index(view, plane // job.channels, plane % job.channels)
-            source = _Source(corner, z, row)
+                mask_corner = plane_index(job.mask, plane // job.channels, plane % job.channels)
+            source = _Source(corner, mask_corner, z, row)
             done = _halve_directly(job, source, out, line * width) if needs_no_copy else 0
             for left in range(done, job.width, _PIECE):
                 _halve_piece(job, source, left, scratch, out, line * width)
@@ -117,32 +124,57 @@ def _halve_piece(
     job: _Job, source: _Source, left: int, scratch: Floats, out: Floats, to: int
 ) -> None:
     """The columns from `left`, by way of a copy in scratch."""
-    view = job.images
     count = min(_PIECE, job.width - left)
     rows = 2 * min(job.depth, 2)
-    for k in range(rows):
-        at = source.corner + left * view.column
-        at += min(source.z + k // 2, job.depth - 1) * view.slice
-        at += min(source.row + k % 2, job.height - 1) * view.row
-        copy_rows(view.reader, view, at, 1, count, scratch, k * _PITCH, 0)
-        scratch[k * _PITCH + count] = scratch[k * _PITCH + count - 1]
     lanes = lanes_of(scratch)
+    _copy_piece(job, job.images, source.corner, source, left, scratch, 0)
+    if job.mask.present:
+        _copy_piece(job, job.mask, source.mask_corner, source, left, scratch, _MASKS)
+        for start in range(0, rows * _PITCH, _PITCH):
+            for i in range(start, start + count + 1, lanes):
+                store(scratch, i, masked(load(scratch, i), load(scratch, _MASKS + i)))
     share = splat(scratch, 0.25 if rows == 2 else 0.125)
     for c in range(0, count, 2 * lanes):
-        low = load(scratch, c)
-        high = load(scratch, c + lanes)
-        for k in range(1, rows):
-            low += load(scratch, k * _PITCH + c)
-            high += load(scratch, k * _PITCH + c + lanes)
-        store_first(out, to + (left + c) // 2, pair_sums(low, high) * share, (count - c + 1) // 2)
+        means = _block_sums(scratch, c, rows)
+        if job.mask.present:
+            means /= at_least(_block_sums(scratch, _MASKS + c, rows), splat(scratch, 1.0))
+        else:
+            means *= share
+        store_first(out, to + (left + c) // 2, means, (count - c + 1) // 2)
+
+
+@helper
+def _copy_piece(
+    job: _Job, view: View, corner: int, source: _Source, left: int, scratch: Floats, to: int
+) -> None:
+    """Its two or four rows, each with its last pixel once more."""
+    count = min(_PIECE, job.width - left)
+    for k in range(2 * min(job.depth, 2)):
+        at = corner + left * view.column
+        at += min(source.z + k // 2, job.depth - 1) * view.slice
+        at += min(source.row + k % 2, job.height - 1) * view.row
+        line = to + k * _PITCH
+        copy_rows(view.reader, view, at, 1, count, scratch, line, 0)
+        scratch[line + count] = scratch[line + count - 1]
+
+
+@helper
+def _block_sums(scratch: Floats, start: int, rows: int) -> Vector:
+    lanes = lanes_of(scratch)
+    low = load(scratch, start)
+    high = load(scratch, start + lanes)
+    for k in range(1, rows):
+        low += load(scratch, start + k * _PITCH)
+        high += load(scratch, start + k * _PITCH + lanes)
+    return pair_sums(low, high)
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    x, y = operands
-    return Result(_halved(x, plan.dtype), None if y is None else _halved(y, plan.dtype))
+    x, y, mask = operands
+    return Result(_halved(x, mask, plan.dtype), None if y is None else _halved(y, mask, plan.dtype))
 
 
-def _halved(images: Tensor, dtype: torch.dtype) -> Tensor:
+def _halved(images: Tensor, mask: Tensor | None, dtype: torch.dtype) -> Tensor:
     """The operation's form for one tensor."""
     out = empty(halved_shape(images.shape), dtype)
     threads = threads_for(images.numel())
@@ -158,6 +190,7 @@ def _halved(images: Tensor, dtype: torch.dtype) -> Tensor:
         scratch=scratch.data_ptr(),
         out=out.data_ptr(),
         images=view_of(images, dtype),
+        mask=view_of(mask, dtype),
     )
     run_workers(_worker(dtype), packed(job), threads)
     return out

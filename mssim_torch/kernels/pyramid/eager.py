@@ -13,8 +13,19 @@ from mssim_torch.window import mirrored
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    x, y = operands
-    return Result(block_mean(x, 2, plan.dtype), None if y is None else block_mean(y, 2, plan.dtype))
+    x, y, mask = operands
+    halved_y = None if y is None else masked_mean(y, mask, 2, plan.dtype)
+    return Result(masked_mean(x, mask, 2, plan.dtype), halved_y)
+
+
+def masked_mean(images: Tensor, mask: Tensor | None, factor: int, dtype: torch.dtype) -> Tensor:
+    """`block_mean` over the pixels where `mask` is True. A block that has none gets 0."""
+    if mask is None:
+        return block_mean(images, factor, dtype)
+    share = block_mean(mask, factor, dtype)
+    return block_mean(torch.where(mask, images.to(dtype), 0), factor, dtype) / (
+        share + (share == 0)
+    )
 
 
 def block_mean(images: Tensor, factor: int, dtype: torch.dtype) -> Tensor:

@@ -82,7 +82,7 @@ def prepare(like: Operands, plan: Plan) -> Callable[[Operands], Result]:
     )
 
     def run(operands: Operands) -> Result:
-        x, y = operands
+        x, y, _ = operands
         out_x = launch.empty(shape, plan.dtype, x)
         out_y = None if y is None else launch.empty(shape, plan.dtype, y)
         halve((x, out_x, y, out_y))

@@ -12,6 +12,7 @@ class Operands(NamedTuple):
 
     x: Tensor
     y: Tensor | None = None
+    mask: Tensor | None = None  # if given, a mean is over the True pixels, and 0 if there is none
 
 
 class Plan(NamedTuple):
@@ -31,5 +32,7 @@ def halved_shape(shape: Sequence[int]) -> list[int]:
 
 
 def obstacle(backend: str, operands: Operands, plan: Plan) -> str | None:
+    if backend == "triton" and operands.mask is not None:
+        return "takes no mask"
     lacking = torch.bool if backend == "numba" else torch.float64
     return f"gives no {lacking}" if plan.dtype == lacking else None

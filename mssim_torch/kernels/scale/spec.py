@@ -24,4 +24,6 @@ def obstacle(backend: str, operands: ssim.Operands, plan: ssim.Plan) -> str | No
     is_plain = x.dtype == y.dtype == working_dtype(x, y) and x.stride(-1) == y.stride(-1) == 1
     if x.dim() != 4 or not is_plain:
         return "halves only images in the working dtype whose columns lie side by side"
+    if plan.renormalize:
+        return "does not halve over a mask"
     return obstacle_to_pass(backend, operands, plan)

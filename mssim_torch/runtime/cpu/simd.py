@@ -365,6 +365,16 @@ def if_less(
 
 
 @helper
+def masked(values: Vector, mask: Vector) -> Vector:
+    """The values where `mask` is 1, and 0 where it is 0, even in place of NaN.
+
+    Without the product, LLVM would store the result by a masked store, which is slow with AVX2.
+    """
+    zero = splat(mask, 0.0)
+    return if_less(zero, mask, values * mask, zero)
+
+
+@helper
 def at_least(values: Vector, least: Vector) -> Vector:
     """The larger in each lane. A NaN in `values` stays, and one in `least` is passed over."""
     return if_less(values, least, least, values)

@@ -22,7 +22,7 @@ from mssim_torch.runtime.cpu.control import call
 from mssim_torch.runtime.cpu.hints import Floats
 from mssim_torch.runtime.cpu.readers import View, copy_rows
 from mssim_torch.runtime.cpu.segments import transpose_rows
-from mssim_torch.runtime.cpu.simd import absolute, fill, if_less, lanes_of, load, splat, store
+from mssim_torch.runtime.cpu.simd import absolute, fill, lanes_of, load, masked, splat, store
 
 
 def read_band(job: Job, z: int, top: int, rows: int, place: int) -> None:
@@ -137,14 +137,12 @@ def hide_masked(job: Job, z: int, top: int, rows: int, staged: int) -> None:
     """Masked pixels may hold anything. Their windows have no weight, so zeros will do."""
     scratch = scratch_of(job)
     lanes = lanes_of(scratch)
-    zero = splat(scratch, 0.0)
     masks = staged_band(job, 2)
     if staged == staged_band(job, 0):  # x comes first, and y finds the mask in place
         stage(job, job.mask, z, top, rows, masks, 1.0)
     for line in range(0, rows * job.at.pitch, job.at.pitch):
         for i in range(line, line + job.packing.length * lanes, lanes):
-            kept = if_less(zero, load(scratch, masks + i), load(scratch, staged + i), zero)
-            store(scratch, staged + i, kept)
+            store(scratch, staged + i, masked(load(scratch, staged + i), load(scratch, masks + i)))
 
 
 def add_errors(job: Job, z: int, top: int, rows: int, place: int) -> None:

@@ -9,7 +9,7 @@ from mssim_torch.kernels.ssim.cpu.places import band_start, scratch_of, staged_b
 from mssim_torch.kernels.ssim.cpu.reading import stage
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.segments import transpose_rows
-from mssim_torch.runtime.cpu.simd import if_less, lanes_of, load, splat, store
+from mssim_torch.runtime.cpu.simd import lanes_of, load, masked, store
 
 
 def read_mask_band(job: Job, z: int, top: int, rows: int, band: int) -> None:
@@ -26,11 +26,10 @@ def read_mask_band(job: Job, z: int, top: int, rows: int, band: int) -> None:
 
     pixels = band_start(job, at.history, z, band)
     mask_step, pixel_step = at.mask_history.step, at.history.step
-    zero = splat(scratch, 0.0)
     for j in range(length):
         for row in range(BAND_ROWS):
             mask = load(scratch, masks + j * mask_step + row * lanes)
             u = pixels + j * pixel_step + row * lanes
             d = u + BAND_ROWS * lanes
-            store(scratch, u, if_less(zero, mask, load(scratch, u), zero))
-            store(scratch, d, if_less(zero, mask, load(scratch, d), zero))
+            store(scratch, u, masked(load(scratch, u), mask))
+            store(scratch, d, masked(load(scratch, d), mask))
