@@ -131,6 +131,15 @@ def kernel_cases() -> dict[str, Case]:
             scale_weights=(0.2, 0.3, 0.5),
             mask=_holes(30, 45),
         ),
+        "scales over holes": _loss(
+            m.MSSSIMLoss,
+            _pair(2, 2, 12, 40),
+            window_size=5,
+            scale_weights=(0.4, 0.6),
+            mask=uniform((12, 40), seed=2) > 0.2,
+            mask_mode="renormalize",
+            per_channel=True,
+        ),
         "rho": _loss(m.SSIMRhoLoss, _pair(1, 2, 20, 45), window_size=3),
         "cos": _loss(
             m.SSIMCosLoss, _pair(1, 1, 20, 45), window_size=3, patch_size=10, block_size=3
@@ -167,6 +176,8 @@ def _further_losses() -> dict[str, Case]:
         "transposed": _loss(m.SSIMLoss, _each(lambda image: image.mT, _pair(2, 1, 131, 67))),
         "strided": _loss(m.SSIMLoss, every_other),
         "five scales": _loss(m.MSSSIMLoss, _pair(2, 3, 181, 203)),
+        "one target": _loss(m.SSIMLoss, (every_other[0], every_other[1][:1])),
+        "exponents": _loss(m.SSIMLoss, _pair(1, 2, 37, 51), exponents=(2, 0.5, 0.5)),
         "17 taps": long_window._replace(is_for_triton=False),
         "float64": in_float64._replace(is_for_triton=False, tolerance=1e-9),
     }

@@ -57,6 +57,12 @@ def cases():
         "float64": (lambda x, y, **o: m.ssim(x.double(), y, **o), (1, 1, 20, 70)),
         "volume": (m.ssim, (1, 1, 13, 14, 40)),
         "scales": (partial(m.ms_ssim, scale_weights=(0.4, 0.6)), (1, 2, 25, 71)),
+        "holes": (
+            partial(
+                m.ms_ssim, scale_weights=(0.4, 0.6), mask=weight > 0.2, mask_mode="renormalize"
+            ),
+            (1, 1, 25, 70),
+        ),
         "pooled": (partial(m.ssim_rho, detach_weights=False), (1, 1, 30, 45)),
         "weber": (partial(m.weber_distance, a=(1, 0.3), p=3), (1, 2, 9, 41)),
         "tv": (
