@@ -43,6 +43,7 @@ def test_padded_scales(backend, padding):
     assert_agrees(ours, lambda x, y: reference.ms_ssim(x, y, THREE, **options).mean(), *pair)
 
 
+@pytest.mark.filterwarnings("ignore:mask keeps")
 def test_a_scale_without_windows_counts_as_one():
     x, y = noisy_pair(1, 1, 48, 48)
     mask = torch.arange(48) < 16

@@ -47,7 +47,9 @@ def test_chunks_fill_the_device_and_no_more(shape):
     window = Window((gaussian_taps(11, 1.5),) * 2, "valid")
     for multiprocessors in (46, 128):
         hardware, resident = launch.Hardware(32, multiprocessors), 8 * multiprocessors
-        cut = tasks.layout_of(torch.Size(shape), window, "gradient", False, False, hardware).cut
+        cut = tasks.layout_of(
+            torch.Size(shape), window, "gradient", False, False, False, hardware
+        ).cut
         assert cut.tasks / (-(-cut.tasks // resident) * resident) > 0.7
 
 

@@ -6,7 +6,8 @@
 
 In the product of the last two, σx·σy cancels. So as long as they share an exponent, two maps of the
 fused pass serve. Apart they need σ itself, and the root of a variance's rounding is large: on a
-flat patch it would move the structure by several percent. So they are formed in float64.
+flat patch it would move the structure by half a percent or more. So they are formed in
+float64.
 """
 
 from typing import NamedTuple
