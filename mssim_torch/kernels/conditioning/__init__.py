@@ -6,6 +6,11 @@ from mssim_torch.runtime.dispatch import Operation
 
 __all__ = ["Operands", "Plan", "condition", "overlap"]
 
+
+def _obstacle(backend: str, operands: Operands, plan: Plan) -> str | None:
+    return "takes no volumes" if operands.weights.dim() > 4 else None
+
+
 condition: Operation[Operands, Plan, Result] = Operation(
-    __name__, eager.run, ("triton",), auxiliary=True
+    __name__, eager.run, ("triton",), _obstacle, auxiliary=True
 )

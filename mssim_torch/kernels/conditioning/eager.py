@@ -12,12 +12,10 @@ def run(operands: Operands, plan: Plan) -> Result:
     planes = weights.split(1, 1)
     load = torch.zeros_like(steps)
     bound = steps.fill_(LEAST_BOUND)
-    for plane, (here, there) in zip(planes, pairs, strict=True):
-        _, rows, columns = here
-        plane[..., : rows.start, :] = 0
-        plane[..., rows.stop :, :] = 0
-        plane[..., : columns.start] = 0
-        plane[..., columns.stop :] = 0
+    for plane, offset, (here, there) in zip(planes, plan.offsets, pairs, strict=True):
+        for axis, shift in enumerate(offset, 2):
+            outside = min(abs(shift), plane.shape[axis])
+            plane.narrow(axis, 0 if shift <= 0 else -outside, outside).zero_()
         load.add_(plane)[there].add_(plane[here])
     load *= compliance
     for plane, (here, there) in zip(planes, pairs, strict=True):

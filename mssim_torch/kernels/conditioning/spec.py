@@ -3,7 +3,8 @@
     load(p) = c(p) · Σk (wk(p) + wk(p - offset k))
     step(p) = 1 / (rate · max over k of wk(p) · (load(p) + load(p + offset k)))
 
-A weight whose neighbour lies outside the image is first set to 0.
+A weight whose neighbour lies outside the image is first set to 0. Volumes have a further axis
+wherever H and W stand.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ class Operands(NamedTuple):
 
 
 class Plan(NamedTuple):
-    offsets: tuple[tuple[int, int], ...]
+    offsets: tuple[tuple[int, ...], ...]
     rate: float
     backend: str
 
@@ -34,19 +35,20 @@ class Result(NamedTuple):
     steps: Tensor
 
 
+Index = tuple[EllipsisType | slice, ...]
+
+
 class Overlap(NamedTuple):
-    """Indices of the last two axes."""
+    """Indices of the spatial axes."""
 
-    here: tuple[EllipsisType, slice, slice]  # the pixels that have a neighbour at some offset
-    there: tuple[EllipsisType, slice, slice]  # those neighbours
+    here: Index  # the pixels that have a neighbour at some offset
+    there: Index  # those neighbours
 
 
-def overlap(offset: tuple[int, int], size: Sequence[int]) -> Overlap:
-    down, across = offset
-    height, width = size
+def overlap(offset: Sequence[int], size: Sequence[int]) -> Overlap:
     return Overlap(
-        here=(..., _staying_inside(down, height), _staying_inside(across, width)),
-        there=(..., _staying_inside(-down, height), _staying_inside(-across, width)),
+        here=(..., *map(_staying_inside, offset, size)),
+        there=(..., *map(_staying_inside, [-shift for shift in offset], size)),
     )
 
 

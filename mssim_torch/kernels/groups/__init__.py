@@ -1,5 +1,8 @@
 """Filter groups of similar patches together, and average them back."""
 
+import math
+from itertools import product
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -21,13 +24,14 @@ def filter_groups(
     noisy: Tensor, pilot: Tensor, corners: Tensor, noise: Tensor, plan: Plan
 ) -> Tensor:
     """The weighted mean of all estimates of each pixel. `spec.py` describes the arguments."""
-    side = round((len(noise) / len(noisy)) ** 0.5)
+    dims = noisy.dim() - 1
+    side = round((len(noise) / len(noisy)) ** (1 / dims))
     bell = torch.kaiser_window(side, False, 2.0, dtype=torch.float64, device="cpu")
     taps = (bell / bell.sum()).tolist()
-    taper = constant_tensor(tuple(a * b for a in taps for b in taps), noisy.dtype, noisy.device)
-    operands = Operands(noisy, pilot, corners, noise, taper.view(side, side))
-    sums, cover = _operation(operands, plan)
-    cover = F.pad(cover, (side - 1, 0, side - 1, 0))
-    for axis in (0, 1):
+    weights = tuple(map(math.prod, product(taps, repeat=dims)))
+    taper = constant_tensor(weights, noisy.dtype, noisy.device).view([side] * dims)
+    sums, cover = _operation(Operands(noisy, pilot, corners, noise, taper), plan)
+    cover = F.pad(cover, (side - 1, 0) * dims)
+    for axis in range(dims):
         cover = correlate_by_shifts(cover, taps, axis)
     return sums.div_(cover)

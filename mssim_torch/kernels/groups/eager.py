@@ -10,15 +10,17 @@ _VALUES_AT_ONCE = 2**23  # of the patches, which keeps each temporary at 32 MB
 def run(operands: Operands, plan: Plan) -> Result:
     """The formulas of `spec.py`, with x for the pilot's patches and y for the noisy ones."""
     noisy, pilot, corners, noise, taper = operands
-    channels, height, width = noisy.shape
-    count = corners.shape[2]
-    device = noisy.device
-    steps = torch.arange(len(taper), device=device)
-    planes = torch.arange(channels, device=device)[:, None, None] * height
-    offsets = ((planes + steps[:, None]) * width + steps).flatten()
+    channels = len(noisy)
+    count = corners.shape[-1]
+    steps = torch.arange(len(taper), device=noisy.device)
+    offsets = torch.arange(
+        channels, device=noisy.device
+    )  # from a corner to each value of its patch
+    for length in noisy.shape[1:]:
+        offsets = (offsets[:, None] * length + steps).flatten()
     sums = noisy.new_zeros(noisy.numel())
-    weights = noisy.new_zeros(height * width)
-    for members in corners.flatten(0, 1).split(max(_VALUES_AT_ONCE // (count * len(noise)), 1)):
+    weights = noisy.new_zeros(noisy[0].numel())
+    for members in corners.flatten(0, -2).split(max(_VALUES_AT_ONCE // (count * len(noise)), 1)):
         places = members[..., None] + offsets
         y = noisy.flatten()[places]
         x = pilot.flatten()[places]
@@ -32,4 +34,4 @@ def run(operands: Operands, plan: Plan) -> Result:
         estimates *= weight[..., None] * taper.flatten().repeat(channels)
         sums.index_add_(0, places.flatten(), estimates.flatten())
         weights.index_add_(0, members.flatten(), weight.expand_as(members).flatten())
-    return Result(sums.view_as(noisy), weights.view(height, width))
+    return Result(sums.view_as(noisy), weights.view_as(noisy[0]))

@@ -5,6 +5,7 @@ With a group's noisy patches as the rows of Y, the covariance S of the pilot's, 
     estimate = Y - (Y - m)·M,   M = (S + N)⁻¹·N
 
 m lies between the means of the noisy and the pilot's patches. A patch runs over all planes.
+Volumes have a further axis wherever H and W stand, and their patches are cubes.
 """
 
 from typing import NamedTuple

@@ -13,6 +13,8 @@ for a reach of 2 and eight lanes, where the grid's own patch is marked to be alw
     d d -1 d d ∞ ∞ ∞
     d d  d d d ∞ ∞ ∞
     d d  d d d ∞ ∞ ∞
+
+A volume's table has such a *layer* for each displacement across slices.
 """
 
 import math
@@ -49,12 +51,17 @@ _MOST_BISECTIONS = 60  # only equal distances need as many
 class _Job(NamedTuple):
     threads: int
     groups: int
-    columns: int  # of the grid
+    rows: int  # of the grid
+    columns: int
     channels: int
+    height: int
     width: int
-    padded_height: int
+    padded_plane: int  # values, from channel to channel
+    padded_slice: int
     padded_width: int
     side: int
+    slices: int  # of a patch
+    slice_reach: int  # 0 in an image
     stride: int
     reach: int
     group_size: int
@@ -66,42 +73,58 @@ class _Job(NamedTuple):
 
 
 @helper
+def _middle(job: _Job) -> int:
+    """Where the grid's own patch is in the table."""
+    return (job.slice_reach * (2 * job.reach + 1) + job.reach) * job.pitch + job.reach
+
+
+@helper
 def _measure(job: _Job, planes: Floats, table: Floats, origin: int) -> None:
     """The distances of the patches from `origin` on, to the one in their middle."""
-    pitch = job.pitch
-    width = job.padded_width
     span = 2 * job.reach + 1
-    to_middle = job.reach * (width + 1)
-    for down in range(0, span, _ROWS_AT_ONCE):
-        for across in range(0, span, lanes_of(table)):
-            a = b = c = d = splat(table, 0.0)  # four rows of the table
-            for channel in range(job.channels):
-                for x in range(job.side):
-                    top = origin + channel * job.padded_height * width + x
-                    at = top + down * width + across
-                    # Each row that is loaded serves all four displacements in turn.
-                    p = load(planes, at)
-                    q = load(planes, at + width)
-                    r = load(planes, at + 2 * width)
-                    for y in range(job.side):
-                        s = load(planes, at + (y + 3) * width)
-                        own = splat(table, planes[np.uint64(top + to_middle + y * width)])
-                        a = fma(p - own, p - own, a)
-                        b = fma(q - own, q - own, b)
-                        c = fma(r - own, r - own, c)
-                        d = fma(s - own, s - own, d)
-                        p = q
-                        q = r
-                        r = s
-            at = down * pitch + across
-            store(table, at, a)
-            store(table, at + pitch, b)
-            store(table, at + 2 * pitch, c)
-            store(table, at + 3 * pitch, d)
-    for down in range(span):
-        for across in range(span, pitch):
-            table[np.uint64(down * pitch + across)] = math.inf
-    table[job.reach * (pitch + 1)] = -1
+    own = origin + job.slice_reach * job.padded_slice + job.reach * (job.padded_width + 1)
+    for layer in range(2 * job.slice_reach + 1):
+        for down in range(0, span, _ROWS_AT_ONCE):
+            for across in range(0, span, lanes_of(table)):
+                others = origin + layer * job.padded_slice + down * job.padded_width + across
+                to = (layer * span + down) * job.pitch + across
+                _measure_four_rows(job, planes, own, others, table, to)
+        for row in range(layer * span, (layer + 1) * span):
+            for across in range(span, job.pitch):
+                table[np.uint64(row * job.pitch + across)] = math.inf
+    table[_middle(job)] = -1
+
+
+@helper
+def _measure_four_rows(
+    job: _Job, planes: Floats, own: int, others: int, table: Floats, to: int
+) -> None:
+    """A vector of each row. `own` and `others` are corners in the padded planes."""
+    width = job.padded_width
+    a = b = c = d = splat(table, 0.0)
+    for channel in range(job.channels):
+        for z in range(job.slices):
+            start = channel * job.padded_plane + z * job.padded_slice
+            for column in range(start, start + job.side):
+                at = others + column
+                # Each row that is loaded serves all four displacements in turn.
+                p = load(planes, at)
+                q = load(planes, at + width)
+                r = load(planes, at + 2 * width)
+                for y in range(job.side):
+                    s = load(planes, at + (y + 3) * width)
+                    pixel = splat(table, planes[np.uint64(own + column + y * width)])
+                    a = fma(p - pixel, p - pixel, a)
+                    b = fma(q - pixel, q - pixel, b)
+                    c = fma(r - pixel, r - pixel, c)
+                    d = fma(s - pixel, s - pixel, d)
+                    p = q
+                    q = r
+                    r = s
+    store(table, to, a)
+    store(table, to + job.pitch, b)
+    store(table, to + 2 * job.pitch, c)
+    store(table, to + 3 * job.pitch, d)
 
 
 @helper
@@ -134,25 +157,28 @@ def _write_between(
     span = 2 * job.reach + 1
     lower = splat(table, low)
     upper = splat(table, high)
-    for down in range(span if found < members.size else 0):
-        for across in range(0, span, lanes_of(table)):
-            distances = load(table, down * job.pitch + across)
-            hits = lanes_below(distances, upper) & ~lanes_below(distances, lower)
-            while hits and found < members.size:
-                members[found] = first + down * job.width + across + lowest_bit(hits)
-                found += 1
-                hits &= hits - 1
+    for layer in range(2 * job.slice_reach + 1 if found < members.size else 0):
+        for down in range(span):
+            corner = first + (layer * job.height + down) * job.width
+            for across in range(0, span, lanes_of(table)):
+                distances = load(table, (layer * span + down) * job.pitch + across)
+                hits = lanes_below(distances, upper) & ~lanes_below(distances, lower)
+                while hits and found < members.size:
+                    members[found] = corner + across + lowest_bit(hits)
+                    found += 1
+                    hits &= hits - 1
     return found
 
 
 @helper
 def _choose(job: _Job, table: Floats, corner: int, members: Integers) -> None:
     """Fill `members` with the nearest patches to the one at `corner`."""
-    middle = job.reach * (job.pitch + 1)
+    middle = _middle(job)
     guess = min(table[middle - 2], table[middle + 2])
-    low, high = _thresholds(table, (2 * job.reach + 1) * job.pitch, members.size, guess)
+    rows = (2 * job.slice_reach + 1) * (2 * job.reach + 1)
+    low, high = _thresholds(table, rows * job.pitch, members.size, guess)
     high = min(high, FAR**2 / 2)  # no patch that leaves the planes
-    first = corner - job.reach * (job.width + 1)
+    first = corner - (job.slice_reach * job.height + job.reach) * job.width - job.reach
     found = _write_between(job, table, -math.inf, low, first, members, 0)
     found = _write_between(job, table, low, high, first, members, found)  # ties
     for i in range(found, members.size):  # only after an overflow
@@ -169,15 +195,16 @@ def _worker(dtype: torch.dtype) -> Address:
     def match_patches(first: int, last: int, address: Address) -> None:
         job = array_at(address, 1, record)[0]
         mode = swap_float_mode(FLUSH_DENORMALS)
-        planes = array_at(job.planes, job.channels * job.padded_height * job.padded_width, real)
+        planes = array_at(job.planes, job.channels * job.padded_plane, real)
         table = array_at(job.tables + first * job.size * itemsize, job.size, real)
         start, stop = share_of(job.groups, job.threads, first, last)
         for group in range(start, stop):
-            top = group // job.columns * job.stride
+            front = group // (job.rows * job.columns) * job.stride
+            top = group // job.columns % job.rows * job.stride
             left = group % job.columns * job.stride
             members = array_at(job.corners + 4 * group * job.group_size, job.group_size, np.int32)
-            _measure(job, planes, table, top * job.padded_width + left)
-            _choose(job, table, top * job.width + left, members)
+            _measure(job, planes, table, front * job.padded_slice + top * job.padded_width + left)
+            _choose(job, table, (front * job.height + top) * job.width + left, members)
         swap_float_mode(mode)
 
     return c_function(match_patches, dtype)
@@ -189,24 +216,32 @@ def run(operands: Operands, plan: Plan) -> Result:
     reach = plan.reach
     span = 2 * reach + 1
     lanes = VECTOR_BYTES // planes.itemsize
-    _, columns = grid = plan.grid(planes)
+    grid = plan.grid(planes)
+    is_volume = len(grid) == 3
     # The last vector and the last four rows of a table overhang.
     margins = reach, reach + lanes, reach, reach + _ROWS_AT_ONCE
-    padded = F.pad(planes, margins, value=FAR).contiguous()
+    padded = F.pad(
+        planes, (*margins, reach, reach) if is_volume else margins, value=FAR
+    ).contiguous()
     pitch = rounded_up(span, lanes)
-    size = (span + _ROWS_AT_ONCE) * pitch
-    threads = threads_for(math.prod(grid) * span**2)
+    size = (span ** (len(grid) - 1) + _ROWS_AT_ONCE) * pitch
+    threads = threads_for(math.prod(grid) * span ** len(grid))
     tables = planes.new_empty(threads * size)
     corners = planes.new_empty((*grid, plan.group_size), dtype=torch.int32)
     job = _Job(
         threads=threads,
         groups=math.prod(grid),
-        columns=columns,
+        rows=grid[-2],
+        columns=grid[-1],
         channels=len(planes),
-        width=planes.shape[2],
-        padded_height=padded.shape[1],
-        padded_width=padded.shape[2],
+        height=planes.shape[-2],
+        width=planes.shape[-1],
+        padded_plane=padded[0].numel(),
+        padded_slice=math.prod(padded.shape[-2:]),
+        padded_width=padded.shape[-1],
         side=plan.side,
+        slices=plan.side if is_volume else 1,
+        slice_reach=reach if is_volume else 0,
         stride=plan.stride,
         reach=reach,
         group_size=plan.group_size,

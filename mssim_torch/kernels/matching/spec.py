@@ -1,4 +1,7 @@
-"""For patches on a grid, the most similar ones nearby, by the sum of squared differences."""
+"""For patches on a grid, the most similar ones nearby, by the sum of squared differences.
+
+In a volume the patches are cubes, and the grid and the search have three axes.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ FAR = 1e15  # what lies outside the planes; a patch's sum of its squares still f
 
 
 class Operands(NamedTuple):
-    planes: Tensor  # (C, H, W). The grid of patches ends exactly at their edges.
+    planes: Tensor  # (C, H, W) or (C, D, H, W). The grid of patches ends exactly at their edges.
 
 
 class Plan(NamedTuple):
@@ -23,6 +26,6 @@ class Plan(NamedTuple):
 
 
 class Result(NamedTuple):
-    # (rows, columns, count) in int32: where each member's first pixel is in a flat plane. The
-    # grid's own patch is always one of them, and their order is arbitrary.
+    # (*grid, count) in int32: where each member's first pixel is in a flat plane. The grid's
+    # own patch is always one of them, and their order is arbitrary.
     corners: Tensor

@@ -20,6 +20,11 @@ _operation = Operation(__name__, eager.run, ("numba", "triton"), _obstacle, auxi
 
 
 def smooth(images: Tensor, sigma: float, backend: str) -> Tensor:
-    """A Gaussian blur of `(N, C, H, W)` that repeats the border."""
-    taps = rounded_taps(gaussian_taps(gaussian_size(sigma), sigma), images.dtype)
-    return _operation(Operands(images), Plan(tuple(taps), backend)).images
+    """A Gaussian blur of `(N, C, H, W)` or `(N, C, D, H, W)` that repeats the border."""
+    taps = tuple(rounded_taps(gaussian_taps(gaussian_size(sigma), sigma), images.dtype))
+    if images.dim() == 4:
+        return _operation(Operands(images), Plan(taps, taps, backend)).images
+    slices = smooth(images.flatten(1, 2), sigma, backend).reshape(images.shape)
+    # With each slice as one long row, the blur across slices is one down the columns.
+    rows = _operation(Operands(slices.flatten(3)), Plan(taps, (1.0,), backend)).images
+    return rows.reshape(images.shape)

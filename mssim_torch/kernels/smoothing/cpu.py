@@ -41,9 +41,11 @@ class _Job(NamedTuple):
     rows: int  # of all planes
     height: int
     width: int
-    reach: int
+    taps_down: int
+    taps_across: int
     size: int  # of each thread's buffer
-    taps: Address
+    down: Address
+    across: Address
     images: Address
     result: Address
     buffers: Address
@@ -62,12 +64,13 @@ def _worker(dtype: torch.dtype) -> Address:
         height, width = job.height, job.width
         images = array_at(job.images, job.rows * width, real)
         result = array_at(job.result, job.rows * width, real)
-        taps = array_at(job.taps, 2 * job.reach + 1, real)
+        down = array_at(job.down, job.taps_down, real)
+        across = array_at(job.across, job.taps_across, real)
         buffer = array_at(job.buffers + first * job.size * itemsize, job.size, real)
         start, stop = share_of(job.rows, job.threads, first, last)
         for row in range(start, stop):
-            _blur_down(images, row, height, width, taps, buffer)
-            _blur_across(buffer, taps, result, row * width, width)
+            _blur_down(images, row, height, width, down, buffer, across.size // 2)
+            _blur_across(buffer, across, result, row * width, width)
         swap_float_mode(mode)
 
     return c_function(smooth_rows, dtype)
@@ -75,9 +78,9 @@ def _worker(dtype: torch.dtype) -> Address:
 
 @helper
 def _blur_down(
-    images: Floats, row: int, height: int, width: int, taps: Floats, buffer: Floats
+    images: Floats, row: int, height: int, width: int, taps: Floats, buffer: Floats, margin: int
 ) -> None:
-    """Fill the buffer, ends and all. `row` counts those of all planes."""
+    """Fill the buffer, with a margin at each end. `row` counts those of all planes."""
     reach = taps.size // 2
     lanes = lanes_of(taps)
     top = row - row % height
@@ -88,16 +91,16 @@ def _blur_down(
         for k in range(taps.size):
             source = min(max(row + k - reach, top), bottom) * width
             totals = fma(splat(totals, taps[k]), load_several(images, source + x, _BLOCK), totals)
-        store(buffer, reach + x, totals)
+        store(buffer, margin + x, totals)
     for x in range(in_blocks, width, lanes):
         total = splat(taps, 0.0)
         for k in range(taps.size):
             source = min(max(row + k - reach, top), bottom) * width
             total = fma(splat(taps, taps[k]), load_first(images, source + x, width - x), total)
-        store(buffer, reach + x, total)
-    for k in range(reach):
-        buffer[k] = buffer[reach]
-        buffer[reach + width + k] = buffer[reach + width - 1]
+        store(buffer, margin + x, total)
+    for k in range(margin):
+        buffer[k] = buffer[margin]
+        buffer[margin + width + k] = buffer[margin + width - 1]
 
 
 @helper
@@ -121,17 +124,21 @@ def run(operands: Operands, plan: Plan) -> Result:
     images = operands.images.contiguous()
     height, width = images.shape[2:]
     threads = threads_for(images.numel())
-    size = width + len(plan.taps) + VECTOR_BYTES  # the last vector overhangs
+    size = width + len(plan.across) + VECTOR_BYTES  # the last vector overhangs
     result = memory.empty(images.shape, images.dtype)
     buffers = images.new_zeros(threads * size)
+    down = constant_tensor(plan.down, images.dtype, images.device)
+    across = constant_tensor(plan.across, images.dtype, images.device)
     job = _Job(
         threads=threads,
         rows=images.numel() // width,
         height=height,
         width=width,
-        reach=len(plan.taps) // 2,
+        taps_down=len(plan.down),
+        taps_across=len(plan.across),
         size=size,
-        taps=constant_tensor(plan.taps, images.dtype, images.device).data_ptr(),
+        down=down.data_ptr(),
+        across=across.data_ptr(),
         images=images.data_ptr(),
         result=result.data_ptr(),
         buffers=buffers.data_ptr(),

@@ -6,5 +6,5 @@ from mssim_torch.window import Window, pad
 
 
 def run(operands: Operands, plan: Plan) -> Result:
-    window = Window((plan.taps,) * 2, "replicate")
+    window = Window((plan.down, plan.across), "replicate")
     return Result(blur(pad(operands.images, window), window))

@@ -56,11 +56,11 @@ def variant(operands: Operands, plan: Plan) -> Hashable:
 def run(operands: Operands, plan: Plan) -> Result:
     images = operands.images
     shape = images.shape
-    taps = constant_tensor(plan.taps, torch.float32, images.device)
-    for down in (1, 0):
+    for down, own_taps in ((1, plan.down), (0, plan.across)):
+        taps = constant_tensor(own_taps, torch.float32, images.device)
         result = launch.empty(shape, torch.float32, images)
         views = launch.view_of(images), launch.view_of(result)
-        arguments = *views, taps, extent_of(shape), len(plan.taps) // 2, down
+        arguments = *views, taps, extent_of(shape), len(own_taps) // 2, down
         launch.start(_smooth_along, programs_for(shape, _BLOCK), taps.device, arguments, (_BLOCK,))
         images = result
     return Result(images)

@@ -10,7 +10,8 @@ class Operands(NamedTuple):
 
 
 class Plan(NamedTuple):
-    taps: tuple[float, ...]  # for both axes
+    down: tuple[float, ...]  # the taps along each axis, an odd number of them
+    across: tuple[float, ...]
     backend: str
 
 

@@ -1,6 +1,7 @@
 """The solver of weighted total variation problems, which `spec.py` states."""
 
 import math
+import operator
 from collections.abc import Sequence
 
 import torch
@@ -16,7 +17,7 @@ from mssim_torch.runtime.tensors import rounded_up
 
 __all__ = ["AXES", "TVSolver", "differences"]
 
-Offsets = Sequence[tuple[int, int]]
+Offsets = Sequence[tuple[int, ...]]
 AXES: Offsets = ((0, 1), (1, 0))
 
 _operation: Operation[Operands, Plan, Result] = Operation(__name__, eager.run, ("numba", "triton"))
@@ -45,7 +46,7 @@ class TVSolver:
     """Chambolle and Pock's method with a step for each pixel. It keeps its state between runs.
 
     Args:
-        start: `(N, C, H, W)`.
+        start: `(N, C, H, W)`, or with offsets along three axes `(N, C, D, H, W)`.
         compliance: c, broadcast to `(N, 1, H, W)`.
         weights: w, broadcast to `(N, K, H, W)` for K offsets.
         rate: the primal step divided by c.
@@ -62,13 +63,13 @@ class TVSolver:
         backend: str,
     ) -> None:
         """Lay the planes out flat, as `spec.py` describes, and pose the problem."""
-        _, _, height, width = start.shape
-        self._size = height, width
-        shifts = tuple(down * width + across for down, across in offsets)
+        self._size = start.shape[2:]
+        pitches = [math.prod(self._size[axis + 1 :]) for axis in range(len(self._size))]
+        shifts = tuple(sum(map(operator.mul, offset, pitches)) for offset in offsets)
         self._plan = Plan(
             shifts=shifts,
             guard=rounded_up(max(map(abs, shifts)), WIDEST_VECTOR),
-            length=rounded_up(height * width, WIDEST_VECTOR),
+            length=rounded_up(math.prod(self._size), WIDEST_VECTOR),
             smoothing=0.0,
             rate=rate,
             backend=backend,
@@ -78,11 +79,16 @@ class TVSolver:
         self.image.copy_(start)
         self._pose(compliance, weights, 0.0, rate)
 
-    def restart(self, compliance: Tensor, weights: Tensor, smoothing: float, rate: float) -> None:
+    def restart(
+        self, compliance: Tensor, weights: Tensor, smoothing: float, rate: float, kept: float = 1.0
+    ) -> None:
         """Turn to another problem, from the current image and dual, which knows its edges.
 
-        huber(t) is t² / (2·`smoothing`) below that, and rises with slope 1 above.
+        huber(t) is t² / (2·`smoothing`) below that, and rises with slope 1 above. The dual is
+        multiplied by `kept`: under far larger weights, all of it would throw the image off.
         """
+        if kept != 1:
+            self._state.dual.mul_(kept)
         self._pose(compliance, weights, smoothing, rate)
 
     def _pose(

@@ -8,13 +8,14 @@
             add them into the sums, tapered and weighted
 
 A tile is a square of groups, as wide as they reach. Those of one round touch no pixel in common, so
-the sums are the same for any number of threads. The rounds:
+the sums are the same for any number of threads. In a volume it goes through all slices. The rounds:
 
     0 1 0 1
     2 3 2 3
     0 1 0 1
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -48,12 +49,15 @@ class _Job(NamedTuple):
     next_task: int
     round_number: int
     tile: int  # groups along its side
-    rows: int  # of groups
+    layers: int  # of groups, and 1 in an image
+    rows: int
     columns: int
     group_size: int
     side: int
+    slices: int  # of a patch
     channels: int
     pixels: int  # in a plane
+    slice_pixels: int
     width: int
     equations: int  # a patch's values, in whole blocks
     size: int  # of each thread's scratch
@@ -76,12 +80,13 @@ def _gather(job: _Job, planes: Floats, members: Integers, scratch: Floats) -> No
     for i in range(job.group_size):
         to = i * PITCH
         for channel in range(job.channels):
-            at = channel * job.pixels + members[i]
-            for _ in range(job.side):
-                for x in range(0, job.side, lanes_of(scratch)):
-                    store(scratch, to + x, load_first(planes, at + x, job.side - x))
-                at = at + job.width
-                to = to + job.side
+            for z in range(job.slices):
+                at = channel * job.pixels + z * job.slice_pixels + members[i]
+                for _ in range(job.side):
+                    for x in range(0, job.side, lanes_of(scratch)):
+                        store(scratch, to + x, load_first(planes, at + x, job.side - x))
+                    at = at + job.width
+                    to = to + job.side
 
 
 @helper
@@ -92,15 +97,16 @@ def _scatter(
     for i in range(job.group_size):
         source = i * PITCH
         for channel in range(job.channels):
-            at = channel * job.pixels + members[i]
-            for y in range(job.side):
-                for x in range(0, job.side, lanes_of(scratch)):
-                    share = load(taper, y * job.side + x) * splat(taper, weight)
-                    old = load_first(sums, at + x, job.side - x)
-                    total = fma(share, load(scratch, source + x), old)
-                    store_first(sums, at + x, total, job.side - x)
-                at = at + job.width
-                source = source + job.side
+            for z in range(job.slices):
+                at = channel * job.pixels + z * job.slice_pixels + members[i]
+                for row in range(z * job.side, (z + 1) * job.side):
+                    for x in range(0, job.side, lanes_of(scratch)):
+                        share = load(taper, row * job.side + x) * splat(taper, weight)
+                        old = load_first(sums, at + x, job.side - x)
+                        total = fma(share, load(scratch, source + x), old)
+                        store_first(sums, at + x, total, job.side - x)
+                    at = at + job.width
+                    source = source + job.side
 
 
 @helper
@@ -184,7 +190,7 @@ def _group_filter(dtype: torch.dtype) -> Address:
         _centre(job, scratch, at.centred, at.means, job.pilot_share)
         weight = _remove_noise(job, scratch, at)
 
-        taper = array_at(job.taper, job.side**2 + lanes_of(scratch), real)
+        taper = array_at(job.taper, job.slices * job.side**2 + lanes_of(scratch), real)
         _scatter(job, array_at(job.sums, values, real), members, scratch, taper, weight)
         weights = array_at(job.weights, job.pixels, real)
         for i in range(job.group_size):
@@ -211,9 +217,11 @@ def _stages(dtype: torch.dtype) -> tuple[Address, Address]:
             left = (task % across * 2 + job.round_number % 2) * job.tile
             if top >= job.rows:
                 break
-            for row in range(top, min(top + job.tile, job.rows)):
-                for column in range(left, min(left + job.tile, job.columns)):
-                    call(job.filter_group, (job, row * job.columns + column))
+            for layer in range(job.layers):
+                for row in range(top, min(top + job.tile, job.rows)):
+                    first = (layer * job.rows + row) * job.columns
+                    for column in range(left, min(left + job.tile, job.columns)):
+                        call(job.filter_group, (job, first + column))
         swap_float_mode(mode)
 
     return c_function(take_tiles, dtype), _group_filter(dtype)
@@ -222,7 +230,7 @@ def _stages(dtype: torch.dtype) -> tuple[Address, Address]:
 def run(operands: Operands, plan: Plan) -> Result:
     """The operation's form for the CPU."""
     noisy, pilot, corners, noise, taper = (tensor.contiguous() for tensor in operands)
-    rows, columns, count = corners.shape
+    *layers, rows, columns, count = corners.shape
     lanes = VECTOR_BYTES // noisy.itemsize
     equations = rounded_up(len(noise), BLOCK)
     # Both sides are `count` times as large, and spare equations say x = x.
@@ -238,13 +246,16 @@ def run(operands: Operands, plan: Plan) -> Result:
         next_task=0,
         round_number=0,
         tile=ceil_div(2 * plan.reach + len(taper), plan.stride),
+        layers=math.prod(layers),
         rows=rows,
         columns=columns,
         group_size=count,
         side=len(taper),
+        slices=len(taper) if layers else 1,
         channels=len(noisy),
         pixels=noisy[0].numel(),
-        width=noisy.shape[2],
+        slice_pixels=math.prod(noisy.shape[-2:]),
+        width=noisy.shape[-1],
         equations=equations,
         size=size,
         pilot_share=plan.pilot_share,
