@@ -39,7 +39,10 @@ def full_precision(function: _Function) -> _Function:
 
 
 class Batch(NamedTuple):
-    """Images as `(N, C, H, W)` floats, outside autograd. `pixels` may be the caller's memory."""
+    """Images as `(N, C, H, W)` floats or volumes as `(N, C, D, H, W)`, outside autograd.
+
+    `pixels` may be the caller's memory.
+    """
 
     pixels: Tensor
     original: Tensor
@@ -59,12 +62,16 @@ class Batch(NamedTuple):
             return spread(ordinary(value).to(self.pixels), self.pixels)
         return self.pixels.new_full((), value).expand(len(self.pixels), 1, 1, 1)
 
+    def stacked(self, results: list[Tensor]) -> Tensor:
+        """`like_original` of one result for each image, at the same size."""
+        return self.like_original(torch.stack(results) if results else self.pixels.clone())
+
     def like_original(self, result: Tensor) -> Tensor:
         """With the original's axes, dtype and class. Only integers are rounded and clipped."""
         dtype = self.original.dtype
         if not dtype.is_floating_point:
             result = result.round().clamp_(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
-        result = result.reshape(result.shape[4 - self.original.dim() :]).to(dtype).contiguous()
+        result = result.reshape(result.shape[-self.original.dim() :]).to(dtype).contiguous()
         # A subclass's metadata, such as its pixels' spacing, holds only at the same size.
         if (
             type(self.original) is type(ordinary(self.original))
@@ -74,19 +81,35 @@ class Batch(NamedTuple):
         return self.original.detach().clone(memory_format=torch.contiguous_format).copy_(result)
 
 
-def as_batch(name: str, image: Tensor) -> Batch:
+def as_batch(name: str, image: Tensor, volumes: bool = False) -> Batch:
+    """`volumes` says whether five axes are allowed."""
     checks.real_tensor(name, image)
     shape = tuple(image.shape)
-    if not 2 <= len(shape) <= 4 or 0 in shape[-3:]:
-        raise ValueError(f"{name} has shape {shape}, but needs (H,W), (C,H,W) or (N,C,H,W)")
-    if len(shape) > 2 and shape[-1] <= 4 < min(shape[-3:-1]):
+    dims = 3 if volumes and len(shape) == 5 else 2
+    if not 2 <= len(shape) <= dims + 2 or 0 in shape[-dims - 1 :]:
+        last = ", (N,C,H,W) or (N,C,D,H,W)" if volumes else " or (N,C,H,W)"
+        raise ValueError(f"{name} has shape {shape}, but needs (H,W), (C,H,W){last}")
+    if len(shape) > 2 and shape[-1] <= 4 < min(shape[-dims - 1 : -1]):
         raise ValueError(
-            f"{name} of shape {shape} looks channels-last: pass {name}.movedim(-1, -3)"
+            f"{name} of shape {shape} looks channels-last: pass {name}.movedim(-1, {-dims - 1})"
         )
-    pixels = checks.native(checks.batched(ordinary(image.detach()), 2))
+    pixels = checks.native(checks.batched(ordinary(image.detach()), dims))
     pixels = pixels.to(working_dtype(pixels, pixels))
     checks.finite(name, pixels)
     return Batch(pixels, image)
+
+
+def with_holes(name: str, image: Tensor, mask: Tensor) -> tuple[Batch, Tensor]:
+    """The images with 0 where the mask is False, and that mask with four axes."""
+    checks.real_tensor(name, image)
+    checks.pixel_mask(mask, image)
+    batch = as_batch(name, torch.where(mask, image, torch.zeros_like(image)))
+    return batch, checks.batched(ordinary(mask), 2).clone()
+
+
+def slices_of(images: Tensor) -> Tensor:
+    """Volumes `(N, C, D, H, W)` as the batch of all their slices. Images stay as they are."""
+    return images if images.dim() == 4 else images.transpose(1, 2).flatten(0, 1)
 
 
 def part_of(progress: Progress, index: int, count: int) -> Progress:

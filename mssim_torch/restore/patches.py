@@ -1,4 +1,7 @@
-"""Cutting planes into overlapping patches, and averaging patches back."""
+"""Cutting planes into overlapping patches, and averaging patches back.
+
+Planes are `(C, H, W)`, or for a volume `(C, D, H, W)`, whose patches are cubes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +14,7 @@ from mssim_torch.window import mirrored
 
 
 def extended(planes: Tensor, sizes: Sequence[int]) -> Tensor:
-    """`(C, H, W)` planes, mirrored below and to the right until they have at least these sizes."""
+    """The planes, mirrored at the end of each axis until they have at least these sizes."""
     for axis, size in enumerate(sizes, 1):
         if (spare := size - planes.shape[axis]) > 0:
             places = torch.arange(size - spare, size, device=planes.device)
@@ -19,22 +22,25 @@ def extended(planes: Tensor, sizes: Sequence[int]) -> Tensor:
     return planes
 
 
-def all_patches(planes: Tensor, side: int, stride: int = 1) -> Tensor:
-    """A view of shape `(..., rows, columns, side, side)`."""
-    return planes.unfold(-2, side, stride).unfold(-2, side, stride)
+def all_patches(planes: Tensor, side: int, stride: int = 1, dims: int = 2) -> Tensor:
+    """A view of shape `(..., rows, columns, side, side)`, with `dims` axes of each kind."""
+    for _ in range(dims):
+        planes = planes.unfold(-dims, side, stride)
+    return planes
 
 
 def sample_patches(planes: Tensor, side: int, count: int, generator: torch.Generator) -> Tensor:
-    """Up to `count` patches of `(C, H, W)` planes, evenly spread with random offsets, as rows."""
-    patches = all_patches(planes, side)
-    total = patches.shape[:3].numel()
+    """Up to `count` patches, evenly spread with random offsets, as rows."""
+    patches = all_patches(planes, side, dims=planes.dim() - 1)
+    grid = patches.shape[: planes.dim()]
+    total = grid.numel()
     spacing = max(total / count, 1.0)
     count = min(count, total)
     jitter = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
     places = (torch.arange(count, device="cpu") + jitter) * spacing
     at = places.long().clamp_max(total - 1).to(planes.device)
-    _, rows, columns = patches.shape[:3]
-    return patches[at // (rows * columns), at // columns % rows, at % columns].flatten(1)
+    indices = [at // grid[axis + 1 :].numel() % length for axis, length in enumerate(grid)]
+    return patches[tuple(indices)].flatten(1)
 
 
 def shuffled(count: int, generator: torch.Generator) -> Tensor:
@@ -44,19 +50,21 @@ def shuffled(count: int, generator: torch.Generator) -> Tensor:
 
 def overlap_add(patches: Tensor, stride: int = 1) -> Tensor:
     """The sums of `(C, rows, columns, side, side)` patches whose corners lie `stride` apart."""
-    planes, rows, columns, side, _ = patches.shape
-    height, width = ((count - 1) * stride + side for count in (rows, columns))
-    if not patches.is_cpu:
+    dims = patches.dim() // 2
+    side = patches.shape[-1]
+    sizes = [(count - 1) * stride + side for count in patches.shape[1 : dims + 1]]
+    if not patches.is_cpu and dims == 2:
         columns_of_patches = patches.flatten(3).flatten(1, 2).mT
-        return F.fold(columns_of_patches, (height, width), side, stride=stride)[:, 0]
-    # One axis at a time is several times as fast as `fold`.
-    strips = patches.new_zeros(planes, height, columns, side)
-    total = patches.new_zeros(planes, height, width)
-    for i in range(side):
-        strips[:, i::stride][:, :rows].add_(patches[:, :, :, i])
-    for j in range(side):
-        total[..., j::stride][..., :columns].add_(strips[..., j])
-    return total
+        return F.fold(columns_of_patches, tuple(sizes), side, stride=stride)[:, 0]
+    # On a CPU, one axis at a time is several times as fast as `fold`.
+    for axis, size in enumerate(sizes, 1):
+        parts = patches.unbind(dims + 1)
+        shape = list(parts[0].shape)
+        shape[axis] = size
+        patches = patches.new_zeros(shape)
+        for places, part in zip(patches.unfold(axis, side, stride).unbind(-1), parts, strict=True):
+            places.add_(part)
+    return patches
 
 
 def dct_matrix(size: int, like: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
-"""What both denoisers first find out about each image: its noise and its range."""
+"""What restorers first find out about each image: its noise and its range."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +23,23 @@ NoiseStd = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
 
 
 class Job(NamedTuple):
-    """One image to denoise."""
+    """One image to restore."""
 
     number: int  # in the batch
-    image: Tensor  # (C, H, W)
+    image: Tensor  # (C, H, W) or (C, D, H, W)
     model: NoiseModel
     negligible: float  # a σ that is left alone
     peak: float  # the image's range
     is_signed: bool  # whether it has negative values
     progress: Progress
+
+    @property
+    def is_noisy(self) -> bool:
+        return bool(self.model.std.max() > self.negligible)
+
+    def contrast(self) -> float:
+        """The range, or for a faint image the part of it that is used."""
+        return min(usual_bounds(self.image).span or self.peak, self.peak)
 
     def whitening(self, opponent: bool, coarse: float) -> Whitening:
         return Whitening(self.model, self.negligible, opponent, coarse, self.is_signed)
@@ -54,9 +62,21 @@ def denoise_each(
     progress: Progress,
 ) -> Tensor:
     """Give `method` each image that has noise, with the model of it and its range."""
+    jobs = jobs_of(batch, noise_std, noise_model, remove_outliers, data_range, progress)
+    return batch.stacked([method(job) if job.is_noisy else job.image for job in jobs])
+
+
+def jobs_of(
+    batch: Batch,
+    noise_std: NoiseStd,
+    noise_model: NoiseModel | None,
+    remove_outliers: bool,
+    data_range: DataRange,
+    progress: Progress,
+) -> Iterator[Job]:
+    """Each image with the model of its noise, which is estimated if none is given."""
     checks.flag("remove_outliers", remove_outliers)
     models = _given_models(batch.pixels, noise_std, noise_model)
-    results = []
     ranges = None if data_range is None else _given_ranges(data_range, batch)
     assumed = implied_range(batch.original.dtype, batch.original.dtype)
     for i, (image, given) in enumerate(zip(batch.pixels, models, strict=True)):
@@ -69,17 +89,15 @@ def denoise_each(
         peak = ranges[i] if ranges else _apparent_range(image, bounds, assumed)
         least = torch.finfo(image.dtype).eps if given else _NEGLIGIBLE
         negligible = least * (min(peak, bounds.span) or peak)
-        job = Job(
+        yield Job(
             i, image, model, negligible, peak, bounds.low < 0, part_of(progress, i, len(models))
         )
-        results.append(method(job) if model.std.max() > negligible else image)
-    return batch.like_original(torch.stack(results) if results else batch.pixels.clone())
 
 
 def _given_ranges(data_range: DataRange, batch: Batch) -> list[float]:
     """One for each image. Channels are denoised together, so theirs become a root mean square."""
     on_the_host = torch.empty((), device=_HOST).expand(batch.original.shape)
-    ranges = given_range(data_range, on_the_host, dims=2)
+    ranges = given_range(data_range, on_the_host, dims=batch.pixels.dim() - 2)
     if isinstance(ranges, Tensor) and ranges.dim() == 2:
         ranges = ranges.square().mean(1).sqrt()
     return listed("data_range", ranges, batch, zero=False)

@@ -1,7 +1,8 @@
 """The spectrum of noise that is alike in all directions, and what it means for a patch.
 
 A spectrum is a tensor `(bands, C, C)` on the CPU: the channels' covariance at each of FREQUENCIES,
-scaled so that white noise has its own in every band. Between them it is interpolated.
+scaled so that white noise has its own in every band. Between them it is interpolated. In a volume
+it describes each slice, and the slices' noise is taken to be independent.
 """
 
 from functools import cache
@@ -54,10 +55,16 @@ def felt_covariance(spectrum: Tensor, coarse: float) -> Tensor:
     return pixel_covariance(spectrum, whole).lerp(pixel_covariance(spectrum, whole + 1), coarse % 1)
 
 
-def patch_covariance(spectrum: Tensor, side: int, scale: int) -> Tensor:
-    """Between the values of a patch of shape `(C, side, side)`."""
+def powers_at(spectrum: Tensor, down: np.ndarray, across: np.ndarray) -> Tensor:
+    """Each channel's own power at these frequencies, as `(C, rows, columns)`."""
+    return torch.tensordot(spectrum.diagonal(0, 1, 2).T, band_shares(down, across), 1)
+
+
+def patch_covariance(spectrum: Tensor, side: int, scale: int, dims: int = 2) -> Tensor:
+    """Between the values of a patch of shape `(C, side, side)`, or with 3 `dims` of a cube."""
     steps = torch.arange(side, device="cpu")
     lag = steps[:, None] - steps
     lags = _autocovariances(scale)[:, lag[:, None, :, None], lag[None, :, None, :]]
-    size = spectrum.shape[1] * side**2
-    return torch.einsum("bcd,bijkl->cijdkl", spectrum, lags).reshape(size, size)
+    slices = torch.eye(side ** (dims - 2), dtype=torch.float64, device="cpu")
+    size = spectrum.shape[1] * side**dims
+    return torch.einsum("bcd,yz,bijkl->cyijdzkl", spectrum, slices, lags).reshape(size, size)

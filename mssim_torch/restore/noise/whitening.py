@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mssim_torch.restore.channels import mixed
 from mssim_torch.restore.noise.model import NoiseModel
 from mssim_torch.restore.noise.spectrum import felt_covariance, pixel_covariance
 from mssim_torch.restore.patches import dct_matrix
@@ -96,7 +97,7 @@ def _speckle_contrast(brightness: np.ndarray, std: np.ndarray) -> float:
 
 
 class Whitening:
-    """For `(C, H, W)` images. What has no noise, such as the colour of a grey photograph, is kept.
+    """For `(C, ...)` images. What has no noise, such as the colour of a grey photograph, is kept.
 
     Attributes:
         spectrum: of the noise in the planes.
@@ -147,14 +148,14 @@ class Whitening:
         self._mixing, self._unmixing = mixing, unmixing
 
     def planes(self, image: Tensor) -> Tensor:
-        return _mixed(self._mixing, self._curves[0](image) if self._curves else image)
+        return mixed(self._mixing, self._curves[0](image) if self._curves else image)
 
     def image(self, planes: Tensor, noisy: Tensor) -> Tensor:
         """The image that denoised planes stand for."""
-        result = _mixed(self._unmixing, planes)
+        result = mixed(self._unmixing, planes)
         if len(planes) < len(noisy):
             rest = torch.eye(len(noisy), device="cpu") - self._unmixing @ self._mixing
-            result += _mixed(rest, self._curves[0](noisy) if self._curves else noisy)
+            result += mixed(rest, self._curves[0](noisy) if self._curves else noisy)
         return self._curves[1](result) if self._curves else result
 
 
@@ -163,16 +164,3 @@ def _with_first_axis(direction: Tensor) -> Tensor:
     waves = dct_matrix(len(direction), direction)
     q, r = torch.linalg.qr(torch.cat([direction[None], waves[1:]]).T)
     return (q * torch.where(r.diagonal() < 0, -1, 1)).T
-
-
-def _mixed(matrix: Tensor, planes: Tensor) -> Tensor:
-    if len(matrix) == len(planes):
-        scale = float(matrix[0, 0])
-        if (matrix - scale * torch.eye(len(matrix), device="cpu")).abs().max() <= 1e-9 * abs(scale):
-            return planes * scale
-    # A product of matrices could be rounded to TF32, which is coarser than faint noise.
-    columns = matrix.to(planes.dtype).to(planes.device)[..., None, None].unbind(1)
-    result = columns[0] * planes[0]
-    for column, plane in zip(columns[1:], planes[1:], strict=True):
-        result.addcmul_(column, plane)
-    return result

@@ -11,8 +11,9 @@ from mssim_torch.restore.patches import all_patches, extended, overlap_add
 from mssim_torch.restore.sparse.omp import encode
 from mssim_torch.restore.tiling import in_tiles
 
-SIDE = 8
-_TILE = 560  # pixels a side, which bounds the memory of the patches
+PATCH_VALUES = 64
+SIDES = {2: 8, 3: 4}  # of a patch, by the number of spatial axes
+_TILES = {2: 560, 3: 96}  # pixels a side, which bounds the memory of the patches
 _FURTHEST = 2.0  # how far a result may lie from its patch, against the error that is aimed at
 
 
@@ -24,10 +25,13 @@ class Coder(NamedTuple):
 
     def denoise(self, planes: Tensor, progress: Progress = None) -> Tensor:
         """The average of the patches' sparse approximations."""
-        coded = [
-            in_tiles(self._code_tile, plane, _TILE, SIDE, part_of(progress, i, len(planes)))
-            for i, plane in enumerate(planes.split(1))
-        ]
+        dims = planes.dim() - 1
+        coded = []
+        for i, plane in enumerate(planes.split(1)):
+            advance = part_of(progress, i, len(planes))
+            coded.append(
+                in_tiles(self._code_tile, plane, _TILES[dims], SIDES[dims], advance, dims=dims)
+            )
         return torch.cat(coded)
 
     def _within_reach(self, decoded: Tensor, patches: Tensor) -> Tensor:
@@ -41,10 +45,11 @@ class Coder(NamedTuple):
 
     def _code_tile(self, plane: Tensor, progress: Progress) -> Tensor:
         """Code every patch, and average the approximations where they overlap."""
-        sizes = [max(length + length % self.stride, SIDE) for length in plane.shape[1:]]
+        dims = plane.dim() - 1
+        sizes = [max(length + length % self.stride, SIDES[dims]) for length in plane.shape[1:]]
         plane = extended(plane, sizes)
-        windows = all_patches(plane, SIDE, self.stride)
-        patches = windows.clone(memory_format=torch.contiguous_format).view(-1, SIDE**2)
+        windows = all_patches(plane, SIDES[dims], self.stride, dims)
+        patches = windows.clone(memory_format=torch.contiguous_format).view(-1, PATCH_VALUES)
         means = patches.mean(1, True)
         codes = encode(patches.sub_(means), self.dictionary, self.rule)
         patches = self._within_reach(codes.decode(self.dictionary), patches).add_(means)
@@ -52,7 +57,8 @@ class Coder(NamedTuple):
         if self.rule.c2:  # a patch of fewer atoms holds less of the noise
             weights /= 1 + codes.coefficients.count_nonzero(1)[:, None]
             patches *= weights
-        cover = overlap_add(weights.view(*windows.shape[:3], 1, 1).expand_as(windows), self.stride)
+        weights = weights.view(*windows.shape[:-dims], *[1] * dims)
+        cover = overlap_add(weights.expand_as(windows), self.stride)
         total = overlap_add(patches.view(windows.shape), self.stride)
         if progress:
             progress(1, 1)

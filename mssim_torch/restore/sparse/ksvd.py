@@ -1,6 +1,8 @@
 """Dictionary learning by K-SVD (Aharon, Elad and Bruckstein 2006)."""
 
+import itertools
 import math
+from functools import reduce
 
 import torch
 import torch.nn.functional as F
@@ -58,14 +60,16 @@ def ksvd(
     )
 
 
-def overcomplete_dct(size: int, atoms: int) -> Tensor:
-    side = math.isqrt(size)
-    is_square = side * side == size
-    length, count = (side, math.isqrt(atoms - 1) + 1) if is_square else (size, atoms)
+def overcomplete_dct(size: int, atoms: int, dims: int = 2) -> Tensor:
+    """For squares or cubes of `size` values. If there are none of that size, it has one axis."""
+    length = round(size ** (1 / dims))
+    if length**dims != size:
+        return overcomplete_dct(size, atoms, dims=1)
+    count = next(count for count in itertools.count(1) if count**dims >= atoms)
     frequencies, places = (torch.arange(each, device="cpu") for each in (count, length))
     waves = torch.cos(frequencies[:, None] * places * (math.pi / count))
     waves[1:] -= waves[1:].mean(1, keepdim=True) * (length > 1)
-    return F.normalize(torch.kron(waves, waves)[:atoms] if is_square else waves)
+    return F.normalize(reduce(torch.kron, [waves] * dims)[:atoms])
 
 
 def learn(

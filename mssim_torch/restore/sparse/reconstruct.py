@@ -21,7 +21,8 @@ def compromise(
     backend: str,
 ) -> Tensor:
     """Ascend MSSIM(X, estimate) + weight · MSSIM(H(X), observed), for batched images in 0-1."""
-    options = Keywords(data_range=1, padding="replicate", spatial_dims=2, backend=backend)
+    dims = estimate.dim() - 2
+    options = Keywords(data_range=1, padding="replicate", spatial_dims=dims, backend=backend)
     near = Fidelity(estimate, None, options)
     faithful = Fidelity(observed, operator, options)
     curvature = _curvature(estimate, backend)
@@ -35,7 +36,8 @@ def compromise(
 def _curvature(images: Tensor, backend: str) -> Tensor:
     """SSIM's at each pixel: that of its structure term, or in the dark of its luminance term."""
     # As in the SSIM pass, moments are taken about the value nearest zero.
-    centre = images.amin((2, 3), True).clamp_min_(0) + images.amax((2, 3), True).clamp_max_(0)
+    axes = tuple(range(2, images.dim()))
+    centre = images.amin(axes, True).clamp_min_(0) + images.amax(axes, True).clamp_max_(0)
     centred = images - centre
     mean = smooth(centred, 1.5, backend)
     # What is only rounding must not count as variance, which would lengthen the step.
