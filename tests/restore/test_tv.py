@@ -19,7 +19,7 @@ from mssim_torch.restore import (
     estimate_noise,
     restore_tv,
 )
-from mssim_torch.restore import denoise as denoise_module
+from mssim_torch.restore.denoise import _SETTINGS as SETTINGS
 from tests import reference
 
 CLEAN = reference.photograph("astronaut")[..., 80:208:2, 160:288:2].contiguous()
@@ -166,7 +166,7 @@ def test_default_denoiser_beats_rof_at_its_best(clean):
 def test_tiles_leave_no_seams(monkeypatch):
     y = noisy(reference.photograph("camera")[..., :200, :130])
     whole = denoise_tv(y, noise_std=0.1)
-    monkeypatch.setattr(denoise_module, "_TILE", 70)
+    monkeypatch.setitem(SETTINGS, 2, SETTINGS[2]._replace(tile=70))
     torch.testing.assert_close(denoise_tv(y, noise_std=0.1), whole, rtol=0, atol=1e-3)
 
 
@@ -242,7 +242,7 @@ class TestBothDenoisers:
         for image, options, message in [
             (GREY / 0, {}, "must be finite"),
             (CLEAN[0].movedim(0, -1), {}, "channels-last"),
-            (GREY[None], {}, "needs"),
+            (GREY[None, None], {}, "needs"),
             (GREY, {"noise_std": -1}, "noise_std"),
             (GREY, {"noise_std": [1, 2]}, "one per image"),
         ]:

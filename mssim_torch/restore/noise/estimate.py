@@ -15,7 +15,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.restore.bounds import Bounds, usual_bounds
 from mssim_torch.restore.fitted import fitted
-from mssim_torch.restore.images import as_batch, full_precision
+from mssim_torch.restore.images import as_batch, full_precision, slices_of
 from mssim_torch.restore.noise import blocks
 from mssim_torch.restore.noise.blocks import Blocks
 from mssim_torch.restore.noise.cues import cues_of
@@ -58,14 +58,15 @@ def estimate_noise_model(image: Tensor, *, find_outliers: bool = True) -> NoiseM
         0.1
     """
     checks.flag("find_outliers", find_outliers)
-    pixels = as_batch("image", image).pixels
+    pixels = as_batch("image", image, volumes=True).pixels
     if len(pixels) == 0:
         raise ValueError(f"image must hold an image, got shape {tuple(image.shape)}")
     return model_of(pixels, find_outliers)
 
 
 def model_of(images: Tensor, find_outliers: bool) -> NoiseModel:
-    """For `(N, C, H, W)` floats."""
+    """For `(N, C, H, W)` or `(N, C, D, H, W)` floats."""
+    images = slices_of(images)
     outliers = outlier_share(images) if find_outliers else 0.0
     if outliers:
         images = torch.stack([without_outliers(image) for image in images])

@@ -98,7 +98,9 @@ def outlier_share(images: Tensor) -> float:
 
 
 def without_outliers(image: Tensor) -> Tensor:
-    """A copy of `(C, H, W)` with its outliers replaced from their neighbours."""
+    """A copy of `(C, H, W)` or `(C, D, H, W)` with outliers replaced from their neighbours."""
+    if image.dim() == 4:
+        return torch.stack([without_outliers(each) for each in image.unbind(1)], 1)
     result = image.clone()
     if min(image.shape[1:]) <= 2 * _MARGIN:
         return result

@@ -10,7 +10,7 @@ from torch import Tensor
 from mssim_torch.restore.images import as_batch
 from mssim_torch.window import Window, whole_windows
 
-_PATCH = 7  # pixels a side, or fewer in a small image
+_SIDES = {2: 7, 3: 4}  # of a patch in an image and in a volume, or less in a small one
 _MOST_PATCHES = 80_000  # a larger image is sampled, to bound the time
 _FEWEST_IN_A_FRAME = 64  # patches; with fewer, a mostly flat image counts as a drawing
 _ROUNDS = 3  # of leaving out the patches that hold texture
@@ -26,9 +26,9 @@ def estimate_noise(image: Tensor) -> Tensor:
         >>> round(estimate_noise(0.5 + 0.1 * torch.randn(128, 128)).item(), 2)
         0.1
     """
-    pixels = as_batch("image", image).pixels
+    pixels = as_batch("image", image, volumes=True).pixels
     levels = pixels.new_tensor([noise_level(each) for each in pixels])
-    return levels if image.dim() == 4 else levels[0]
+    return levels if image.dim() >= 4 else levels[0]
 
 
 def noise_level(image: Tensor) -> float:
@@ -64,37 +64,51 @@ def _variance(plane: Tensor) -> float:
 def _lattice(plane: Tensor, pixels: int) -> tuple[Tensor, int]:
     """A view of all patches, and the stride that thins them, if `pixels` of the plane count."""
     # Small areas take small patches, to have many more of them than dimensions.
-    side = max(2, min(_PATCH, math.isqrt(pixels) // 8))
-    height, width = (min(side, length) for length in plane.shape)
-    return plane.unfold(0, height, 1).unfold(1, width, 1), math.isqrt(pixels // _MOST_PATCHES) + 1
+    dims = plane.dim()
+    side = max(2, min(_SIDES[dims], _root(pixels // 64, dims)))
+    patches = plane
+    for axis, length in enumerate(plane.shape):
+        patches = patches.unfold(axis, min(side, length), 1)
+    return patches, _root(pixels // _MOST_PATCHES, dims) + 1
+
+
+def _root(count: int, dims: int) -> int:
+    """The side of the largest square or cube of at most `count` pixels."""
+    return int((count + 0.5) ** (1 / dims))
+
+
+def _thinned(values: Tensor, stride: int, dims: int) -> Tensor:
+    return values[(slice(None, None, stride),) * dims]
 
 
 def _patches(plane: Tensor) -> Tensor:
     patches, stride = _lattice(plane, plane.numel())
-    return patches[::stride, ::stride].flatten(2).flatten(0, 1)
+    return _thinned(patches, stride, plane.dim()).flatten(plane.dim()).flatten(0, -2)
 
 
 def _patches_clear_of_fill(plane: Tensor, mostly_flat: Tensor) -> Tensor:
     """Frames, fill and saturated areas hold no noise, nor do the edges of a drawing on them."""
-    sides = _lattice(plane, plane.numel())[0].shape[2:]
+    dims = plane.dim()
+    sides = _lattice(plane, plane.numel())[0].shape[dims:]
     # Between the strokes of print there is room for small flat spots only.
     live = _outside_flat_spots(plane, [min(side, 3) for side in sides] if mostly_flat else sides)
     patches, stride = _lattice(plane, int(live.sum()))
-    clear = _all_in(live, patches.shape[2:])[::stride, ::stride]
-    chosen = patches[::stride, ::stride][clear].flatten(1)
+    clear = _thinned(_all_in(live, patches.shape[dims:]), stride, dims)
+    chosen = _thinned(patches, stride, dims)[clear].flatten(1)
     # A few scattered patches are corners of the drawing.
     return chosen[:0] if mostly_flat and len(chosen) < _FEWEST_IN_A_FRAME else chosen
 
 
 def _outside_flat_spots(plane: Tensor, sides: Sequence[int]) -> Tensor:
-    height, width = sides
+    """The pixels that lie in no flat patch with those sides."""
     flat = plane.new_ones((), dtype=torch.bool)
-    if height > 1:
-        flat = flat & _all_in(plane[1:] == plane[:-1], (height - 1, width))
-    if width > 1:
-        flat = flat & _all_in(plane[:, 1:] == plane[:, :-1], (height, width - 1))
-    varied = ~flat.expand(plane.shape[0] - height + 1, plane.shape[1] - width + 1)
-    return _all_in(F.pad(varied, [width - 1] * 2 + [height - 1] * 2, value=True), sides)
+    for axis, side in enumerate(sides):
+        if side > 1:
+            steps = [each - (other == axis) for other, each in enumerate(sides)]
+            flat = flat & _all_in(plane.diff(dim=axis) == 0, steps)
+    corners = [length - side + 1 for length, side in zip(plane.shape, sides, strict=True)]
+    margins = [side - 1 for side in reversed(sides) for _ in range(2)]
+    return _all_in(F.pad(~flat.expand(corners), margins, value=True), sides)
 
 
 def _all_in(marks: Tensor, sides: Sequence[int]) -> Tensor:

@@ -1,5 +1,6 @@
 """Denoising with a dictionary learned from the noisy image (Algorithm 2)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,8 +14,9 @@ from mssim_torch.restore.noise.model import NoiseModel
 from mssim_torch.restore.noise.whitening import Whitening
 from mssim_torch.restore.patches import extended, sample_patches
 from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each
+from mssim_torch.restore.slices import by_slices_if_uneven
 from mssim_torch.restore.sparse import polish
-from mssim_torch.restore.sparse.coder import SIDE, Coder
+from mssim_torch.restore.sparse.coder import PATCH_VALUES, SIDES, Coder
 from mssim_torch.restore.sparse.ksvd import learn, overcomplete_dct
 from mssim_torch.restore.sparse.omp import NOISE_GAIN, make_rule
 from mssim_torch.restore.sparse.online import learn_online
@@ -23,12 +25,12 @@ from mssim_torch.restore.sparse.refine import Refiner
 from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.runtime.host import on_cpu_for_numba
 
-_ATOMS = 256  # as in the papers
+_ATOMS = {2: 256, 3: 216}  # by the number of spatial axes: 16² as in the papers, and 6³
 _MOST_ATOMS = 32  # in a patch's code: half as many as it has pixels
 _TRAINING_PATCHES = 60_000  # for K-SVD, whose time grows with them
 _BATCH = 4096  # patches in a round of online learning
 _MOST_BATCHES = 16  # later rounds use them again
-_TILE = 1024  # pixels a side, which bounds the memory
+_TILES = {2: 1024, 3: 96}  # pixels a side, which bounds the memory
 _MARGIN = 24  # by which tiles overlap, so that no seam shows
 _POLISHED_TILE = 512  # that step holds some forty values for each pixel
 _LOUDEST_PATCH = 2000.0  # its norm, in units of the noise. Photographs stay below it.
@@ -37,6 +39,7 @@ _GAINS = {"mse": NOISE_GAIN, "ssim": 1.1}
 _PILOT_GAIN = 1.07
 _NOISY_WEIGHT = 0.08
 _COARSENESS = 0.5  # the scale at which noise is felt, in halvings
+_MOST_UNEVEN_AXIS = 4.0  # where a volume's slices begin to do better alone
 
 
 class Effort(NamedTuple):
@@ -66,7 +69,8 @@ def denoise_sparse(
     """Remove noise by coding 8×8 patches sparsely, and filtering similar ones together.
 
     Args:
-        image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its shape and dtype, and no graph.
+        image: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, or volumes `(N,C,D,H,W)`, whose patches are 4×4×4.
+            The result has its shape and dtype, and no graph.
         noise_std: of white noise, in the image's units: a number, or one per image or channel.
         noise_model: from `estimate_noise_model`. With neither, each image's own is estimated.
         remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
@@ -95,9 +99,10 @@ def denoise_sparse(
             return _by_groups(job, noise, effort)
         return _as_published(job, noise, criterion, effort)
 
-    batch = as_batch("image", image)
+    batch = as_batch("image", image, volumes=True)
+    method = partial(by_slices_if_uneven, denoise, _MOST_UNEVEN_AXIS)
     return denoise_each(
-        batch, noise_std, noise_model, remove_outliers, data_range, denoise, progress
+        batch, noise_std, noise_model, remove_outliers, data_range, method, progress
     )
 
 
@@ -106,6 +111,8 @@ def _by_groups(job: Job, noise: Whitening, effort: Effort) -> Tensor:
     planes = noise.planes(job.image)
     share = job.share(noise.level)
     estimate = grouped_estimate(planes, noise.spectrum, share, effort, job.progress)
+    if planes.dim() == 4:  # the global step was fitted on photographs
+        return noise.image(estimate, job.image)
     # The global step was fitted on white noise. It would take coarse noise for detail.
     amount = min(noise.coarseness**-8, 1.0)
 
@@ -119,21 +126,26 @@ def _by_groups(job: Job, noise: Whitening, effort: Effort) -> Tensor:
 def grouped_estimate(
     planes: Tensor, spectrum: Tensor, share: float, effort: Effort, progress: Progress
 ) -> Tensor:
-    """The default method up to its global step, for `(C, H, W)` planes with noise of σ 1.
+    """The default method up to its global step, for planes with noise of σ 1.
 
     `share` is that σ over the image's range.
     """
-    dictionary = _learned(planes, True, effort, part_of(progress, 0, 2))
-    rule = _rule(dictionary, "ssim", _PILOT_GAIN, share, effort.backend)
-    pilot = Coder(dictionary, rule, stride=2, trust=0.0).denoise
+    dictionary = learned(planes, True, effort, part_of(progress, 0, 2))
+    pilot = pilot_coder(dictionary, share, effort.backend).denoise
     return Refiner(pilot, spectrum, effort.backend).estimate(planes, part_of(progress, 1, 2))
+
+
+def pilot_coder(dictionary: Tensor, share: float, backend: str) -> Coder:
+    """What makes the first estimate that groups of patches are filtered by."""
+    rule = _rule(dictionary, "ssim", _PILOT_GAIN, share, backend)
+    return Coder(dictionary, rule, stride=2, trust=0.0)
 
 
 def _as_published(job: Job, noise: Whitening, criterion: str, effort: Effort) -> Tensor:
     """The paper's method for "ssim", and Elad and Aharon's for "mse"."""
     planes = noise.planes(job.image)
     share = job.share(noise.level)
-    dictionary = _learned(planes, False, effort, part_of(job.progress, 0, 2))
+    dictionary = learned(planes, False, effort, part_of(job.progress, 0, 2))
     rule = _rule(dictionary, criterion, _GAINS[criterion], share, effort.backend)
     trust = 30 / (255 * share) if criterion == "mse" else 0.0  # their λ = 30 / σ, with σ in 0-255
     coder = Coder(dictionary, rule, stride=1, trust=trust)
@@ -147,7 +159,9 @@ def _as_published(job: Job, noise: Whitening, criterion: str, effort: Effort) ->
         best = compromise(near, observed, weight=_NOISY_WEIGHT, steps=3, backend=effort.backend)
         return best.mul_(unit)
 
-    return in_tiles(global_step, torch.stack([estimate, job.image]), _TILE, _MARGIN, None)[0]
+    dims = planes.dim() - 1
+    pair = torch.stack([estimate, job.image])
+    return in_tiles(global_step, pair, _TILES[dims], _MARGIN, None, dims=dims)[0]
 
 
 def _rule(dictionary: Tensor, criterion: str, gain: float, share: float, backend: str) -> Rule:
@@ -155,7 +169,7 @@ def _rule(dictionary: Tensor, criterion: str, gain: float, share: float, backend
     return make_rule(
         dictionary.shape,
         max_atoms=_MOST_ATOMS,
-        tolerance=(SIDE * gain) ** 2,
+        tolerance=PATCH_VALUES * gain**2,
         criterion=criterion,
         noise_std=1.0,
         data_range=1 / share,
@@ -163,16 +177,23 @@ def _rule(dictionary: Tensor, criterion: str, gain: float, share: float, backend
     )
 
 
-def _learned(planes: Tensor, online: bool, effort: Effort, progress: Progress) -> Tensor:
+def first_atoms(planes: Tensor) -> Tensor:
+    """The dictionary that learning starts from."""
+    dims = planes.dim() - 1
+    return overcomplete_dct(PATCH_VALUES, _ATOMS[dims], dims).to(planes)
+
+
+def learned(planes: Tensor, online: bool, effort: Effort, progress: Progress) -> Tensor:
     """Atoms for the planes' patches: by K-SVD, or `online` from a fresh batch in each round."""
     iterations, seed, backend = effort
-    start = overcomplete_dct(SIDE**2, _ATOMS).to(planes)
+    dims = planes.dim() - 1
+    start = first_atoms(planes)
     if iterations == 0:
         return start
-    planes = extended(planes, (SIDE, SIDE))
+    planes = extended(planes, [SIDES[dims]] * dims)
     generator = torch.Generator().manual_seed(seed)
     count = _BATCH * min(iterations, _MOST_BATCHES) if online else _TRAINING_PATCHES
-    patches = sample_patches(planes, SIDE, count * min(len(planes), 2), generator)
+    patches = sample_patches(planes, SIDES[dims], count * min(len(planes), 2), generator)
     patches -= patches.mean(1, True)
     # The few patches at the edge of a highlight would outweigh all others.
     patches /= (patches.norm(dim=1, keepdim=True) / _LOUDEST_PATCH).clamp_min_(1)
