@@ -1,47 +1,38 @@
-"""The settings of `restore_tv` with which the command deblurs."""
-
-import math
+"""How the command deblurs with `restore_tv`, which is told a level of white noise and no model."""
 
 from torch import Tensor
 
-from mssim_torch.restore.denoise import denoise_tv
-from mssim_torch.restore.images import Progress
+from mssim_torch.restore.images import Progress, as_batch
+from mssim_torch.restore.noise.blurred import expected_spectrum
 from mssim_torch.restore.noise.model import NoiseModel
+from mssim_torch.restore.noise.spectrum import felt_covariance
 from mssim_torch.restore.operators import Blur
-from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.restore.scaling import jobs_of
 from mssim_torch.restore.tv import restore_tv
 
-_TILE = 768  # pixels a side, which bounds the memory
-# Chosen on three Set12 images and three with CC's noise.
-_DENOISING = 0.7
-_NOISE_LEFT = 0.4
+_COARSENESS = 0.8  # the scale at which noise is felt, in halvings
+_ITERATIONS = 80
+_MOST_NOISE = 10.0  # beyond this, TV has long flattened the image
 
 
-def deblur_gaussian(
+def deblur_tv(
     image: Tensor,
-    sigma: float,
+    blur: Blur,
     model: NoiseModel,
+    is_stated: bool = False,
     strength: float = 1.0,
     progress: Progress = None,
 ) -> Tensor:
-    """Deblur an image in 0-1. It is denoised first, or coarse noise would be sharpened."""
-    image = denoise_tv(image, noise_model=model, strength=_DENOISING, data_range=1)
-    # At least rounding, and the blur never being quite Gaussian.
-    noise = max(_NOISE_LEFT * float(model.std.square().mean().sqrt()), 1 / 255)
-    # A large C2 evens out SSIM's hold on flat areas and on edges.
-    k2 = max(0.1, 6 * noise)
-    alpha = strength * 1.5 * noise**1.5 / k2**2
-
-    def solve(tile: Tensor, advance: Progress) -> Tensor:
-        return restore_tv(
-            tile,
-            alpha=alpha,
-            operator=Blur(sigma),
-            k=(k2, k2),
-            max_iterations=60,
-            tolerance=1e-4,
-            data_range=1,
-            progress=advance,
-        ).image
-
-    return in_tiles(solve, image, _TILE, 16 + math.ceil(8 * sigma), progress)
+    """For a `(C, H, W)` image in 0-1. `is_stated` says that the model is no estimate."""
+    (job,) = jobs_of(as_batch("image", image), None, model, True, 1, None)
+    spectrum = expected_spectrum(job.image, model, job.contrast(), is_stated)
+    level = float(felt_covariance(spectrum, _COARSENESS).diagonal().mean().sqrt())
+    return restore_tv(
+        job.image,
+        operator=blur,
+        noise_std=min(strength * level, _MOST_NOISE),
+        max_iterations=_ITERATIONS,
+        tolerance=1e-4,
+        data_range=1,
+        progress=progress,
+    ).image

@@ -1,6 +1,7 @@
 """The data term of `restore_tv`, for images divided by their range."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -8,8 +9,34 @@ from torch import Tensor
 
 from mssim_torch.functional.options import Keywords
 from mssim_torch.functional.ssim import ssim, ssim_value_and_grad
+from mssim_torch.restore.operators import Downsample
 
 Operator = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Degradation:
+    """The user's H for images divided by their range, with the mask."""
+
+    operator: Operator | None
+    unit: Tensor  # the range
+    observed: Tensor
+    known: Tensor | None
+
+    def __call__(self, images: Tensor) -> Tensor:
+        if self.operator is not None:
+            images = self.operator(images * self.unit) / self.unit
+        if images.shape != self.observed.shape:
+            raise ValueError(
+                f"operator maps the start to shape {tuple(images.shape)}, but observed has "
+                f"{tuple(self.observed.shape)}: pass an initial image of the restored shape"
+            )
+        return images if self.known is None else images.where(self.known, self.observed)
+
+    def first_guess(self) -> Tensor:
+        if isinstance(self.operator, Downsample):
+            return self.operator.first_guess(self.observed)
+        return self.observed
 
 
 class Fidelity(NamedTuple):

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Generator
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.kernels.tv import AXES, TVSolver, differences
+from mssim_torch.restore.edges import NEIGHBOURS
 from mssim_torch.restore.fidelity import Fidelity
+from mssim_torch.restore.images import Progress
 
 # The images, their energies, and how far the last attempt at a step moved each energy.
 Iterates = Generator[tuple[Tensor, Tensor, Tensor], None, None]
 
 _PROX_STEPS = 12  # primal-dual steps for each proximal one, which go on from the last
+_CALM_ITERATIONS = 5  # in a row, for an image to count as converged
 # The paper's units.
 _FLOW_SCALE = 255.0
 _FLOW_EPSILON = 1e-3
@@ -25,23 +29,50 @@ def total_variation(images: Tensor) -> Tensor:
     return (first + second).sqrt_().mean((1, 2))
 
 
+class Penalty(NamedTuple):
+    """α·TV(x). With `edges`, TV runs over the diagonals too, and weighs each difference."""
+
+    alpha: Tensor  # (N,)
+    edges: Tensor | None = None  # (N, neighbours, H, W)
+
+    def value(self, x: Tensor) -> Tensor:
+        if self.edges is None:
+            return self.alpha * total_variation(x)
+        squares = differences(x, NEIGHBOURS[2]).square_().mean(1).mul_(self.edges.square())
+        return self.alpha * squares.sum(1).sqrt_().mean((1, 2))
+
+    def solver(self, x: Tensor, steps: Tensor, backend: str) -> TVSolver:
+        """For its proximal step, of that length for each image."""
+        weights = _each(self.alpha) * math.sqrt(x.shape[1])
+        if self.edges is None:
+            return TVSolver(x, _each(steps), weights, rate=0.3, backend=backend)
+        weights = weights * self.edges
+        return TVSolver(x, _each(steps), weights, offsets=NEIGHBOURS[2], rate=0.3, backend=backend)
+
+
+class Outcome(NamedTuple):
+    """The fields of a `Restoration`, for images divided by their range."""
+
+    image: Tensor
+    energy: Tensor
+    converged: Tensor
+
+
 def _each(values: Tensor) -> Tensor:
     return values.view(-1, 1, 1, 1)
 
 
 def proximal_gradient(
-    x: Tensor, fidelity: Fidelity, alpha: Tensor, curvature: float, backend: str
+    x: Tensor, fidelity: Fidelity, penalty: Penalty, curvature: float | Tensor, backend: str
 ) -> Iterates:
     """FISTA, with a step size, backtracking and restarts for each image. No energy ever rises.
 
     The proximal step is a few primal-dual steps, which resume where the last ones ended.
     """
     size = x[0].numel()
-    steps = x.new_full((len(x),), 1 / curvature)
-    prox = TVSolver(
-        x, _each(steps), _each(alpha) * math.sqrt(x.shape[1]), rate=0.3, backend=backend
-    )
-    energy = fidelity.value(x) + alpha * total_variation(x)
+    steps = x.new_ones(len(x)) * (1 / curvature)
+    prox = penalty.solver(x, steps, backend)
+    energy = fidelity.value(x) + penalty.value(x)
     ahead = x
     streak = torch.zeros_like(steps)
     yield x, energy, torch.full_like(energy, math.inf)
@@ -55,7 +86,7 @@ def proximal_gradient(
             start + (gradient * move).sum((1, 2, 3)) + move.square_().mean((1, 2, 3)) / (2 * steps)
         )
         too_long = ~(value <= bound + 4 * torch.finfo(x.dtype).eps)
-        change = value + alpha * total_variation(candidate) - energy
+        change = value + penalty.value(candidate) - energy
         better = change < 0
         streak = (streak + 1) * (better & ~too_long)
         previous = x
@@ -94,3 +125,22 @@ def _curvature(u: Tensor) -> Tensor:
     return (uxx * uy * uy - 2 * ux * uy * uxy + uyy * ux * ux) / (
         _FLOW_EPSILON + slope * slope.sqrt()
     )
+
+
+def follow(iterates: Iterates, most: int, tolerance: float, progress: Progress) -> Outcome:
+    """Keep each image's iterate from when it settles, whatever the others go on to do."""
+    kept, energy, _ = next(iterates)
+    history = [energy]
+    calm = torch.zeros_like(energy)
+    settled = calm.bool()
+    for iteration in range(1, most + 1):
+        x, energy, change = next(iterates)
+        kept = kept.where(settled.view(-1, 1, 1, 1), x) if len(x) > 1 else x
+        history.append(history[-1].where(settled, energy))
+        calm = (calm + 1) * (change <= tolerance * energy)
+        settled = settled | (calm >= _CALM_ITERATIONS)
+        if progress:
+            progress(iteration, most)
+        if settled.all():
+            break
+    return Outcome(kept, torch.stack(history), settled)

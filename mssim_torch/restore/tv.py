@@ -3,20 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, plan_for
-from mssim_torch.restore.fidelity import Fidelity, Operator
-from mssim_torch.restore.images import Progress, as_batch, full_precision
-from mssim_torch.restore.operators import Downsample, fill_holes
-from mssim_torch.restore.solvers import Iterates, curvature_flow, proximal_gradient
+from mssim_torch.restore.fidelity import Degradation, Fidelity, Operator
+from mssim_torch.restore.images import Progress, as_batch, full_precision, with_holes
+from mssim_torch.restore.noise_aware import Budget, restored_for_noise
+from mssim_torch.restore.operators import fill_holes
+from mssim_torch.restore.solvers import Penalty, curvature_flow, follow, proximal_gradient
 from mssim_torch.runtime.host import on_cpu_for_numba
-from mssim_torch.runtime.modes import ordinary
 
-_CALM_ITERATIONS = 5  # in a row, for an image to count as converged
+_WANGS_K = (0.01, 0.03)
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,8 @@ class Restoration:
 def restore_tv(
     observed: Tensor,
     *,
-    alpha: float | Sequence[float] | Tensor,
+    alpha: float | Sequence[float] | Tensor | None = None,
+    noise_std: float | Sequence[float] | Tensor | None = None,
     operator: Operator | None = None,
     mask: Tensor | None = None,
     initial: Tensor | None = None,
@@ -45,18 +45,20 @@ def restore_tv(
     data_range: DataRange = None,
     window_size: WindowSize = 11,
     sigma: Sigma = 1.5,
-    k: Sequence[float] = (0.01, 0.03),
+    k: Sequence[float] = _WANGS_K,
     progress: Progress = None,
     backend: str = "auto",
 ) -> Restoration:
     """Minimise 1 - MSSIM(H(x), y) + α·TV(x), for images divided by their range.
 
-    TV is the mean over pixels of the root mean square over channels of |∇x|. To denoise, prefer
-    `denoise_tv`: this objective holds hardest to the noise in flat areas.
+    TV is the mean over pixels of the root mean square over channels of |∇x|. With Wang's
+    constants this objective holds hardest to the noise in flat areas, so prefer `noise_std`.
 
     Args:
         observed: y, as `(H,W)`, `(C,H,W)` or `(N,C,H,W)`.
         alpha: a number or one per image.
+        noise_std: of white noise in y, in its units: a number or one per image. It takes the place
+            of `alpha` and `k`, and lowers TV across the edges of a first estimate.
         operator: H, such as `Blur` or `Downsample`: any differentiable function of `(N,C,H,W)`
             images in the units of `observed` that treats each image alone. None is the identity.
         mask: for inpainting, True where y is known. Other pixels may hold NaN.
@@ -80,30 +82,16 @@ def restore_tv(
     checks.backend(backend)
     if operator is not None and not callable(operator):
         raise TypeError(f"operator must be callable or None, got {type(operator).__name__}")
-    if mask is not None:
-        checks.real_tensor("observed", observed)
-        checks.pixel_mask(mask, observed)
-        observed = torch.where(mask, observed, torch.zeros_like(observed))
-    batch = as_batch("observed", observed)
-    checks.numbers_or_tensor("alpha", alpha)  # unlike a strength, it may not be 0
-    weights = batch.per_image("alpha", alpha).flatten()
-    unit = batch.ranges(data_range)
-    known = None if mask is None else checks.batched(ordinary(mask), 2).clone()
-    y = batch.pixels / unit if known is None else fill_holes(batch.pixels / unit, known)
-    if initial is not None:
-        x = as_batch("initial", initial).pixels.to(y) / unit
+    _check_weights(alpha, noise_std, k, method)
+    if mask is None:
+        batch, known = as_batch("observed", observed), None
     else:
-        x = operator.first_guess(y) if isinstance(operator, Downsample) else y
-
-    def degrade(images: Tensor) -> Tensor:
-        images = images if operator is None else operator(images * unit) / unit
-        if images.shape != y.shape:
-            raise ValueError(
-                f"operator maps the start to shape {tuple(images.shape)}, but observed has "
-                f"{tuple(y.shape)}: pass an initial image of the restored shape"
-            )
-        return images if known is None else images.where(known, y)
-
+        batch, known = with_holes("observed", observed, mask)
+    weights = batch.per_image(*("noise_std", noise_std) if alpha is None else ("alpha", alpha))
+    unit = batch.ranges(data_range)
+    y = batch.pixels / unit if known is None else fill_holes(batch.pixels / unit, known)
+    degrade = Degradation(operator, unit, y, known)
+    start = None if initial is None else as_batch("initial", initial).pixels.to(y) / unit
     c2 = plan_for(Options(None, window_size, sigma, k), 2).c2
     options = Keywords(
         data_range=1,
@@ -113,35 +101,34 @@ def restore_tv(
         padding="replicate",
         backend=backend,
     )
-    is_identity = operator is None and known is None and x.shape == y.shape
-    term = Fidelity(y, None if is_identity else degrade, options if fidelity == "ssim" else None)
+    ssim_options = options if fidelity == "ssim" else None
     if len(y) == 0:
-        return Restoration(batch.like_original(x), y.new_zeros(1, 0), weights.bool())
-    if method == "flow":
-        iterates = curvature_flow(x, term, weights, time_step)
+        x = degrade.first_guess() if start is None else start
+        return Restoration(batch.like_original(x), y.new_zeros(1, 0), weights.flatten().bool())
+    if alpha is None:
+        noise = (weights / unit).square().mean((1, 2, 3)).sqrt()
+        budget = Budget(max_iterations, tolerance, backend)
+        outcome = restored_for_noise(degrade, start, noise, ssim_options, budget, progress)
     else:
-        curvature = 1 / c2 if fidelity == "ssim" else 1.0
-        iterates = proximal_gradient(x, term, weights, curvature, backend)
-    x, energy, converged = _follow(iterates, max_iterations, tolerance, progress)
-    return Restoration(batch.like_original(x * unit), energy, converged)
+        x = degrade.first_guess() if start is None else start
+        is_identity = operator is None and known is None and x.shape == y.shape
+        term = Fidelity(y, None if is_identity else degrade, ssim_options)
+        if method == "flow":
+            iterates = curvature_flow(x, term, weights.flatten(), time_step)
+        else:
+            curvature = 1 / c2 if fidelity == "ssim" else 1.0
+            iterates = proximal_gradient(x, term, Penalty(weights.flatten()), curvature, backend)
+        outcome = follow(iterates, max_iterations, tolerance, progress)
+    return Restoration(batch.like_original(outcome.image * unit), outcome.energy, outcome.converged)
 
 
-def _follow(
-    iterates: Iterates, most: int, tolerance: float, progress: Progress
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Keep each image's iterate from when it settles, whatever the others go on to do."""
-    kept, energy, _ = next(iterates)
-    history = [energy]
-    calm = torch.zeros_like(energy)
-    settled = calm.bool()
-    for iteration in range(1, most + 1):
-        x, energy, change = next(iterates)
-        kept = kept.where(settled.view(-1, 1, 1, 1), x) if len(x) > 1 else x
-        history.append(history[-1].where(settled, energy))
-        calm = (calm + 1) * (change <= tolerance * energy)
-        settled = settled | (calm >= _CALM_ITERATIONS)
-        if progress:
-            progress(iteration, most)
-        if settled.all():
-            break
-    return kept, torch.stack(history), settled
+def _check_weights(alpha: object, noise_std: object, k: Sequence[float], method: str) -> None:
+    """That the weight of TV is given in exactly one way."""
+    if noise_std is None:
+        if alpha is None:
+            raise TypeError("restore_tv needs alpha or noise_std, got neither")
+        checks.numbers_or_tensor("alpha", alpha)  # unlike a strength, it may not be 0
+    elif alpha is not None or not checks.is_sequence(k) or tuple(k) != _WANGS_K:
+        raise ValueError("noise_std sets alpha and k: pass it or them, not both")
+    elif method != "proximal":
+        raise ValueError(f'noise_std needs method="proximal", got {method!r}')

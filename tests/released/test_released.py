@@ -60,8 +60,10 @@ def test_names_and_arguments(folder):
             continue
         positional = [p for p in released if p[1].startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name
-        assert all(p in today[name] for p in released), name
-        added = [p for p in today[name] if p not in released]
+        defaults = {(argument, kind): default for argument, kind, default in today[name]}
+        for argument, kind, default in released:  # one that was required may gain a default
+            assert default in (defaults[argument, kind], None), name
+        added = [p for p in today[name] if p[:2] not in [old[:2] for old in released]]
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name
 
 
