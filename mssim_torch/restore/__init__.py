@@ -5,8 +5,10 @@ from mssim_torch.restore.noise.estimate import estimate_noise_model
 from mssim_torch.restore.noise.model import NoiseModel
 from mssim_torch.restore.noise.white import estimate_noise
 from mssim_torch.restore.operators import Blur, Downsample
+from mssim_torch.restore.sparse.deblur import deblur_sparse
 from mssim_torch.restore.sparse.denoise import denoise_sparse
 from mssim_torch.restore.sparse.dictionary_file import Dictionaries
+from mssim_torch.restore.sparse.inpaint import inpaint_sparse
 from mssim_torch.restore.sparse.ksvd import ksvd
 from mssim_torch.restore.sparse.omp import omp
 from mssim_torch.restore.sparse.training import train_dictionaries
@@ -20,10 +22,12 @@ __all__ = [
     "NoiseModel",
     "Restoration",
     "TVDenoiser",
+    "deblur_sparse",
     "denoise_sparse",
     "denoise_tv",
     "estimate_noise",
     "estimate_noise_model",
+    "inpaint_sparse",
     "ksvd",
     "omp",
     "restore_tv",
