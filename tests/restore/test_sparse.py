@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 from sklearn.linear_model import orthogonal_mp
 
-from mssim_torch import restore
+from mssim_torch import luma, restore
 from mssim_torch.restore import (
     Dictionaries,
     denoise_sparse,
@@ -19,6 +20,8 @@ from mssim_torch.restore import (
     train_dictionaries,
     upscale_sparse,
 )
+from mssim_torch.restore.sparse.refine import _LAYOUTS as LAYOUTS
+from mssim_torch.restore.sparse.upscale import _shipped
 from tests import reference
 from tests.restore.test_tv import CLEAN, GREY, noisy, quality
 
@@ -117,11 +120,12 @@ def test_tiles_leave_no_seams(monkeypatch):
     y = noisy(reference.photograph("camera")[..., 100:210, 180:220])
     calls = (
         partial(denoise_sparse, y, noise_std=0.1, iterations=1, refine=False),
-        partial(upscale_sparse, y, 2),
+        partial(upscale_sparse, y, 2, refine=False),
     )
     whole = [call() for call in calls]
-    for module in ("coder", "denoise", "upscale"):
-        monkeypatch.setattr(f"mssim_torch.restore.sparse.{module}._TILE", 40)
+    for module in ("coder", "denoise"):
+        monkeypatch.setattr(f"mssim_torch.restore.sparse.{module}._TILES", {2: 40})
+    monkeypatch.setattr("mssim_torch.restore.sparse.upscale._TILE", 40)
     torch.testing.assert_close([call() for call in calls], whole, rtol=0, atol=2e-3)
 
 
@@ -129,7 +133,7 @@ def test_tiles_of_the_grouped_passes_cost_no_quality(monkeypatch):
     clean = reference.photograph("camera")[..., 100:210, 180:260]
     denoise = partial(denoise_sparse, noisy(clean), noise_std=0.1, iterations=1)
     whole = quality(denoise(), clean)
-    monkeypatch.setattr("mssim_torch.restore.sparse.refine._TILE", 56)
+    monkeypatch.setitem(LAYOUTS, 2, LAYOUTS[2]._replace(tile=56))
     assert (quality(denoise(), clean) > whole - torch.tensor([0.003, 0.1])).all()
 
 
@@ -145,8 +149,44 @@ def test_shipped_dictionaries_beat_bicubic_on_an_unseen_image(scale):
     )
 
 
+def test_upscaling_passes_the_published_a_plus(data):
+    from mssim_torch.io.read import read
+
+    scores = []
+    for path in (data / "set5").iterdir():
+        clean = luma(read(path).tensor()[None], studio_range=True)
+        size = [side // 4 for side in clean.shape[2:]]
+        clean = clean[..., : 4 * size[0], : 4 * size[1]]
+        result = upscale_sparse(resize(clean, size).mul(255).round() / 255, 4)
+        scores.append(quality(result[..., 4:-4, 4:-4], clean[..., 4:-4, 4:-4])[1])
+    assert torch.stack(scores).mean() > 30.28
+
+
+@pytest.mark.parametrize("clean", [GREY, CLEAN])
+def test_upscaling_a_noisy_image(clean):
+    smooth = resize(clean[..., :32, :32], 64)
+    small = noisy(resize(smooth, 32), 0.05)
+    result = upscale_sparse(small, 2, noise_std=0.05)
+    assert quality(result, smooth)[1] > quality(resize(small, 64), smooth)[1] + 1
+
+
+def test_each_step_of_upscaling_gains_and_agrees_with_the_small_image():
+    clean = reference.photograph("coins")[..., 120:240, :120]
+    small = resize(clean, 40)
+    first_version = replace(_shipped(3), regressions=None)
+    results = [
+        upscale_sparse(small, 3, **options)
+        for options in ({"dictionaries": first_version}, {"refine": False}, {})
+    ]
+    scores = [quality(result, clean)[1] for result in results]
+    assert scores == sorted(scores)
+    assert (resize(results[-1], 40) - small).abs().max() < 0.005
+
+
 def test_shipped_dictionaries_are_small():
-    assert sum(f.stat().st_size for f in Path(restore.__file__).parent.rglob("*.npz")) < 3e6
+    assert (
+        sum(f.stat().st_size for f in Path(restore.__file__).parent.rglob("*.npz")) < 6e6
+    )  # the wheel has 8
 
 
 def test_own_dictionaries_and_their_file(tmp_path):
@@ -165,7 +205,7 @@ def test_own_dictionaries_and_their_file(tmp_path):
         train_dictionaries([torch.ones(64, 64)], 2)
 
 
-def test_format_version_1_and_bad_files(tmp_path):
+def test_format_versions_and_bad_files(tmp_path):
     arrays = {"format_version": 1, "scale": 2, "features": np.eye(25), "low": np.eye(25)[:4]}
     arrays |= {"high": np.ones((4, 36)), "linear": np.zeros((25, 36))}
 
@@ -176,11 +216,15 @@ def test_format_version_1_and_bad_files(tmp_path):
         return Dictionaries.load(tmp_path / "file")
 
     assert load().high.sum() == 4 * 36
-    with pytest.raises(ValueError, match="format version 2"):
-        load(format_version=2)
+    assert load().regressions is None
+    assert load(format_version=2, regressions=np.ones((4, 49, 4))).regressions.sum() == 4 * 49 * 4
+    with pytest.raises(ValueError, match="format version 3"):
+        load(format_version=3)
     for damage in (
         {"cut": 900},
         {"scale": 3},
+        {"format_version": 2},
+        {"format_version": 2, "regressions": np.ones((4, 25, 4))},
         {"low": np.array([{}])},
         {"high": np.full((4, 36), np.nan)},
     ):

@@ -3,8 +3,8 @@
 import torch.nn.functional as F
 from torch import Tensor
 
-from mssim_torch.kernels.pursuit import Codes
-from mssim_torch.restore.sparse.dictionary_file import SIDE
+from mssim_torch.kernels.pursuit import Codes, Rule
+from mssim_torch.restore.sparse.dictionary_file import SIDE, WIDE_SIDE
 from mssim_torch.restore.sparse.omp import encode, make_rule
 
 ATOMS_PER_PATCH = 3
@@ -32,10 +32,18 @@ def turned_back(planes: Tensor, way: int) -> Tensor:
 
 
 def centred(patches: Tensor) -> Tensor:
-    rows = patches.reshape(-1, SIDE**2)
+    """`(..., side, side)` patches as rows, each less its mean."""
+    rows = patches.reshape(-1, patches.shape[-1] ** 2)
     return rows - rows.mean(1, True)
 
 
 def code(patches: Tensor, features: Tensor, low: Tensor, backend: str) -> Codes:
     rule = make_rule(low.shape, max_atoms=ATOMS_PER_PATCH, criterion="ssim", backend=backend)
     return encode(patches @ features, low, rule)
+
+
+def best_atoms(wide_patches: Tensor, features: Tensor, low: Tensor, backend: str) -> Tensor:
+    """For each row of a wide patch, the index of the atom that fits its middle best."""
+    rim = (WIDE_SIDE - SIDE) // 2
+    middles = wide_patches.unflatten(1, (WIDE_SIDE, WIDE_SIDE))[:, rim:-rim, rim:-rim]
+    return encode(centred(middles) @ features, low, Rule(0.0, 1, backend=backend)).atoms[:, 0]

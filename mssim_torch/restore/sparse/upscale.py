@@ -1,26 +1,34 @@
-"""Super-resolution with coupled dictionaries (Algorithm 3)."""
+"""Super-resolution: the detail that dictionaries predict, refined on similar patches."""
 
-from functools import cache, partial
+from functools import cache
 from importlib import resources
 from os import PathLike
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.restore.images import Progress, as_batch, full_precision
-from mssim_torch.restore.patches import all_patches, overlap_add
-from mssim_torch.restore.sparse.coupling import centred, code, enlarge, shrink, turned, turned_back
-from mssim_torch.restore.sparse.dictionary_file import CORE, SCALES, SIDE, Dictionaries
-from mssim_torch.restore.sparse.reconstruct import compromise
+from mssim_torch.restore.bounds import usual_bounds
+from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
+from mssim_torch.restore.scaling import NoiseStd
+from mssim_torch.restore.sparse.denoise import denoise_sparse
+from mssim_torch.restore.sparse.detail import back_projected, predicted
+from mssim_torch.restore.sparse.dictionary_file import SCALES, Dictionaries
+from mssim_torch.restore.sparse.refine import Pass
+from mssim_torch.restore.sparse.rounds import Schedule, alternate
 from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.runtime.host import on_cpu_for_numba
 
 _TILE = 192  # pixels a side of the small image, which bounds the memory
 _MARGIN = 12  # by which tiles overlap, so that no seam shows
 _PLANES_AT_ONCE = 12  # on a device, where few launches matter more than the cache
+# By scale: the first and the last level, as shares of the image's contrast. Chosen on crops of
+# LIVE's references.
+_LEVELS = {2: (0.08, 0.02), 3: (0.1, 0.035), 4: (0.12, 0.045)}
+_PASS = Pass(1, side=5, stride=4, group_size=32)
+_ROUNDS = 8
+_PROJECTIONS = 5  # in each round
 
 
 @cache
@@ -37,15 +45,21 @@ def upscale_sparse(
     scale: int,
     *,
     dictionaries: Dictionaries | str | PathLike[str] | None = None,
+    refine: bool | None = None,
+    noise_std: NoiseStd = None,
     data_range: DataRange = None,
     progress: Progress = None,
     backend: str = "auto",
 ) -> Tensor:
-    """Enlarge by 2, 3 or 4, adding the detail that each patch's sparse code predicts.
+    """Enlarge by 2, 3 or 4, adding the detail that a dictionary predicts from each patch.
 
     Args:
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its dtype, and no graph.
         dictionaries: your own, or their file. None takes those that ship with the package.
+        refine: add rounds over similar patches, which sharpen edges and take several times as
+            long. None does so unless the dictionaries are of version 1.
+        noise_std: of white noise to remove first, in the image's units: a number, or one per image
+            or channel. None takes the image to be clean.
         progress: called with the steps done and their total.
         backend: "auto", "eager", "numba" or "triton".
 
@@ -62,46 +76,54 @@ def upscale_sparse(
         raise TypeError(f"dictionaries must be Dictionaries or a path, got {type(model).__name__}")
     if model.scale != scale:
         raise ValueError(f"dictionaries were trained for scale {model.scale}, but scale is {scale}")
+    refine = model.regressions is not None if refine is None else refine
+    checks.flag("refine", refine)
     batch = as_batch("image", image)
     unit = batch.ranges(data_range)
+    small = batch.pixels / unit
+    if noise_std is not None:
+        clean = denoise_sparse(
+            batch.pixels,
+            noise_std=noise_std,
+            data_range=unit.expand_as(batch.pixels[..., :1, :1]),
+            progress=part_of(progress, 0, 2),
+            backend=backend,
+        )
+        small = clean / unit
+        progress = part_of(progress, 1, 2)
+    contrasts = [min(usual_bounds(each).span or 1, 1) for each in small] if refine else []
 
     def solve(tile: Tensor, advance: Progress) -> Tensor:
-        planes = tile.flatten(0, 1)
         # A CPU is quickest on what fits its cache, and a GPU in few launches.
-        chunks = planes.split(1 if tile.is_cpu else _PLANES_AT_ONCE)
-        results = []
+        chunks = tile.flatten(0, 1).split(1 if tile.is_cpu else _PLANES_AT_ONCE)
+        steps = len(chunks) + len(contrasts)
+        planes = []
         for done, chunk in enumerate(chunks, 1):
-            results.append(_upscale_planes(chunk, model, backend))
+            planes.append(predicted(chunk, model, backend))
             if advance:
-                advance(done, len(chunks))
-        return torch.cat(results).unflatten(0, tile.shape[:2])
+                advance(done, steps)
+        large = torch.cat(planes).unflatten(0, tile.shape[:2])
+        for index, contrast in enumerate(contrasts):
+            large[index] += _refinement(large[index], tile[index], contrast, backend)
+            if advance:
+                advance(len(chunks) + index + 1, steps)
+        return large
 
-    enlarged = in_tiles(solve, batch.pixels / unit, _TILE, _MARGIN, progress, scale)
+    enlarged = in_tiles(solve, small, _TILE, _MARGIN, progress, scale)
     return batch.like_original(enlarged.mul_(unit))
 
 
-def _upscale_planes(planes: Tensor, model: Dictionaries, backend: str) -> Tensor:
-    """Bicubic interpolation, plus the detail that the dictionaries predict."""
-    scale = model.scale
-    observed = planes[:, None]
-    features, low, high, linear = (
-        m.to(planes) for m in (model.features, model.low, model.high, model.linear)
-    )
-    # Every pixel lies in the core of CORE² patches.
-    padded = F.pad(observed, (SIDE // 2 + CORE // 2,) * 4, "replicate")[:, 0]
-    edge = (CORE - 1) * scale
-    estimate = enlarge(observed, scale)
-    for way in range(8):  # each symmetry picks other atoms, and their errors average out
-        windows = all_patches(turned(padded, way), SIDE)
-        patches = centred(windows)
-        detail = code(patches, features, low, backend).decode(high).addmm_(patches, linear)
-        total = overlap_add(detail.view(*windows.shape[:3], CORE * scale, CORE * scale), scale)
-        estimate.add_(
-            turned_back(total[:, None, edge:-edge, edge:-edge], way), alpha=1 / (8 * CORE**2)
-        )
-    # The paper starts its global step from the least-squares solution.
-    for _ in range(3):
-        estimate += enlarge(observed - shrink(estimate, scale), scale)
-    degrade = partial(shrink, scale=scale)
-    best = compromise(estimate, observed, weight=1.0, operator=degrade, steps=2, backend=backend)
-    return best[:, 0]
+def _refinement(large: Tensor, small: Tensor, contrast: float, backend: str) -> Tensor:
+    """What the rounds add to one `(C, H, W)` image. Of three channels they take the brightness."""
+    if len(small) == 3:
+        return _refinement(large.mean(0, True), small.mean(0, True), contrast, backend)
+    if len(small) > 1:
+        pairs = zip(large.split(1), small.split(1), strict=True)
+        return torch.cat([_refinement(*pair, contrast, backend) for pair in pairs])
+    first, last = _LEVELS[large.shape[-1] // small.shape[-1]]
+    schedule = Schedule(first * contrast, last * contrast, _ROUNDS, contrast, False, _PASS)
+
+    def agree(z: Tensor, _: float) -> Tensor:
+        return back_projected(z[None], small[None], _PROJECTIONS)[0]
+
+    return agree(alternate(large, agree, schedule, 0, backend, None), schedule.last) - large
