@@ -75,6 +75,11 @@ def _restored(image: Tensor, **options: object) -> Tensor:
     return restore.restore_tv(image, **options).image  # type: ignore[arg-type]
 
 
+def _inpainted(image: Tensor, backend: str = "auto") -> Tensor:
+    known = torch.arange(image.shape[-1], device=image.device) % 3 > 0
+    return restore.inpaint_sparse(image, known, backend=backend)
+
+
 def kernel_cases() -> dict[str, Case]:
     """Between them they launch every GPU kernel, and they are small enough for an emulator."""
     channels_last = partial(Tensor.contiguous, memory_format=torch.channels_last)
@@ -195,6 +200,7 @@ def _scenes() -> dict[str, Case]:
 
 def _restorers() -> dict[str, Case]:
     noisy, clean, _ = scenes.ordinary((1, 3, 45, 58))
+    volume = noisy[:, None, 0, :20].unfold(-1, 24, 3).transpose(2, 3)  # each slice a little on
     cases = {
         "denoise_tv": _of_one(restore.denoise_tv, noisy, noise_std=0.05),
         "denoise_tv, blind": _of_one(restore.denoise_tv, noisy),
@@ -202,6 +208,10 @@ def _restorers() -> dict[str, Case]:
             _restored, noisy, alpha=0.05, operator=restore.Blur(1.0), max_iterations=10
         ),
         "denoise_sparse": _of_one(restore.denoise_sparse, noisy, noise_std=0.05),
+        "denoise_tv, volume": _of_one(restore.denoise_tv, volume, noise_std=0.05),
+        "denoise_sparse, volume": _of_one(restore.denoise_sparse, volume, noise_std=0.05),
+        "deblur_sparse": _of_one(restore.deblur_sparse, noisy[:, :1], blur=1.0, noise_std=0.05),
+        "inpaint_sparse": _of_one(_inpainted, clean[:, :1]),
         "upscale_sparse": _of_one(restore.upscale_sparse, clean, scale=2),
     }
     return {name: case._replace(tolerance=_FOR_CHOICES) for name, case in cases.items()}

@@ -38,6 +38,7 @@ class OnDevice(torch.Tensor):
         tensor = torch.Tensor._make_wrapper_subclass(
             cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
         )
+        torch._C._set_conj(tensor, held.is_conj())  # or torch would not resolve it for the others
         tensor.held = held
         return tensor
 

@@ -68,7 +68,13 @@ RESTORERS = {
     "denoise_sparse": Restorer(
         partial(restore.denoise_sparse, noise_std=0.1), (128, 128), 2000, 40
     ),
-    "upscale_sparse": Restorer(partial(restore.upscale_sparse, scale=2), (128, 128), 500, 3),
+    "upscale_sparse, quick": Restorer(
+        partial(restore.upscale_sparse, scale=2, refine=False), (128, 128), 250, 3
+    ),
+    "upscale_sparse": Restorer(partial(restore.upscale_sparse, scale=2), (128, 128), 1700, 5),
+    "deblur_sparse": Restorer(
+        partial(restore.deblur_sparse, blur=1.5, noise_std=0.01), (128, 128), 5000, 8
+    ),
 }
 
 
