@@ -86,7 +86,7 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
     if view.brightness and bands not in (1, 3):
         raise ValueError(f"has {bands} bands, and luma needs grey or RGB")
     is_transparent = any(
-        each.alpha is not None and each.alpha.min() < _opaque(each) for each in (x, y)
+        each.alpha is not None and each.alpha.min() < each.opaque() for each in (x, y)
     )
 
     def shown(picture: Picture, top: int, bottom: int) -> Tensor:
@@ -96,7 +96,7 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
         if picture.alpha is None or not is_transparent:
             images = images.expand(1 + is_transparent, *images.shape)
         else:  # over black and over white
-            alpha = planes_of(picture.alpha[part], _opaque(picture)).to(view.device).clamp_(0, 1)
+            alpha = planes_of(picture.alpha[part], picture.opaque()).to(view.device).clamp_(0, 1)
             images = images if picture.premultiplied else images * alpha
             images = torch.stack([images, images + (1 - alpha)])
         images = view.brightness(images) if view.brightness and bands == 3 else images
@@ -109,12 +109,3 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
     if view.volume:
         return [pair(x, y, frames, *size)]
     return [pair(a, b, *size) for a, b in zip(x.frames(), y.frames(), strict=True)]
-
-
-def _opaque(picture: Picture) -> float:
-    """Alpha has its type's whole range, unless it shares the colour's smaller one."""
-    assert picture.alpha is not None
-    if picture.alpha.dtype.kind == "f":
-        return 1.0
-    whole = float(np.iinfo(picture.alpha.dtype).max)
-    return picture.peak if picture.peak < whole and picture.alpha.max() <= picture.peak else whole

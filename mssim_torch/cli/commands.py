@@ -24,6 +24,7 @@ class Method(Enum):
 
 
 Metrics = Annotated[list[Metric] | None, Option("--metric", "-m", help="May be repeated.")]
+Methods = Annotated[Method, Option(help="sparse is better and slower.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Csv = Annotated[bool, Option("--csv", help="Print CSV.")]
 Device = Annotated[str, Option(help="cpu, cuda, cuda:1, mps, ...")]
@@ -34,6 +35,9 @@ Output = Annotated[Path, Argument(help="A file, whose extension is its format, o
 Reference = Annotated[Path | None, Option(help="A clean file or folder to score against.")]
 Noise = Annotated[
     float | None, Option(help="Of white noise, in the file's units. Estimated if absent.")
+]
+StatedNoise = Annotated[
+    float | None, Option(help="Of white noise to remove too, in the file's units.")
 ]
 NoiseFrom = Annotated[Path | None, Option(help="Estimate the noise once, from this file.")]
 KeepOutliers = Annotated[
@@ -88,7 +92,8 @@ def compare(
 def denoise(
     input: Input,
     output: Output,
-    method: Annotated[Method, Option(help="sparse is better and slower.")] = Method.tv,
+    method: Methods = Method.tv,
+    volume: Annotated[bool, Option("--volume", help="Denoise a stack in 3-D.")] = False,
     noise_std: Noise = None,
     noise_from: NoiseFrom = None,
     keep_outliers: KeepOutliers = False,
@@ -106,15 +111,20 @@ def denoise(
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    restore.denoise(
-        files, method.value, restore.Noise(noise_std, noise_from, keep_outliers), strength
-    )
+    noise = restore.Noise(noise_std, noise_from, keep_outliers)
+    restore.denoise(files, method.value, noise, strength, volume)
 
 
 def deblur(
     input: Input,
     output: Output,
-    sigma: Annotated[float, Option(max=50, help="The Gaussian blur's σ, in pixels.")] = 1.5,
+    sigma: Annotated[
+        float | None, Option(max=50, help="A Gaussian blur's σ, in pixels; 1.5 by default.")
+    ] = None,
+    kernel: Annotated[
+        Path | None, Option(help="Any other blur: an image or .npy of one bright point under it.")
+    ] = None,
+    method: Methods = Method.tv,
     noise_std: Noise = None,
     noise_from: NoiseFrom = None,
     keep_outliers: KeepOutliers = False,
@@ -126,13 +136,38 @@ def deblur(
     skip_existing: SkipExisting = False,
     format: Format = None,
 ) -> None:
-    """Undo a Gaussian blur in a file or a folder."""
+    """Undo a known blur in a file or a folder."""
     from mssim_torch.cli import restore
 
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    restore.deblur(files, sigma, restore.Noise(noise_std, noise_from, keep_outliers), strength)
+    noise = restore.Noise(noise_std, noise_from, keep_outliers)
+    restore.deblur(files, method.value, sigma, kernel, noise, strength)
+
+
+def inpaint(
+    input: Input,
+    output: Output,
+    mask: Annotated[
+        Path | None, Option(help="A file or folder: white where known, black where missing.")
+    ] = None,
+    invert_mask: Annotated[bool, Option("--invert-mask", help="White is missing.")] = False,
+    noise_std: StatedNoise = None,
+    reference: Reference = None,
+    data_range: Range = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    skip_existing: SkipExisting = False,
+    format: Format = None,
+) -> None:
+    """Fill in the pixels that a mask marks as missing, and those that are NaN."""
+    from mssim_torch.cli import restore
+
+    files = restore.Files(
+        input, output, reference, data_range, device, overwrite, skip_existing, format
+    )
+    restore.inpaint(files, mask, invert_mask, noise_std)
 
 
 def upscale(
@@ -142,6 +177,8 @@ def upscale(
         int | None, Option(help="2, 3 or 4; by default the dictionary's, or 2.")
     ] = None,
     dictionary: Annotated[Path | None, Option(help="A file from train-dictionary.")] = None,
+    quick: Annotated[bool, Option("--quick", help="Several times as fast, and softer.")] = False,
+    noise_std: StatedNoise = None,
     reference: Reference = None,
     data_range: Range = None,
     device: Device = "cpu",
@@ -155,7 +192,7 @@ def upscale(
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    restore.upscale(files, scale, dictionary)
+    restore.upscale(files, scale, dictionary, quick, noise_std)
 
 
 def train_dictionary(
@@ -243,4 +280,4 @@ def check(
     raise SystemExit(command.run(command.device_for(device)))
 
 
-ALL = compare, denoise, deblur, upscale, train_dictionary, evaluate, info, check
+ALL = compare, denoise, deblur, inpaint, upscale, train_dictionary, evaluate, info, check

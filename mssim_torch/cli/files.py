@@ -2,16 +2,19 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mssim_torch._file_metrics import named
 from mssim_torch._file_metrics.pairs import View, check_alike, pairs_of
 from mssim_torch.cli import paths, text
+from mssim_torch.cli.frames import Frame
 from mssim_torch.cli.jobs import Advance, run_jobs
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.io import tiff
@@ -23,9 +26,17 @@ from mssim_torch.restore.images import Progress, part_of
 from mssim_torch.runtime.devices import choose_device
 
 Job = tuple[Path, Path]
-# From a file to the function that restores its frames, which are in 0-1.
-Restorer = Callable[[Tensor, Progress], Tensor]  # of one frame
-Method = Callable[[Path, Picture], Restorer]  # chooses one for a file
+Restorer = Callable[[Frame, Progress], Tensor]
+
+
+class Treatment(NamedTuple):
+    """What a command does to each file."""
+
+    title: str
+    restorer_for: Callable[[Path, Picture], Restorer]
+    scale: int = 1
+    volume: bool = False  # whether a stack is restored whole
+    holes: bool = False  # whether a file may hold NaN
 
 
 @dataclass(frozen=True)
@@ -53,29 +64,30 @@ class Files:
             if path and path.exists() and not path.is_dir():
                 raise FileError(path, f"must be a folder, since {self.input} is one")
 
-    def process(self, title: str, method: Method, scale: int = 1) -> None:
-        """Restore every file with `method`, write the results, and print a row for each."""
+    def process(self, treatment: Treatment) -> None:
+        """Restore every file, write the results, and print a row for each."""
+        scale = treatment.scale
         jobs = self._jobs()
         device = choose_device(self.device)
-        is_folder = self.reference and self.reference.is_dir()
-        find = namesake(paths.listed(self.reference)) if self.reference and is_folder else None
+        reference_of = self.reference and self.partners(self.reference)
 
         def work(job: Job, advance: Advance) -> text.Row:
             """Read, restore and write one file. Whatever can be checked is checked first."""
             source, target = job
             paths.check_free(target, self.overwrite)
-            picture = paths.opened(source, self.data_range)
+            picture = paths.opened(source, self.data_range, treatment.holes)
             clean = None
             check_format(target, picture, scale)
-            if path := find(self._name(source), source) if find else self.reference:
+            if reference_of:
+                path = reference_of(source)
                 clean = paths.opened(path, self.data_range)
                 check_alike(picture, clean, source, path, scale)
                 paths.note_profiles(picture, clean, source, path)
             try:
-                result = _restored(method, source, picture, scale, device, advance)
+                result = _restored(treatment, source, picture, device, advance)
             except ValueError as error:
                 raise FileError(source, str(error)) from None
-            scores = _scores(picture, result, clean, device) if clean else {}
+            scores = _scores(picture, result, clean, View(device)) if clean else {}
             if lost := write(target, result, self.overwrite):
                 text.note(target, f"lacks what its source has: {', '.join(lost)}")
             return {"input": str(source), "output": str(target), **scores}
@@ -83,7 +95,14 @@ class Files:
         def show(rows: list[text.Row]) -> None:
             text.print_rows(rows, list(rows[0] if rows else []), "table")
 
-        run_jobs(title, jobs, work, show, self._is_done)
+        run_jobs(treatment.title, jobs, work, show, self._is_done)
+
+    def partners(self, place: Path) -> Callable[[Path], Path]:
+        """From an input to its namesake in `place`, or if that is a file, to that."""
+        if not place.is_dir():
+            return lambda _: place
+        find = namesake(paths.listed(place))
+        return lambda source: find(self._name(source), source)
 
     def _is_done(self, job: Job) -> bool:
         if is_done := self.skip_existing and os.path.isfile(job[1]):
@@ -116,30 +135,52 @@ class Files:
 
 
 def _restored(
-    method: Method, path: Path, picture: Picture, scale: int, device: torch.device, advance: Advance
+    treatment: Treatment, path: Path, picture: Picture, device: torch.device, advance: Advance
 ) -> Picture:
-    """The picture with each frame restored, and `scale` times as large."""
-    count, height, width = picture.size
-    if scale > 1:
-        try:
-            check_extent(scale * height, scale * width, count * picture.colour.shape[-1])
-        except RefusedError as error:
-            raise ValueError(f"enlarged, it {error}") from None
-    restore = method(path, picture)
-    frames = []
-    for index, frame in enumerate(picture.frames()):
-        image = restore(frame.tensor(device), part_of(advance, index, count))
-        if not image.isfinite().all():
+    """The picture with each frame restored, and perhaps enlarged."""
+    _check_size(treatment, picture)
+    restorer = treatment.restorer_for(path, picture)
+
+    def restore(frame: Frame, progress: Progress) -> Tensor:
+        result = restorer(frame, progress)
+        if not result.isfinite().all():
             raise ValueError("these settings give a result that is not finite")
-        frames.append(frame.with_tensor(image))
-    result = picture.with_frames(frames)
-    return tiff.enlarged(result, scale) if scale > 1 else result
+        return result
+
+    stills = picture.frames()
+    frames = (Frame.of(still, number, device) for number, still in enumerate(stills))
+    if treatment.volume:
+        slices = list(frames)
+        volume = torch.stack([frame.image for frame in slices], 1)
+        whole = restore(Frame(0, volume[None], None), advance)[0]
+        results: Iterable[tuple[Frame, Tensor]] = zip(slices, whole.unbind(1), strict=True)
+    else:
+        results = (
+            (frame, restore(frame, part_of(advance, frame.number, len(stills)))) for frame in frames
+        )
+    restored = picture.with_frames(
+        [frame.stored(result, stills[frame.number]) for frame, result in results]
+    )
+    return tiff.enlarged(restored, treatment.scale) if treatment.scale > 1 else restored
 
 
-def _scores(before: Picture, after: Picture, clean: Picture, device: torch.device) -> text.Row:
+def _check_size(treatment: Treatment, picture: Picture) -> None:
+    count, height, width = picture.size
+    scale = treatment.scale
+    if treatment.volume and count == 1:
+        raise ValueError("has one frame, and --volume needs a stack")
+    try:
+        check_extent(scale * height, scale * width, count * picture.colour.shape[-1])
+    except RefusedError as error:
+        raise ValueError(f"enlarged, it {error}") from None
+
+
+def _scores(before: Picture, after: Picture, clean: Picture, view: View) -> text.Row:
+    """Holes in the input are scored as black."""
+    before = replace(before, colour=np.nan_to_num(before.colour, nan=0, posinf=0, neginf=0))
     stages = {"before": before} if before.size == after.size else {}
     return {
-        f"{metric} {when}": named.score(metric, pairs_of(picture, clean, View(device)))
+        f"{metric} {when}": named.score(metric, pairs_of(picture, clean, view))
         for metric in ("ssim", "psnr")
         for when, picture in {**stages, "after": after}.items()
     }

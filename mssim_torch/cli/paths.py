@@ -38,8 +38,8 @@ def listed(folder: Path, excluding: Path | None = None) -> Listing:
     return listing
 
 
-def opened(path: Path, data_range: float | None) -> Picture:
-    picture = read(path, data_range)
+def opened(path: Path, data_range: float | None, holes: bool = False) -> Picture:
+    picture = read(path, data_range, holes)
     for note in picture.notes:
         text.note(path, note)
     return picture

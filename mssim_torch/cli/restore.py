@@ -1,21 +1,29 @@
-"""`mssim denoise`, `deblur` and `upscale`."""
+"""`mssim denoise`, `deblur`, `inpaint` and `upscale`."""
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from torch import Tensor
+
 from mssim_torch import restore
 from mssim_torch.cli import paths, text
-from mssim_torch.cli.files import Files, Restorer
+from mssim_torch.cli.files import Files, Restorer, Treatment
+from mssim_torch.cli.frames import Frame, noise_sample
 from mssim_torch.cli.limits import MOST_ATOMS, MOST_NOISE
+from mssim_torch.cli.masks_and_kernels import kernel_in, known_in
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.functional import checks
-from mssim_torch.io.picture import FileError, Picture, planes_of
-from mssim_torch.restore.deblur import deblur_gaussian
+from mssim_torch.io.picture import FileError, Picture
+from mssim_torch.restore.convolution import kernel_of
+from mssim_torch.restore.deblur import deblur_tv
+from mssim_torch.restore.images import Progress
 from mssim_torch.restore.noise.estimate import model_of
 from mssim_torch.restore.noise.model import NoiseModel, white_noise
 
 _SAMPLED_PIXELS = 2**23  # of a stack, whose frames share one model
+_USUAL_BLUR = 1.5
 
 
 class Noise(NamedTuple):
@@ -30,14 +38,10 @@ class Noise(NamedTuple):
             raise ValueError("pass --noise-std or --noise-from, not both")
 
         def find(path: Path, picture: Picture) -> NoiseModel:
-            if self.std is None:
+            std = _stated(self.std, picture)
+            if std is None:
                 return _estimated(path, picture, not self.keep_outliers)
-            if self.std > MOST_NOISE * picture.peak:
-                raise ValueError(
-                    f"--noise-std must be at most {MOST_NOISE} times its white of "
-                    f"{picture.peak:g}, got {self.std:g}"
-                )
-            return white_noise([self.std / picture.peak] * picture.colour.shape[-1])
+            return white_noise([std] * picture.colour.shape[-1])
 
         if self.sample is None:
             return find
@@ -45,10 +49,19 @@ class Noise(NamedTuple):
         return lambda *_: model
 
 
+def _stated(std: float | None, picture: Picture) -> float | None:
+    """`--noise-std` for the picture in 0-1."""
+    if std is not None and std > MOST_NOISE * picture.peak:
+        raise ValueError(
+            f"--noise-std must be at most {MOST_NOISE} times its white of {picture.peak:g}, "
+            f"got {std:g}"
+        )
+    return None if std is None else std / picture.peak
+
+
 def _estimated(path: Path, picture: Picture, find_outliers: bool) -> NoiseModel:
-    frames = picture.colour if picture.is_stack else picture.colour[None]
-    step = -(-frames[..., 0].size // _SAMPLED_PIXELS)
-    sample = planes_of(frames[min(step, len(frames)) // 2 :: step], picture.peak)
+    step = -(-picture.colour[..., 0].size // _SAMPLED_PIXELS)
+    sample = noise_sample(picture, slice(min(step, picture.size[0]) // 2, None, step))
     model = model_of(sample, find_outliers)
     text.say(f"{path}: {model.scaled(picture.peak)}")
     if model.outliers:
@@ -58,7 +71,7 @@ def _estimated(path: Path, picture: Picture, find_outliers: bool) -> NoiseModel:
     return model
 
 
-def denoise(files: Files, method: str, noise: Noise, strength: float) -> None:
+def denoise(files: Files, method: str, noise: Noise, strength: float, volume: bool) -> None:
     """`mssim denoise`."""
     check_numbers(strength=strength)
     noise_of = noise.finder(files)
@@ -66,29 +79,90 @@ def denoise(files: Files, method: str, noise: Noise, strength: float) -> None:
     def restorer(path: Path, picture: Picture) -> Restorer:
         model = noise_of(path, picture)
         if method == "sparse":
-            return lambda image, advance: restore.denoise_sparse(
-                image, noise_model=model.scaled(strength), data_range=1, progress=advance
+            return lambda frame, advance: restore.denoise_sparse(
+                frame.image, noise_model=model.scaled(strength), data_range=1, progress=advance
             )
-        return lambda image, advance: restore.denoise_tv(
-            image, noise_model=model, strength=strength, data_range=1, progress=advance
+        return lambda frame, advance: restore.denoise_tv(
+            frame.image, noise_model=model, strength=strength, data_range=1, progress=advance
         )
 
-    files.process("denoising", restorer)
+    files.process(Treatment("denoising", restorer, volume=volume))
 
 
-def deblur(files: Files, sigma: float, noise: Noise, strength: float) -> None:
+def deblur(
+    files: Files,
+    method: str,
+    sigma: float | None,
+    kernel_file: Path | None,
+    noise: Noise,
+    strength: float,
+) -> None:
+    """`mssim deblur`."""
     check_numbers(sigma=sigma, strength=strength)
+    if sigma is not None and kernel_file:
+        raise ValueError("pass --sigma or --kernel, not both")
+    paths.check_exists(kernel_file)
+    kernel = kernel_in(kernel_file) if kernel_file else None
     noise_of = noise.finder(files)
+    is_stated = noise.std is not None
 
     def restorer(path: Path, picture: Picture) -> Restorer:
+        if kernel is None:
+            blur = restore.Blur(sigma or _USUAL_BLUR)
+        else:
+            blur = restore.Blur(kernel_of("--kernel", kernel, picture.size[1:]))
         model = noise_of(path, picture)
-        return lambda image, advance: deblur_gaussian(image, sigma, model, strength, advance)
+        if method == "tv":
+            return lambda frame, advance: deblur_tv(
+                frame.image, blur, model, is_stated, strength, advance
+            )
+        model = model.scaled(strength)
+        return lambda frame, advance: restore.deblur_sparse(
+            frame.image,
+            blur,
+            noise_std=float(model.std.max()) if is_stated else None,
+            noise_model=None if is_stated else model,
+            data_range=1,
+            progress=advance,
+        )
 
-    files.process("deblurring", restorer)
+    files.process(Treatment("deblurring", restorer))
 
 
-def upscale(files: Files, scale: int | None, dictionary: Path | None) -> None:
+def inpaint(files: Files, mask: Path | None, inverted: bool, noise_std: float | None) -> None:
+    """`mssim inpaint`. Pixels that are not finite are missing too."""
+    check_numbers(noise_std=noise_std)
+    if inverted and not mask:
+        raise ValueError("--invert-mask needs --mask")
+    paths.check_exists(mask)
+    mask_of = mask and files.partners(mask)
+
+    def restorer(path: Path, picture: Picture) -> Restorer:
+        masks = known_in(mask_of(path), inverted, picture) if mask_of else None
+        if masks is None and np.isfinite(picture.colour).all():
+            raise ValueError("holds no NaN to fill in: pass --mask to say which pixels are known")
+        std = _stated(noise_std, picture)
+
+        def fill(frame: Frame, advance: Progress) -> Tensor:
+            known = frame.image.isfinite()
+            if masks is not None:
+                known &= masks[frame.number].to(known.device)
+            if frame.visible is not None and frame.visible.any():
+                known &= frame.visible
+            return restore.inpaint_sparse(
+                frame.image, known, noise_std=std, data_range=1, progress=advance
+            )
+
+        return fill
+
+    files.process(Treatment("inpainting", restorer, holes=True))
+
+
+def upscale(
+    files: Files, scale: int | None, dictionary: Path | None, quick: bool, noise_std: float | None
+) -> None:
     """`mssim upscale`. A dictionary file sets the scale."""
+    check_numbers(noise_std=noise_std)
     model = restore.Dictionaries.load(dictionary) if dictionary else None
     if dictionary and model and len(model.low) > MOST_ATOMS:
         raise FileError(
@@ -98,8 +172,15 @@ def upscale(files: Files, scale: int | None, dictionary: Path | None) -> None:
     checks.one_of("--scale", factor, [model.scale] if model else (2, 3, 4))
 
     def restorer(path: Path, picture: Picture) -> Restorer:
-        return lambda image, advance: restore.upscale_sparse(
-            image, factor, dictionaries=model, data_range=1, progress=advance
+        std = _stated(noise_std, picture)
+        return lambda frame, advance: restore.upscale_sparse(
+            frame.image,
+            factor,
+            dictionaries=model,
+            refine=False if quick else None,
+            noise_std=std,
+            data_range=1,
+            progress=advance,
         )
 
-    files.process("upscaling", restorer, factor)
+    files.process(Treatment("upscaling", restorer, factor))

@@ -44,6 +44,14 @@ class Picture:
         """Frames, height and width."""
         return (1, *self.colour.shape[:-1])[-3:]
 
+    def opaque(self) -> float:
+        """The alpha that hides all: its type's largest, unless it shares the colour's range."""
+        assert self.alpha is not None
+        if self.alpha.dtype.kind == "f":
+            return 1.0
+        whole = float(np.iinfo(self.alpha.dtype).max)
+        return self.peak if self.peak < whole and self.alpha.max() <= self.peak else whole
+
     def frames(self) -> list["Picture"]:
         if not self.is_stack:
             return [self]

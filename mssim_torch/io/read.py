@@ -23,15 +23,18 @@ def readable_suffixes() -> set[str]:
     return pillow.suffixes() | {".npy", ".jxl", ".heic", ".heif", ".hif", ".mpo", ".btf"}
 
 
-def read(path: Path, data_range: float | None = None) -> Picture:
-    """`data_range` is the value of white where the file's type does not say."""
+def read(path: Path, data_range: float | None = None, holes: bool = False) -> Picture:
+    """`data_range` is the value of white where the file's type does not say.
+
+    With `holes`, pixels may be NaN or infinite.
+    """
     start = b""
     try:
         with path.open("rb") as file:
             start = file.read(64)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # decoders remark on metadata that is not used here
-            return _with_peak(_decoder(start)(path), data_range)
+            return _with_peak(_decoder(start)(path), data_range, holes)
     except RefusedError as error:
         raise FileError(path, str(error)) from None
     except MemoryError:
@@ -62,7 +65,7 @@ def _reason(error: Exception, start: bytes) -> str:
     return "is in an unknown format: convert it to PNG or TIFF"
 
 
-def _with_peak(picture: Picture, given: float | None) -> Picture:
+def _with_peak(picture: Picture, given: float | None, holes: bool) -> Picture:
     """The picture with its white level: the format's own, the `given` one, or one that fits."""
     colour = picture.colour
     if colour.dtype.kind not in "uif":
@@ -72,6 +75,8 @@ def _with_peak(picture: Picture, given: float | None) -> Picture:
     if colour.dtype in (np.uint8, np.uint16):
         peak, note = _unsigned_peak(colour, given)
         return replace(picture, peak=peak, notes=(*picture.notes, note) if note else picture.notes)
+    if holes:
+        colour = np.nan_to_num(colour, nan=0, posinf=0, neginf=0)
     low = float(colour.min())
     high = float(colour.max())
     if not np.isfinite([low, high]).all():
