@@ -31,6 +31,10 @@ SUITES = [
     "white_noise",
     "real_noise",
     "blind",
+    "volumes",
+    "inverse",
+    "upscaling",
+    "restoring_cost",
 ]
 GPU_SUITES = ["loss", "variants"]
 

@@ -38,6 +38,11 @@ def public_data() -> Path:
     return Path(os.environ["MSSIM_TEST_DATA"])
 
 
+def public_images(name: str) -> list[Tensor]:
+    """Those of a set, as `(C, H, W)` in 0-1."""
+    return [read(path).tensor() for path in sorted((public_data() / name).glob("*.png"))]
+
+
 def grey(path: Path) -> Tensor:
     """A file's luma as `(H, W)` in 0-1, with BT.601's 16-235 for colour as upscaling papers use."""
     image = read(path).tensor()
@@ -57,6 +62,11 @@ def quality(image: Any, clean: Tensor) -> Tensor:
     return torch.stack(
         [ssim(image, clean, data_range=1), -10 * (image - clean).square().mean().log10()]
     )
+
+
+def mean_quality(images: Tensor, clean: Tensor) -> Tensor:
+    """Over a batch."""
+    return torch.stack([quality(*pair) for pair in zip(images, clean, strict=True)]).mean(0)
 
 
 def shown(scores: Tensor) -> str:

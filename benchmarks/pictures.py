@@ -73,6 +73,15 @@ def line_art() -> Tensor:
     return _tensor(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("L"))
 
 
+def scratches() -> Tensor:
+    """Black lines of one to four pixels on white."""
+    page = Image.new("L", (_SIDE, _SIDE), 255)
+    pen, random = ImageDraw.Draw(page), np.random.default_rng(0)
+    for number in range(16):
+        pen.line(random.uniform(0, _SIDE, 4).tolist(), 0, 1 + number % 4)
+    return _tensor(page)
+
+
 def fabric(thread: int, colour: bool) -> Tensor:
     """A twill of threads that are `thread` pixels wide, each a little lighter or darker."""
     random = np.random.default_rng(thread)

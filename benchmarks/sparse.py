@@ -1,9 +1,8 @@
-"""Sparse denoising and upscaling.
+"""The paper's sparse denoising.
 
 Cells are standard SSIM / PSNR in dB, with one seeded draw of unclipped noise. No constant was
-chosen on these images. The tables follow Tables 1 and 2 of Rehman et al., whose SSIM is not the
-standard one and is left out. Upscaling is scored on luma, less a border of `scale` pixels, from
-antialiased bicubic shrinking rounded to 8 bits. Times are medians of interleaved turns.
+chosen on these images. The table follows Table 1 of Rehman et al., whose SSIM is not the standard
+one and is left out. Times are medians of interleaved turns.
 """
 
 from functools import partial
@@ -12,13 +11,12 @@ from typing import Any
 import numpy as np
 import spams
 import torch
-import torch.nn.functional as F
 
 from benchmarks import harness
 from benchmarks.harness import Report, grey, quality, shown, with_noise
 from mssim_torch.check.report import Table
 from mssim_torch.check.timing import interleaved
-from mssim_torch.restore import denoise_sparse, ksvd, omp, upscale_sparse
+from mssim_torch.restore import denoise_sparse, ksvd, omp
 
 # Each image's file in Set12, and the PSNR of the paper's K-SVD at σ 20, 25 and 50.
 TABLE_1 = {
@@ -57,24 +55,6 @@ def denoising() -> Table:
     return with_mean("Denoising", rows)
 
 
-def upscaling(scale: int) -> Table:
-    rows, inner = [], (..., slice(scale, -scale), slice(scale, -scale))
-    for path in sorted((harness.public_data() / "set5").iterdir()):
-        clean = grey(path)
-        size = [side // scale for side in clean.shape]
-        clean = clean[None, None, : size[0] * scale, : size[1] * scale]
-        resize = partial(F.interpolate, mode="bicubic", antialias=True)
-        small = (255 * resize(clean, size)).round() / 255
-        results = {
-            "bicubic": resize(small, clean.shape[2:]),
-            "upscale_sparse": upscale_sparse(small, scale),
-        }
-        rows.append(
-            {"image": path.stem, **{k: quality(v[inner], clean[inner]) for k, v in results.items()}}
-        )
-    return with_mean(f"Upscaling Set5 ×{scale}", rows)
-
-
 def speed() -> Table:
     sigma = 25 / 255
     noisy = with_noise(grey(harness.public_data() / "set12/08.png"), 25)
@@ -95,4 +75,4 @@ def speed() -> Table:
 
 
 def run() -> Report:
-    return Report([speed(), denoising(), *map(upscaling, (2, 3, 4))])
+    return Report([speed(), denoising()])

@@ -1,11 +1,9 @@
-"""Total variation: denoising, deblurring and the paper's experiment.
+"""Total variation: denoising, and the paper's experiment.
 
-Cells are mean SSIM / PSNR in dB, with one seeded draw of unclipped noise. Two constants of
-deblurring were chosen on the first three images. scikit-image's `denoise_tv_chambolle` gets, for
-each σ and each of the two scores, the best of nine weights from 0.5σ to 1.3σ.
-The paper's flow takes 201 steps of 0.1 from noise of
-variance 0.005, clipped to 0-1. Its poor results at λ = 100 come from a sign error, which is
-corrected here.
+Cells are mean SSIM / PSNR in dB, with one seeded draw of unclipped noise. scikit-image's
+`denoise_tv_chambolle` gets, for each σ and each of the two scores, the best of nine weights from
+0.5σ to 1.3σ. The paper's flow takes 201 steps of 0.1 from noise of variance 0.005, clipped to 0-1.
+Its poor results at λ = 100 come from a sign error, which is corrected here.
 """
 
 from collections.abc import Callable
@@ -19,8 +17,7 @@ from torch import Tensor
 from benchmarks import harness
 from benchmarks.harness import Report, grey, quality, shown, with_noise
 from mssim_torch.check.report import Table
-from mssim_torch.restore import Blur, denoise_tv, estimate_noise_model, restore_tv
-from mssim_torch.restore.deblur import deblur_gaussian
+from mssim_torch.restore import denoise_tv, restore_tv
 
 PAPER = {
     "cameraman": ("0.44 / 23.32", "0.82 / 28.02", "0.08 / 18.45"),
@@ -32,13 +29,8 @@ def run() -> Report:
     folder = harness.public_data()
     images = [grey(path) for path in sorted((folder / "set12").glob("*.png"))]
 
-    def mean(method: Callable[[Tensor], Any], sigma: float, blur: float = 0) -> Tensor:
-        damaged = [
-            with_noise(Blur(blur)(x[None, None])[0, 0] if blur else x, sigma) for x in images
-        ]
-        return torch.stack(
-            [quality(method(y), x) for y, x in zip(damaged, images, strict=True)]
-        ).mean(0)
+    def mean(method: Callable[[Tensor], Any], sigma: float) -> Tensor:
+        return torch.stack([quality(method(with_noise(x, sigma)), x) for x in images]).mean(0)
 
     denoising = []
     for sigma in (15, 25, 50):
@@ -51,17 +43,6 @@ def run() -> Report:
                 "denoise_tv": shown(mean(partial(denoise_tv, noise_std=sigma / 255), sigma)),
             }
         )
-    deblurring = [
-        {
-            "blur σ": blur,
-            "noise σ": sigma,
-            "input": shown(mean(lambda y: y, sigma, blur)),
-            "as `mssim deblur`": shown(
-                mean(lambda y, b=blur: deblur_gaussian(y, b, estimate_noise_model(y)), sigma, blur)
-            ),
-        }
-        for blur, sigma in ((1.5, 2), (2.5, 8))
-    ]
     flows = []
     for name, clean in {"cameraman": images[0], "moon": grey(folder / "moon.tif")}.items():
         noisy = with_noise(clean, 255 * 0.005**0.5).clamp(0, 1)
@@ -75,7 +56,6 @@ def run() -> Report:
     return Report(
         [
             Table("Denoising Set12", denoising),
-            Table("Deblurring Set12", deblurring),
             Table("Figs. 2 and 3 of Molina Orihuela and Ebrahimi", flows),
         ]
     )

@@ -19,7 +19,6 @@ from benchmarks import bm3d_peer, harness
 from benchmarks.harness import Report, quality, shown, with_noise
 from mssim_torch.check.report import Table, label
 from mssim_torch.check.timing import interleaved
-from mssim_torch.io.read import read
 from mssim_torch.restore import denoise_sparse, denoise_tv
 
 SIGMAS = 15, 25, 50
@@ -63,10 +62,7 @@ def speed(shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def run() -> Report:
-    grey, colour = (
-        [read(path).tensor() for path in sorted((harness.public_data() / name).glob("*.png"))]
-        for name in ("set12", "mcmaster")
-    )
+    grey, colour = map(harness.public_images, ("set12", "mcmaster"))
     centres = [image[:, 186:314, 186:314] for image in colour]
     large = [
         harness.whole_process(f"{name}(x)", (3, 3000, 4000))
