@@ -36,8 +36,10 @@ def samples(tmp_path, monkeypatch):
         "clean": clean,
         "noisy": noisy,
         "blurred": clean.filter(ImageFilter.BLUR),
+        "mask": Image.fromarray(np.eye(64) == 0),
     }.items():
         image.save(f"{name}.png")
+    np.save("kernel.npy", np.reshape(ImageFilter.BLUR.filterargs[3], (5, 5)))
     (tmp_path / "scores.csv").write_text("\n".join(rows))
 
 

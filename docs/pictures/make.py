@@ -32,10 +32,24 @@ def denoising() -> dict[str, Tensor]:
 
 def deblurring() -> dict[str, Tensor]:
     clean = crop("camera", 80, 160)
-    blur = restore.Blur(1.5)
-    blurred = blur(clean[None])[0] + 0.004 * torch.randn_like(clean)
-    result = restore.restore_tv(blurred, alpha=0.1, operator=blur)
-    return {"clean": clean, "blurred": blurred, "restore_tv": result.image}
+    blur = restore.Blur(torch.eye(11) / 11)
+    blurred = blur(clean[None])[0] + 0.01 * torch.randn_like(clean)
+    return {
+        "clean": clean,
+        "blurred": blurred,
+        "restore_tv": restore.restore_tv(blurred, noise_std=0.01, operator=blur).image,
+        "deblur_sparse": restore.deblur_sparse(blurred, blur),
+    }
+
+
+def inpainting() -> dict[str, Tensor]:
+    clean = crop("chelsea", 60, 120)
+    known = torch.rand(SIDE, SIDE) > 0.5
+    return {
+        "clean": clean,
+        "half missing": clean * known,
+        "inpaint_sparse": restore.inpaint_sparse(clean * known, known),
+    }
 
 
 def upscaling() -> dict[str, Tensor]:
@@ -65,7 +79,7 @@ def main() -> None:
     folder = parser.parse_args().folder
     folder.mkdir(parents=True, exist_ok=True)
     torch.manual_seed(0)
-    for make in (denoising, deblurring, upscaling):
+    for make in (denoising, deblurring, inpainting, upscaling):
         draw(make(), folder / f"{make.__name__}.jpg")
 
 
