@@ -31,6 +31,7 @@ _ROUNDS_PER_MATCH = 3
 _LEARNING_ROUNDS = (11, 6)  # from the end. Earlier, x has too little detail to learn atoms from.
 _LEARNING_BATCHES = 4
 _CODED_LEVEL = 0.85  # the share of t that the pursuit takes for the noise
+_MOST_ATOMS = 10  # at low levels, more would double the time on a grainy picture and gain nothing
 _NEW_IN_PILOT = 0.3  # the rest is the last z
 
 
@@ -98,4 +99,5 @@ class _Denoiser:
         if self._schedule.rounds - done in _LEARNING_ROUNDS:
             self._atoms = learned(noisy, True, self._effort, None)
         coder = pilot_coder(self._atoms, level / self._schedule.contrast, self._effort.backend)
+        coder = coder._replace(rule=coder.rule._replace(most_atoms=_MOST_ATOMS))
         return coder.denoise(noisy / _CODED_LEVEL).mul_(_CODED_LEVEL)
