@@ -75,7 +75,7 @@ def table(shape: tuple[int, ...]) -> Table:
             {
                 "threads": count,
                 "tasks": job.shape.tasks,
-                "repeated work": f"{work - 1:.0%}",
+                "repeated work": f"{round(100 * (work - 1))}%",
                 "speed-up, computed": round(1 / (work * busiest_share(job, count)), 1),
             }
         )
