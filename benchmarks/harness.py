@@ -20,6 +20,8 @@ from mssim_torch.check.timing import Call
 from mssim_torch.functional.colour import studio_luma
 from mssim_torch.io.read import read
 
+NOISY = "with_noise(photo, 25)"
+
 
 @dataclass
 class Report:
@@ -73,13 +75,15 @@ def shown(scores: Tensor) -> str:
     return f"{scores[0]:.4f} / {scores[1]:.2f}"
 
 
-def whole_process(statement: str, shape: tuple[int, ...]) -> dict[str, Any]:
-    """The time of `statement` on a noisy photograph `x`, and its whole process's peak memory."""
+def whole_process(statement: str, shape: tuple[int, ...], made: str = NOISY) -> dict[str, Any]:
+    """The time of `statement` and its whole process's peak memory. `x` is `made` of a `photo`."""
     script = f"""
 import time
 from benchmarks.harness import *
 from mssim_torch.restore import *
-x = with_noise(photo_pair({shape})[1], 25)
+photo = photo_pair({shape})[1]
+x = {made}
+del photo
 start = time.perf_counter()
 {statement}
 print(time.perf_counter() - start)
