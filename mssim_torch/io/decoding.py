@@ -1,12 +1,15 @@
 """What all decoders share: the limit, and the way from an array to a `Picture`."""
 
+import contextlib
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mssim_torch._extras import needs_extra
 from mssim_torch.io.picture import Picture
 
 MOST_PIXELS = 250_000_000  # of a frame
@@ -20,6 +23,16 @@ _APPENDED = {b"hdrgm:": "gain map", b"Container:Directory": "appended media"}
 
 class RefusedError(Exception):
     """The file is sound, but ambiguous, unsupported or too large."""
+
+
+@contextlib.contextmanager
+def importing(extra: str) -> Iterator[None]:
+    """Around the import of a package that only some files need."""
+    try:
+        with needs_extra(extra):
+            yield
+    except ModuleNotFoundError as error:
+        raise RefusedError(f"needs a package for its format, and {error}") from None
 
 
 def check_extent(height: int, width: int, planes: int = 1) -> None:
@@ -40,6 +53,11 @@ def stretched(pixels: np.ndarray, white: int) -> np.ndarray:
         return pixels
     table = np.arange(white + 1) * (np.iinfo(dtype).max / white)
     return table.round().astype(dtype)[np.minimum(pixels, white)]
+
+
+def in_8_bits(pixels: np.ndarray) -> np.ndarray:
+    """From 16."""
+    return (np.arange(2**16) / 257).round().astype(np.uint8)[pixels]
 
 
 def picture_of(
@@ -91,6 +109,19 @@ def as_stored(pixels: np.ndarray, axes: tuple[tuple[str, int], ...]) -> np.ndarr
         *pixels.shape[-1:] * len(channels),
     ]
     return pixels.reshape(shape).transpose(np.argsort(frames + plane + channels))
+
+
+def volumes_in(picture: Picture) -> list[slice]:
+    """The frames of each volume. A stack may hold several, as for each moment of a film in 3-D."""
+    count = picture.size[0]
+    stacked = [picture.axes[i] for i in _order(picture.axes)[0]] if picture.axes else []
+    stacked = [(name, length) for name, length in stacked if length > 1]
+    if len(stacked) < 2:
+        return [slice(count)]
+    names, lengths = zip(*stacked, strict=True)
+    depth = next((names.index(name) for name in "ZT" if name in names), len(names) - 1)
+    numbers = np.moveaxis(np.arange(count).reshape(lengths), depth, -1).reshape(-1, lengths[depth])
+    return [slice(own[0], own[-1] + 1, own[1] - own[0]) for own in numbers.tolist()]
 
 
 def plain_axes(pixels: np.ndarray) -> tuple[tuple[str, int], ...]:

@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from mssim_torch.io.colour_tag import ColourTag
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Header
 
 
 class FileError(ValueError):
@@ -16,22 +22,38 @@ class FileError(ValueError):
         super().__init__(f"{path}: {' '.join(problem.split())}")
 
 
+class ExrLayout(NamedTuple):
+    channels: tuple[str, ...]  # the names of the colour's, and then the alpha's
+    attributes: dict[str, object]
+
+
+class NiftiLayout(NamedTuple):
+    header: "Nifti1Header"
+    slope: float  # a value is the stored one times this, plus the intercept
+    intercept: float
+
+
 @dataclass(frozen=True)
 class Picture:
     colour: np.ndarray  # (H, W, C) or (frames, H, W, C), upright, in the file's own dtype
     alpha: np.ndarray | None = None  # the same with one channel
     peak: float = 1.0  # the value of white
+    is_peak_its_own: bool = False  # whether that is only the span of these values
     profile: bytes | None = None
+    colour_tag: ColourTag | None = None  # a profile overrides it
     exif: bytes | None = None  # without its orientation
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
     premultiplied: bool = False
     durations: tuple[float, ...] = ()  # of an animation's frames, in milliseconds
     loop: int | None = None
-    axes: tuple[tuple[str, int], ...] = ()  # of an array or a TIFF, as it was stored
+    axes: tuple[tuple[str, int], ...] = ()  # of an array, a TIFF or a NIfTI file, as it was stored
     png_chunks: tuple[tuple[bytes, bytes], ...] = ()  # gamma, text and their kin
     tiff_tags: tuple[tuple[Any, ...], ...] = ()  # as tifffile's `extratags`
     tiff_options: dict[str, Any] = field(default_factory=dict)  # for tifffile's `imwrite`
+    ome: tuple[dict[str, object], ...] = ()  # for each series of an OME-TIFF
+    exr: ExrLayout | None = None
+    nifti: NiftiLayout | None = None
     unkept: tuple[str, ...] = ()  # what the file holds that no output will
     notes: tuple[str, ...] = ()  # what a user should know about how it was read
 
@@ -62,6 +84,14 @@ class Picture:
         """The colour as `(C, H, W)` or `(frames, C, H, W)` float32, where white is 1."""
         return planes_of(self.colour, self.peak).to(device)
 
+    def part(self, index: slice | tuple[slice | EllipsisType, ...]) -> "Picture":
+        """Some of its frames or pixels."""
+        alpha = None if self.alpha is None else self.alpha[index]
+        return replace(self, colour=self.colour[index], alpha=alpha)
+
+    def is_transparent(self) -> bool:
+        return self.alpha is not None and bool(self.alpha.min() < self.opaque())
+
     def with_tensor(self, image: Tensor) -> "Picture":
         """The same kind of still picture showing `image`. Alpha follows a change of size."""
         alpha = self.alpha
@@ -83,7 +113,8 @@ class Picture:
         values = planes.cpu().numpy().transpose(1, 2, 0)
         dtype = self.colour.dtype
         if dtype.kind == "f":
-            return values.astype(dtype)
+            largest = np.finfo(dtype).max  # a sharpened highlight may pass that of 16-bit floats
+            return (values.clip(-largest, largest) if dtype.itemsize < 4 else values).astype(dtype)
         # The largest float32 that a wide integer type still holds.
         high = min(np.iinfo(dtype).max, float(np.nextafter(np.float32(np.iinfo(dtype).max + 1), 0)))
         return values.round().clip(np.iinfo(dtype).min, high).astype(dtype)

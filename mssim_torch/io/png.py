@@ -5,12 +5,14 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
+from mssim_torch.io.colour_tag import UNNAMED, ColourTag, tag_of
 from mssim_torch.io.picture import Picture
 
 COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _XMP = b"XML:com.adobe.xmp\0\0\0\0\0"  # not compressed, in no language
 _OLD_EXIF = "Raw profile type exif"  # ImageMagick's, in hexadecimal
+_RGB_IN_FULL_RANGE = 0, 1
 _AFTER_HEADER = 33  # bytes: the signature and the IHDR chunk
 _LONGEST_TEXT = 2**24
 
@@ -43,11 +45,17 @@ def metadata(file: bytes) -> tuple[tuple[tuple[bytes, bytes], ...], dict[str, An
     return tuple(copied), info
 
 
+def colour_tag(chunks: tuple[tuple[bytes, bytes], ...]) -> ColourTag | None:
+    return next((tag_of(*body[:2]) for name, body in chunks if name == b"cICP"), None)
+
+
 def with_metadata(file: bytes, picture: Picture) -> bytes:
     """An encoded PNG with the picture's chunks, profile, EXIF, XMP and resolution added."""
     chunks = list(picture.png_chunks)
     if picture.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
+    elif (tag := picture.colour_tag) and tag != UNNAMED and not colour_tag(picture.png_chunks):
+        chunks.append((b"cICP", bytes([*tag, *_RGB_IN_FULL_RANGE])))
     if picture.exif:
         chunks.append((b"eXIf", picture.exif.removeprefix(b"Exif\0\0")))
     if picture.xmp:
