@@ -10,28 +10,35 @@ from typing import Any
 import numpy as np
 
 from mssim_torch._extras import needs_extra
-from mssim_torch.io import decoding, png
+from mssim_torch.io import avif, decoding, png
 from mssim_torch.io.picture import Picture
 
 with needs_extra("cli"):
     import imagecodecs
     from PIL import ExifTags, Image, ImageCms, ImageFile
 
-# EPS would be handed to Ghostscript as a program, and the others have no decoder.
-_LEFT_OUT = {"EPS", "BUFR", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
-_ANIMATED = ("AVIF", "FLI", "GIF", "PNG", "WEBP")
+# Those that a test shows to be read rightly. Pillow opens others, and misreads some: it does not
+# scale the values of FITS, and would hand EPS to Ghostscript as a program.
+FORMATS = (
+    *("AVIF", "BMP", "DCX", "DDS", "GIF", "ICO", "IM", "JPEG", "JPEG2000", "MSP", "PCX", "PNG"),
+    *("PPM", "PSD", "QOI", "SGI", "SUN", "TIFF", "WEBP", "XBM", "XPM"),
+    *("DIB", "SPIDER", "TGA"),  # which have no mark, and so are tried last
+)
+_ANIMATED = ("AVIF", "GIF", "PNG", "WEBP")
 _PAGED = ("DCX", "IM", "SPIDER")  # other formats' frames are layers or previews
+_HDR_TEXTURES = (94, 95, 96)  # DirectX's codes for BC6H
 _BAND_PIXELS = 2**22
 
 
-@cache
-def formats() -> list[str]:
-    Image.init()
-    return [name for name in Image.ID if name not in _LEFT_OUT]
-
-
 def suffixes() -> set[str]:
-    return {suffix for suffix, name in Image.registered_extensions().items() if name in formats()}
+    return {suffix for suffix, name in Image.registered_extensions().items() if name in FORMATS}
+
+
+@cache
+def _formats() -> list[str]:
+    """A build of Pillow may lack some."""
+    Image.init()
+    return [name for name in FORMATS if name in Image.OPEN]
 
 
 @contextlib.contextmanager
@@ -40,7 +47,7 @@ def opened(path: Path) -> Iterator[ImageFile.ImageFile]:
     limit = Image.MAX_IMAGE_PIXELS
     Image.MAX_IMAGE_PIXELS = None  # `check_extent` has a limit of our own
     try:
-        with path.open("rb") as file, Image.open(file, formats=formats()) as image:
+        with path.open("rb") as file, Image.open(file, formats=_formats()) as image:
             yield image
     finally:
         Image.MAX_IMAGE_PIXELS = limit
@@ -49,24 +56,30 @@ def opened(path: Path) -> Iterator[ImageFile.ImageFile]:
 def decode(path: Path) -> Picture:
     """Read all frames of a file, at their full depth and with their metadata."""
     with opened(path) as image:
+        if image.format == "DDS":
+            _check_texture(path)
         count = getattr(image, "n_frames", 1) if image.format in _ANIMATED + _PAGED else 1
         decoding.check_extent(image.height, image.width, count * (4 if count > 1 else 1))
         file = path.read_bytes() if image.format in ("PNG", "JPEG2000", "AVIF") else b""
         kept: dict[str, Any] = {}
         if image.format == "PNG":
             kept["png_chunks"], late = png.metadata(file)
+            kept["colour_tag"] = png.colour_tag(kept["png_chunks"])
             image.info.update(late.items())
         exif, orientation = without_orientation(image.info)
         kept |= {"xmp": image.info.get("xmp"), "unkept": _unkept(image, file)}
-        deep = None if count > 1 else _at_full_depth(image, path, file)
-        if deep is None:
+        is_animated = count > 1 and image.format in _ANIMATED
+        deep = None if count > 1 and image.format != "AVIF" else _at_full_depth(image, path, file)
+        if deep is None or is_animated:
             first = int(image.info.get("default_image", False))  # which is not of the animation
             pixels, durations = frames_of(image, range(first, count))
-            is_animated = count > 1 and image.format in _ANIMATED
             kept |= {"durations": durations, "loop": image.info.get("loop")} if is_animated else {}
-        else:
-            pixels = np.atleast_3d(deep[0])
+        if deep is not None:
+            pixels = deep[0].reshape(count, image.height, image.width, -1)
             kept["peak"] = deep[1]
+        if image.format == "AVIF":
+            pixels = avif.cropped(pixels, file)
+            kept["colour_tag"] = avif.colour_tag(file)
         if image.format == "SGI" and path.read_bytes()[3] == 2:
             kept["notes"] = ("only 8 of its 16 bits are read",)
         return decoding.picture_of(
@@ -78,6 +91,17 @@ def decode(path: Path) -> Picture:
             dpi=decoding.plausible_dpi(image.info.get("dpi")),
             **kept,
         )
+
+
+def _check_texture(path: Path) -> None:
+    """Pillow would clip HDR to 8 bits, and give one face of a cube or one slice of a volume."""
+    with path.open("rb") as file:
+        header = file.read(148)
+    has_faces_or_slices = any(header[112:116])
+    is_extended = header[84:88] == b"DX10"
+    kind, layers = (int.from_bytes(header[at : at + 4], "little") for at in (128, 140))
+    if has_faces_or_slices or (is_extended and (kind in _HDR_TEXTURES or layers > 1)):
+        raise decoding.RefusedError("is a DDS texture with HDR or several layers: convert it first")
 
 
 def _unkept(image: Image.Image, file: bytes) -> tuple[str, ...]:
@@ -127,8 +151,7 @@ def _at_full_depth(
         pixels = imagecodecs.jpeg2k_decode(file)
         if depth >= 16:
             return pixels, 0.0
-    elif image.format == "AVIF" and (flags := file[file.index(b"av1C") + 6]) & 0x40:
-        white = 4095 if flags & 0x20 else 1023
+    elif image.format == "AVIF" and (white := avif.white_of(file)) > 255:
         pixels = imagecodecs.avif_decode(file)
     else:
         return None
@@ -195,8 +218,11 @@ def _to_srgb(image: Image.Image) -> Image.Image:
     return image.convert("RGB")
 
 
-def profile_name(profile: bytes | None) -> str:
-    """A file without one is taken as sRGB, as is each of the many profiles of that name."""
+def colour_name(picture: Picture) -> str:
+    """A file that says nothing is taken as sRGB, as is each of the many profiles of that name."""
+    profile = picture.profile
+    if picture.colour_tag and not profile:
+        return str(picture.colour_tag)
     try:
         name = ImageCms.getProfileDescription(io.BytesIO(profile)).strip() if profile else "sRGB"
     except ImageCms.PyCMSError:

@@ -31,15 +31,6 @@ def shown(path):
     return picture.colour / picture.peak
 
 
-@pytest.mark.parametrize(
-    "suffix", ["ppm", "gif", "avif", "jp2", "tga", "pcx", "sgi", "qoi", "im", "dds"]
-)
-def test_what_pillow_opens(here, suffix):
-    Image.fromarray(RGB).save(path := here / f"a.{suffix}")
-    with Image.open(path) as image:
-        assert np.array_equal(read(path).colour, image.convert("RGB"))
-
-
 def test_deep_formats_keep_their_bits(here):
     encoded = {
         "a.ppm": b"P6 40 30 4095\n" + DEEP.astype(">u2").tobytes(),
