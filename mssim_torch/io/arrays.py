@@ -12,8 +12,8 @@ from mssim_torch.io.picture import Picture
 _WORDS = {"I": "frames", "Y": "H", "X": "W", "S": "C"}
 
 
-def decode(path: Path) -> Picture:
-    """Read a `.npy` file. Its axes are told from its shape."""
+def decode(path: Path, volume: bool) -> Picture:
+    """Its axes are told from its shape. In a `volume`, a short last axis is depth and not bands."""
     mapped = np.load(path, mmap_mode="r", allow_pickle=False)
     shape = mapped.shape
     names = _axes_for(mapped.shape)
@@ -22,6 +22,8 @@ def decode(path: Path) -> Picture:
             f"holds {mapped.dtype} of shape {shape}, and real (H,W), (H,W,C), (C,H,W), "
             "(frames,H,W), (frames,C,H,W) or (frames,H,W,C) values are needed"
         )
+    if volume and names == "YXS" and shape[2] > MOST_CHANNELS:
+        names = "YXI"
     axes = tuple(zip(names, shape, strict=True))
     height, width = dict(axes)["Y"], dict(axes)["X"]
     decoding.check_extent(height, width, mapped.size // max(height * width, 1))

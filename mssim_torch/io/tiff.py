@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mssim_torch._extras import needs_extra
-from mssim_torch.io import decoding, pillow
+from mssim_torch.io import decoding, ome, pillow
 from mssim_torch.io.decoding import RefusedError
 from mssim_torch.io.picture import Picture
 
@@ -24,6 +24,8 @@ _UNKEPT_TAGS = {34665: "EXIF", 34853: "GPS position", 33723: "IPTC", 34377: "Pho
 _XMP = 700
 _JPEG = 7
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
+
+_SERIES = "R"  # the axis along which those of an OME-TIFF are stacked
 
 Axes = tuple[tuple[str, int], ...]
 
@@ -41,7 +43,7 @@ def decode(path: Path) -> Picture:
             kept["notes"] = (f"{others} of its pages are of another size or kind, and left out",)
         if _colour_model(main) not in ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE"):
             return _by_pillow(path, alike, kept)
-        array, axes = _stored(file, alike)
+        array, axes = _ome_series(file, alike, kept) if file.is_ome else _stored(file, alike)
         pixels, has_alpha = _shown(decoding.as_frames(array, axes), main)
         masks = [page for page in pages if page.is_mask and page.shape == pixels.shape[1:3]]
         if masks and main not in masks and len(pixels) == 1 and not has_alpha:
@@ -52,7 +54,7 @@ def decode(path: Path) -> Picture:
         if pixels.size == array.size:
             kept["axes"] = axes
         else:
-            kept["tiff_options"] = {}
+            kept |= {"tiff_options": {}, "ome": ()}
         return decoding.picture_of(pixels, has_alpha, main.tags.valueof("Orientation"), **kept)
 
 
@@ -76,8 +78,7 @@ def _stored(file: tifffile.TiffFile, pages: list[tifffile.TiffPage]) -> tuple[np
         axes = (("I", len(pages)), *zip(main.axes, main.shape, strict=True))
     else:
         axes = tuple(zip(series.axes, series.shape, strict=True))
-    height, width = dict(axes)["Y"], dict(axes)["X"]
-    decoding.check_extent(height, width, math.prod(n for _, n in axes) // max(height * width, 1))
+    _check_extent(axes)
     promised = (file.imagej_metadata or {}).get("images", 1)
     if math.prod(n for _, n in axes) < promised * main.size:
         raise ValueError(f"it lacks some of its {promised} slices")
@@ -86,6 +87,36 @@ def _stored(file: tifffile.TiffFile, pages: list[tifffile.TiffPage]) -> tuple[np
     if len(pages) == 1:
         return main.asarray(), axes[1:]
     return np.stack([page.asarray() for page in pages]), axes
+
+
+def _ome_series(
+    file: tifffile.TiffFile, pages: list[tifffile.TiffPage], kept: dict[str, Any]
+) -> tuple[np.ndarray, Axes]:
+    """The largest and all like it, with their axes. Adds their descriptions to `kept`."""
+    fitting = [each for each in file.series if _kind(each.keyframe) == _kind(pages[0])]
+    if not fitting or any(each.kind != "ome" for each in fitting):  # its XML is damaged
+        return _stored(file, pages)
+    first = max(fitting, key=lambda each: each.size)
+    alike = [each for each in fitting if (each.axes, each.shape) == (first.axes, first.shape)]
+    if others := len(file.series) - len(alike):
+        kept["notes"] = (f"{others} of its series are of another shape or kind, and left out",)
+        kept["unkept"] = (*kept["unkept"], "further series")
+    axes = ((_SERIES, len(alike)), *zip(first.axes, first.shape, strict=True))
+    _check_extent(axes)
+    described = ome.descriptions(file.ome_metadata or "")
+    is_each_described = len(described) == len(file.series)
+    if set(first.axes) <= set("TZCYXS"):
+        kept["ome"] = tuple(
+            described[file.series.index(each)] if is_each_described else {} for each in alike
+        )
+    if len(alike) == 1:
+        return first.asarray(), axes[1:]
+    return np.stack([each.asarray() for each in alike]), axes
+
+
+def _check_extent(axes: Axes) -> None:
+    height, width = dict(axes)["Y"], dict(axes)["X"]
+    decoding.check_extent(height, width, math.prod(n for _, n in axes) // max(height * width, 1))
 
 
 def _shown(pixels: np.ndarray, page: tifffile.TiffPage) -> tuple[np.ndarray, bool]:
@@ -142,7 +173,7 @@ def _metadata(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, Any
         options["resolution"] = page.get_resolution()
         unkept += ["palette"] * (_colour_model(page) == "PALETTE")
     elif file.is_ome:
-        unkept.append("OME metadata")
+        unkept.append("OME metadata beyond names and pixel sizes")
     elif page.description and not file.is_shaped:
         options["description"] = page.description.encode()
     has_dpi = page.resolutionunit in (2, 3)
@@ -170,7 +201,8 @@ def enlarged(picture: Picture, scale: int) -> Picture:
     if any(tag[0] in _PLACING_TAGS for tag in picture.tiff_tags):
         rest = tuple(tag for tag in picture.tiff_tags if tag[0] not in GEO_TAGS)
         picture = replace(picture, tiff_tags=rest, unkept=(*picture.unkept, "GeoTIFF tags"))
-    return replace(picture, tiff_options=options)
+    series = tuple(ome.enlarged(each, scale) for each in picture.ome)
+    return replace(picture, tiff_options=options, ome=series)
 
 
 def encode(pixels: np.ndarray, picture: Picture) -> bytes:
@@ -194,11 +226,14 @@ def encode(pixels: np.ndarray, picture: Picture) -> bytes:
         options |= {"compression": "zlib", "resolution": picture.dpi}
         options["metadata"] = None if names.replace("S", "") in ("YX", "IYX") else {"axes": names}
     xmp = [(_XMP, 1, len(picture.xmp), picture.xmp, True)] if picture.xmp else []
-    tifffile.imwrite(
-        file,
-        decoding.as_stored(pixels, axes),
-        iccprofile=picture.profile,
-        extratags=[*picture.tiff_tags, *xmp],
-        **options,
-    )
+    options |= {"iccprofile": picture.profile, "extratags": [*picture.tiff_tags, *xmp]}
+    stored = decoding.as_stored(pixels, axes)
+    if not picture.ome:
+        tifffile.imwrite(file, stored, **options)
+        return file.getvalue()
+    with tifffile.TiffWriter(file, bigtiff=stored.nbytes > 2**31, ome=True) as writer:
+        arrays = stored if names.startswith(_SERIES) else [stored]
+        for array, description in zip(arrays, picture.ome, strict=True):
+            options["metadata"] = {**description, "axes": names.removeprefix(_SERIES)}
+            writer.write(array, **options)
     return file.getvalue()
