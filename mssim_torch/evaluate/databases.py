@@ -1,6 +1,7 @@
 """Rated pairs of images, from a CSV file or a TID2008, TID2013 or KADID-10k folder."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path, PureWindowsPath
@@ -9,7 +10,7 @@ from typing import NamedTuple
 from mssim_torch.evaluate.distortions import numbered
 from mssim_torch.evaluate.table import Names, decode, read_numbers, read_table
 from mssim_torch.functional import checks
-from mssim_torch.io.folders import folded
+from mssim_torch.io.names import folded
 from mssim_torch.io.picture import FileError
 
 _COLUMNS: dict[str, Names] = {
@@ -67,9 +68,8 @@ def read_database(
     spellings: dict[str, str] = {}  # "JPEG" and "jpeg" are one distortion
     pairs = []
     for (line, cells), opinion in zip(records, opinions, strict=True):
-        kind = spellings.setdefault(
-            folded(cells.get("distortion", "")), cells.get("distortion", "")
-        )
+        name = _plain(cells.get("distortion", ""))
+        kind = spellings.setdefault(folded(unicodedata.normalize("NFKC", name)), name)
         pairs.append(
             RatedPair(
                 image(line, cells, "reference"), image(line, cells, "distorted"), opinion, kind
@@ -81,6 +81,11 @@ def read_database(
     return pairs, {
         pair.distortion: names[pair.distortion] for pair in pairs if pair.distortion in names
     }
+
+
+def _plain(name: str) -> str:
+    """With one ordinary space between words, and none of the marks that cannot be seen."""
+    return " ".join("".join(c for c in name if unicodedata.category(c) != "Cf").split())
 
 
 def _tid_records(

@@ -136,6 +136,18 @@ def test_distortions_differing_in_case_are_one(folder):
     assert from_csv(folder, content).distortions.tolist() == ["JPEG", "JPEG", "blur", "JPEG"]
 
 
+def test_distortions_differing_in_their_spaces_are_one(folder):
+    kinds = [
+        "distortion",
+        "white\xa0noise",
+        "white noise",
+        "white\u202f noise",
+        "white noise\u200b",
+    ]
+    content = "\n".join(map(",".join, zip(PLAIN.splitlines(), kinds, strict=True)))
+    assert from_csv(folder, content).distortions.tolist() == ["white noise"] * 4
+
+
 def test_own_metric_and_encoding(folder):
     assert (
         from_csv(folder, ("Étude\n" + PLAIN).encode("cp1252"), encoding="cp1252").opinions.tolist()
