@@ -1,14 +1,14 @@
 """Two pictures as they are scored. Floats exist for one band of rows at a time."""
 
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mssim_torch.io.picture import FileError, Picture, planes_of
+from mssim_torch.io.decoding import volumes_in
+from mssim_torch.io.picture import Picture, planes_of
 from mssim_torch.kernels.pyramid import block_mean
 
 _BAND_PIXELS = 2**20
@@ -55,6 +55,7 @@ class View(NamedTuple):
     brightness: Callable[[Tensor], Tensor] | None = None  # applied to three channels
     crop: int = 0
     volume: bool = False
+    backgrounds: tuple[float, ...] = (0.0, 1.0)  # the greys that transparent pictures are laid on
 
 
 def size_of(size: tuple[int, ...]) -> str:
@@ -62,21 +63,8 @@ def size_of(size: tuple[int, ...]) -> str:
     return f"{size[-1]}×{size[-2]}{frames}"
 
 
-def check_alike(x: Picture, y: Picture, x_path: Path, y_path: Path, scale: int = 1) -> None:
-    """That x, enlarged by `scale`, can be compared with y."""
-    size = (x.size[0], x.size[1] * scale, x.size[2] * scale)
-    if size != y.size:
-        verb = "has" if scale == 1 else "will have"
-        raise FileError(
-            x_path, f"{verb} size {size_of(size)}, but {y_path} has size {size_of(y.size)}"
-        )
-    bands = x.colour.shape[-1], y.colour.shape[-1]
-    if bands[0] != bands[1] and set(bands) != {1, 3}:
-        raise FileError(x_path, f"has {bands[0]} bands, but {y_path} has {bands[1]}")
-
-
 def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
-    """One for each frame, or one volume. Grey beside colour is repeated in each channel."""
+    """One for each frame, or for each volume. Grey beside colour is repeated in each channel."""
     frames, height, width = x.size
     bands = max(x.colour.shape[-1], y.colour.shape[-1])
     if 2 * view.crop >= min(height, width):
@@ -85,20 +73,18 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
         raise ValueError("has one frame, and --volume needs a stack")
     if view.brightness and bands not in (1, 3):
         raise ValueError(f"has {bands} bands, and luma needs grey or RGB")
-    is_transparent = any(
-        each.alpha is not None and each.alpha.min() < each.opaque() for each in (x, y)
-    )
+    is_transparent = x.is_transparent() or y.is_transparent()
 
     def shown(picture: Picture, top: int, bottom: int) -> Tensor:
         part = np.s_[..., view.crop + top : view.crop + bottom, view.crop : width - view.crop, :]
         images = planes_of(picture.colour[part], picture.peak).to(view.device)
         images = images.expand(*images.shape[:-3], bands, -1, -1)
         if picture.alpha is None or not is_transparent:
-            images = images.expand(1 + is_transparent, *images.shape)
-        else:  # over black and over white
+            images = images.expand(len(view.backgrounds) if is_transparent else 1, *images.shape)
+        else:
             alpha = planes_of(picture.alpha[part], picture.opaque()).to(view.device).clamp_(0, 1)
             images = images if picture.premultiplied else images * alpha
-            images = torch.stack([images, images + (1 - alpha)])
+            images = torch.stack([images + grey * (1 - alpha) for grey in view.backgrounds])
         images = view.brightness(images) if view.brightness and bands == 3 else images
         return images.transpose(1, 2) if view.volume else images
 
@@ -107,5 +93,7 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
 
     size = height - 2 * view.crop, width - 2 * view.crop
     if view.volume:
-        return [pair(x, y, frames, *size)]
+        # One of the two may not say that its frames are several volumes.
+        volumes = max(volumes_in(y), volumes_in(x), key=len)
+        return [pair(x.part(own), y.part(own), frames // len(volumes), *size) for own in volumes]
     return [pair(a, b, *size) for a, b in zip(x.frames(), y.frames(), strict=True)]

@@ -23,6 +23,11 @@ class Method(Enum):
     sparse = "sparse"
 
 
+class Background(Enum):
+    black = "black"
+    white = "white"
+
+
 Metrics = Annotated[list[Metric] | None, Option("--metric", "-m", help="May be repeated.")]
 Methods = Annotated[Method, Option(help="sparse is better and slower.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
@@ -70,6 +75,12 @@ def compare(
     ] = False,
     crop: Annotated[int, Option(min=0, help="Leave out this many pixels at each side.")] = 0,
     volume: Annotated[bool, Option("--volume", help="Score a stack in 3-D.")] = False,
+    background: Annotated[
+        Background | None, Option(help="To lay transparent images on; by default both.")
+    ] = None,
+    suffix: Annotated[
+        str, Option(help="Take this off the second folder's names, such as _x4.")
+    ] = "",
     fail_below: Annotated[
         float | None, Option(help="Exit with 3 if a pair's first metric is below this.")
     ] = None,
@@ -84,8 +95,8 @@ def compare(
     if colour_scale and not map_file:
         raise ValueError("--colour-scale needs --map")
     heat_map = HeatMap(map_file, colour_scale, overwrite) if map_file else None
-    view = view_for(device, luma, crop, volume)
-    comparison = Comparison(_names(metric, "ssim"), view, downsample, data_range, heat_map)
+    view = view_for(device, luma, crop, volume, background.value if background else None)
+    comparison = Comparison(_names(metric, "ssim"), view, downsample, data_range, heat_map, suffix)
     comparison.run(reference, distorted, output_format(as_json, as_csv), fail_below)
 
 

@@ -11,21 +11,27 @@ import numpy as np
 import typer
 
 from mssim_torch._file_metrics import named
-from mssim_torch._file_metrics.pairs import View, check_alike, pairs_of, size_of
+from mssim_torch._file_metrics.alignment import aligned
+from mssim_torch._file_metrics.pairs import View, pairs_of, size_of
 from mssim_torch.cli import paths, text
 from mssim_torch.cli.heat_map import HeatMap
 from mssim_torch.cli.jobs import run_jobs
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.functional.colour import studio_luma
-from mssim_torch.io.folders import pair_folders
+from mssim_torch.io.folders import Listing
+from mssim_torch.io.names import suffix_of
+from mssim_torch.io.pairing import pair_folders, with_suffix
 from mssim_torch.io.picture import FileError, Picture
+from mssim_torch.io.read import readable_suffixes
 from mssim_torch.runtime.devices import choose_device
 
 _BELOW = 3  # the exit status; 1 is an error and 2 a wrong argument
+_GREYS = {"black": 0.0, "white": 1.0}
 
 
-def view_for(device: str, luma: bool, crop: int, volume: bool) -> View:
-    return View(choose_device(device), studio_luma if luma else None, crop, volume)
+def view_for(device: str, luma: bool, crop: int, volume: bool, background: str | None) -> View:
+    view = View(choose_device(device), studio_luma if luma else None, crop, volume)
+    return view._replace(backgrounds=(_GREYS[background],)) if background else view
 
 
 class Comparison(NamedTuple):
@@ -34,6 +40,7 @@ class Comparison(NamedTuple):
     downsample: bool
     data_range: float | None
     heat_map: HeatMap | None
+    suffix: str  # of the distorted files' names
 
     def run(self, reference: Path, distorted: Path, form: str, least: float | None) -> None:
         """Score each pair of files, and print the rows in that form."""
@@ -43,8 +50,8 @@ class Comparison(NamedTuple):
         low: list[text.Row] = []
 
         def work(pair: tuple[Path, Path], _: object) -> text.Row:
-            y = reading(pair[0], self.data_range)
-            x = paths.opened(pair[1], self.data_range)
+            y = reading(pair[0], self.data_range, volume=self.view.volume)
+            x = paths.opened(pair[1], self.data_range, volume=self.view.volume)
             scores = self._scores(x, y, pair[1], pair[0])
             return {"reference": str(pair[0]), "distorted": str(pair[1]), **scores}
 
@@ -57,7 +64,7 @@ class Comparison(NamedTuple):
             for row in low:
                 text.say(f"{row['distorted']}: {self.names[0]} is below {least:g}")
 
-        run_jobs("comparing", _pairs(reference, distorted), work, show)
+        run_jobs("comparing", _pairs(reference, distorted, self.suffix), work, show)
         if low:
             raise typer.Exit(_BELOW)
 
@@ -67,6 +74,8 @@ class Comparison(NamedTuple):
         paths.check_exists(reference, distorted)
         if reference.is_dir() and not distorted.is_dir():
             raise ValueError(f"{distorted} must be a folder, since {reference} is one")
+        if self.suffix and not reference.is_dir():
+            raise ValueError(f"--suffix pairs two folders, and {reference} is a file")
         if least is not None and math.isnan(least):
             raise ValueError("--fail-below must be a number, got nan")
         if least is not None and self.names[0] == "weber":
@@ -79,8 +88,14 @@ class Comparison(NamedTuple):
             paths.check_free(self.heat_map.path, self.heat_map.overwrite)
 
     def _scores(self, x: Picture, y: Picture, x_path: Path, y_path: Path) -> dict[str, float]:
-        check_alike(x, y, x_path, y_path)
-        paths.note_profiles(x, y, x_path, y_path)
+        x, y, notes = aligned(x, y, x_path, y_path, multiple=self.view.crop)
+        if len(self.view.backgrounds) > 1 and x.is_transparent() != y.is_transparent():
+            notes.append(
+                f"only {'it' if x.is_transparent() else y_path} is transparent, and is scored over "
+                "both black and white: to choose one, pass --background"
+            )
+        for note in notes:
+            text.note(x_path, note)
         try:
             pairs = pairs_of(x, y, self.view)
             scores = {name: named.score(name, pairs, self.downsample) for name in self.names}
@@ -90,14 +105,35 @@ class Comparison(NamedTuple):
             text.note(x_path, f"is only {size_of(pairs[0].size)}, so the window is cut to fit")
         if self.heat_map:
             maps = [named.local_ssim(pair, self.downsample).numpy() for pair in pairs]
-            self.heat_map.write(maps[0] if self.view.volume else np.stack(maps))
+            self.heat_map.write(np.concatenate(maps) if self.view.volume else np.stack(maps))
         return scores
 
 
-def _pairs(reference: Path, distorted: Path) -> Sequence[tuple[Path, Path] | FileError]:
+def _pairs(
+    reference: Path, distorted: Path, suffix: str
+) -> Sequence[tuple[Path, Path] | FileError]:
     if reference.is_dir():
-        return pair_folders(paths.listed(reference, distorted), paths.listed(distorted, reference))
+        listings = paths.listed(reference, distorted), paths.listed(distorted, reference)
+        return _paired_by_suffix(*listings, suffix) if suffix else pair_folders(*listings)
     if not distorted.is_dir():
         return [(reference, distorted)]
     listing = paths.listed(distorted)
     return [*((reference, path) for path in listing.images), *listing.unreadable]
+
+
+def _paired_by_suffix(
+    first: Listing, second: Listing, suffix: str
+) -> Sequence[tuple[Path, Path] | FileError]:
+    """The second folder may hold other models' results too, or be the first."""
+    example = Path("name" + Path(suffix).name)
+    if suffix_of(example).lower() in readable_suffixes():
+        suffix = suffix.removesuffix(suffix_of(example))
+    chosen = with_suffix(second, suffix)
+    if not chosen:
+        raise FileError(second.folder, f"has no image whose name ends in --suffix {suffix!r}")
+    if first.folder.samefile(second.folder):
+        first = first._replace(images=sorted(set(first.images) - set(with_suffix(first, suffix))))
+    else:
+        others = sorted(set(second.images) - set(chosen))
+        paths.note_skipped(second.folder, others, "lack the suffix")
+    return pair_folders(first, second._replace(images=chosen), suffix)

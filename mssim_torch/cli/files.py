@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,21 +12,27 @@ import torch
 from torch import Tensor
 
 from mssim_torch._file_metrics import named
-from mssim_torch._file_metrics.pairs import View, check_alike, pairs_of
+from mssim_torch._file_metrics.alignment import aligned
+from mssim_torch._file_metrics.pairs import View, pairs_of
 from mssim_torch.cli import paths, text
 from mssim_torch.cli.frames import Frame
 from mssim_torch.cli.jobs import Advance, run_jobs
 from mssim_torch.cli.numbers import check_numbers
-from mssim_torch.io import tiff
-from mssim_torch.io.decoding import RefusedError, check_extent
-from mssim_torch.io.folders import folded, namesake
+from mssim_torch.io.decoding import RefusedError, check_extent, volumes_in
+from mssim_torch.io.names import folded, stem_of, suffix_of
+from mssim_torch.io.pairing import namesake
 from mssim_torch.io.picture import FileError, Picture
-from mssim_torch.io.write import WRITABLE_SUFFIXES, check_format, write
+from mssim_torch.io.write import WRITABLE_SUFFIXES, check_format, enlarged, obstacle, write
 from mssim_torch.restore.images import Progress, part_of
 from mssim_torch.runtime.devices import choose_device
 
-Job = tuple[Path, Path]
 Restorer = Callable[[Frame, Progress], Tensor]
+
+
+class Job(NamedTuple):
+    source: Path
+    target: Path
+    spare: Path | None = None  # the TIFF that is written if the target's format will not do
 
 
 class Treatment(NamedTuple):
@@ -66,31 +72,12 @@ class Files:
 
     def process(self, treatment: Treatment) -> None:
         """Restore every file, write the results, and print a row for each."""
-        scale = treatment.scale
         jobs = self._jobs()
         device = choose_device(self.device)
-        reference_of = self.reference and self.partners(self.reference)
+        reference_of = self.partners(self.reference) if self.reference else None
 
         def work(job: Job, advance: Advance) -> text.Row:
-            """Read, restore and write one file. Whatever can be checked is checked first."""
-            source, target = job
-            paths.check_free(target, self.overwrite)
-            picture = paths.opened(source, self.data_range, treatment.holes)
-            clean = None
-            check_format(target, picture, scale)
-            if reference_of:
-                path = reference_of(source)
-                clean = paths.opened(path, self.data_range)
-                check_alike(picture, clean, source, path, scale)
-                paths.note_profiles(picture, clean, source, path)
-            try:
-                result = _restored(treatment, source, picture, device, advance)
-            except ValueError as error:
-                raise FileError(source, str(error)) from None
-            scores = _scores(picture, result, clean, View(device)) if clean else {}
-            if lost := write(target, result, self.overwrite):
-                text.note(target, f"lacks what its source has: {', '.join(lost)}")
-            return {"input": str(source), "output": str(target), **scores}
+            return self._process_one(job, treatment, device, reference_of, advance)
 
         def show(rows: list[text.Row]) -> None:
             text.print_rows(rows, list(rows[0] if rows else []), "table")
@@ -104,9 +91,45 @@ class Files:
         find = namesake(paths.listed(place))
         return lambda source: find(self._name(source), source)
 
+    def _process_one(
+        self,
+        job: Job,
+        treatment: Treatment,
+        device: torch.device,
+        reference_of: Callable[[Path], Path] | None,
+        advance: Advance,
+    ) -> text.Row:
+        """Read, restore and write one file. Whatever can be checked is checked first."""
+        source, target, spare = job
+        scale = treatment.scale
+        paths.check_free(target, self.overwrite)
+        picture = paths.opened(source, self.data_range, treatment.holes, treatment.volume)
+        if spare and obstacle(suffix_of(target), picture, scale):
+            text.note(source, f"is written as TIFF, since {suffix_of(target)} could not keep it")
+            target = spare
+            paths.check_free(target, self.overwrite)
+        check_format(target, picture, scale)
+        pair = None
+        if reference_of:
+            path = reference_of(source)
+            clean = paths.opened(path, self.data_range, volume=treatment.volume)
+            pair = aligned(picture, clean, source, path, scale, multiple=scale)
+            for note in pair.notes:
+                text.note(source, note)
+            picture = pair.x
+        try:
+            result = _restored(treatment, source, picture, device, advance)
+        except ValueError as error:
+            raise FileError(source, str(error)) from None
+        scores = _scores(picture, result, pair.y, View(device)) if pair else {}
+        if lost := write(target, result, self.overwrite):
+            text.note(target, f"lacks what its source has: {', '.join(lost)}")
+        return {"input": str(source), "output": str(target), **scores}
+
     def _is_done(self, job: Job) -> bool:
-        if is_done := self.skip_existing and os.path.isfile(job[1]):
-            text.note(job[1], "exists, and is skipped")
+        done = [path for path in (job.target, job.spare) if path and os.path.isfile(path)]
+        if is_done := self.skip_existing and bool(done):
+            text.note(done[0], "exists, and is skipped")
         return is_done
 
     def _suffix(self) -> str | None:
@@ -115,23 +138,29 @@ class Files:
     def _name(self, source: Path) -> Path:
         return source.relative_to(self.input) if self.input.is_dir() else Path(source.name)
 
-    def _target(self, source: Path) -> Path:
-        """TIFF stands in for a format that is only read, since it holds any pixels."""
-        own = source.suffix if source.suffix.lower() in WRITABLE_SUFFIXES else ".tif"
-        return self.output / self._name(source).with_suffix(self._suffix() or own)
+    def _job(self, source: Path) -> Job:
+        """Into a folder. TIFF stands in for a format that is only read, since it holds anything."""
+        stem = stem_of(self.output / self._name(source))
+        own = suffix_of(source) if suffix_of(source).lower() in WRITABLE_SUFFIXES else ".tif"
+        spare = None if self.format else Path(stem + ".tif")
+        return Job(source, Path(stem + (self._suffix() or own)), spare)
 
     def _jobs(self) -> list[Job | FileError]:
         if not self.input.is_dir():
-            return [(self.input, self._target(self.input) if self.output.is_dir() else self.output)]
+            return [self._job(self.input) if self.output.is_dir() else Job(self.input, self.output)]
         listing = paths.listed(self.input, self.output)
-        jobs = [(source, self._target(source)) for source in listing.images]
-        uses = Counter(folded(target) for _, target in jobs)
-        return [
-            FileError(source, f"would be written to {target}, as another file would: rename one")
-            if uses[folded(target)] > 1 and source.suffix != target.suffix
-            else (source, target)
-            for source, target in jobs
-        ] + [*listing.unreadable]
+        jobs = [self._job(source) for source in listing.images]
+        targets = Counter(folded(job.target) for job in jobs)
+        spares = Counter(folded(job.spare) for job in jobs if job.spare)
+
+        def checked(job: Job) -> Job | FileError:
+            source, target, spare = job
+            if targets[folded(target)] > 1 and suffix_of(source) != suffix_of(target):
+                problem = f"would be written to {target}, as another file would: rename one"
+                return FileError(source, problem)
+            return job._replace(spare=None) if spare and spares[folded(spare)] > 1 else job
+
+        return [*map(checked, jobs), *listing.unreadable]
 
 
 def _restored(
@@ -148,20 +177,21 @@ def _restored(
         return result
 
     stills = picture.frames()
-    frames = (Frame.of(still, number, device) for number, still in enumerate(stills))
-    if treatment.volume:
-        slices = list(frames)
-        volume = torch.stack([frame.image for frame in slices], 1)
-        whole = restore(Frame(0, volume[None], None), advance)[0]
-        results: Iterable[tuple[Frame, Tensor]] = zip(slices, whole.unbind(1), strict=True)
-    else:
-        results = (
-            (frame, restore(frame, part_of(advance, frame.number, len(stills)))) for frame in frames
-        )
-    restored = picture.with_frames(
-        [frame.stored(result, stills[frame.number]) for frame, result in results]
-    )
-    return tiff.enlarged(restored, treatment.scale) if treatment.scale > 1 else restored
+    numbers = range(len(stills))
+    parts = volumes_in(picture) if treatment.volume else [slice(n, n + 1) for n in numbers]
+    groups = [numbers[part] for part in parts]
+    for done, group in enumerate(groups):
+        frames = [Frame.of(stills[number], number, device) for number in group]
+        progress = part_of(advance, done, len(groups))
+        if treatment.volume:
+            volume = torch.stack([frame.image for frame in frames], 1)
+            results = restore(Frame(done, volume[None], None), progress)[0].unbind(1)
+        else:
+            results = (restore(frames[0], progress),)
+        for frame, result in zip(frames, results, strict=True):
+            stills[frame.number] = frame.stored(result, stills[frame.number])
+    restored = picture.with_frames(stills)
+    return enlarged(restored, treatment.scale) if treatment.scale > 1 else restored
 
 
 def _check_size(treatment: Treatment, picture: Picture) -> None:

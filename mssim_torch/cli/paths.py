@@ -6,7 +6,6 @@ from pathlib import Path
 from mssim_torch.cli import text
 from mssim_torch.io.folders import Listing, listing_of
 from mssim_torch.io.picture import FileError, Picture
-from mssim_torch.io.pillow import profile_name
 from mssim_torch.io.read import read
 
 _MOST_NAMED = 10
@@ -32,24 +31,21 @@ def check_free(path: Path, overwrite: bool) -> None:
 
 def listed(folder: Path, excluding: Path | None = None) -> Listing:
     listing = listing_of(folder, excluding)
-    if skipped := [str(path.relative_to(folder)) for path in listing.skipped]:
-        names = ", ".join(skipped[:_MOST_NAMED]) + ", …" * (len(skipped) > _MOST_NAMED)
-        text.note(folder, f"skipped {len(skipped)} that are not images: {names}")
+    note_skipped(folder, listing.skipped, "are not images")
     return listing
 
 
-def opened(path: Path, data_range: float | None, holes: bool = False) -> Picture:
-    picture = read(path, data_range, holes)
+def note_skipped(folder: Path, skipped: list[Path], reason: str) -> None:
+    if skipped:
+        names = ", ".join(str(path.relative_to(folder)) for path in skipped[:_MOST_NAMED])
+        more = ", …" * (len(skipped) > _MOST_NAMED)
+        text.note(folder, f"skipped {len(skipped)} that {reason}: {names}{more}")
+
+
+def opened(
+    path: Path, data_range: float | None, holes: bool = False, volume: bool = False
+) -> Picture:
+    picture = read(path, data_range, holes, volume)
     for note in picture.notes:
         text.note(path, note)
     return picture
-
-
-def note_profiles(x: Picture, y: Picture, x_path: Path, y_path: Path) -> None:
-    names = profile_name(x.profile), profile_name(y.profile)
-    if x.profile != y.profile and names != ("sRGB", "sRGB"):
-        text.note(
-            x_path,
-            f"its colour profile ({names[0]}) is not that of {y_path} ({names[1]}): "
-            "the stored values are compared",
-        )

@@ -71,4 +71,9 @@ def _csv_cell(value: object) -> object:
 
 
 def _table_cell(value: object) -> str:
-    return f"{value:.6f}" if isinstance(value, float) else printable(value)
+    """A score is never rounded to that of equal images."""
+    if not isinstance(value, float):
+        return printable(value)
+    if 0 < value < 1:
+        value = min(max(value, 1e-6), 1 - 1e-6)
+    return f"{value:.6f}"

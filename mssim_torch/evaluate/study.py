@@ -14,7 +14,8 @@ from torch import Tensor
 
 from mssim_torch._extras import needs_extra
 from mssim_torch._file_metrics import named
-from mssim_torch._file_metrics.pairs import Pair, View, check_alike, pairs_of
+from mssim_torch._file_metrics.alignment import aligned
+from mssim_torch._file_metrics.pairs import Pair, View, pairs_of
 from mssim_torch.evaluate.agreement import Agreement, agreement, bounded, fit_logistic
 from mssim_torch.evaluate.databases import read_database
 from mssim_torch.functional import checks
@@ -140,9 +141,8 @@ def evaluate(
 
     scores = {name: np.empty(len(rated)) for name in names}
     for i, (reference, distorted, *_) in enumerate(rated):
-        x = picture(distorted)
-        y = picture(reference)
-        check_alike(x, y, distorted, reference)
+        x, y, doubts = aligned(picture(distorted), picture(reference), distorted, reference)
+        notes.update((f"{distorted}: {doubt}", None) for doubt in doubts)
         try:
             pairs = pairs_of(x, y, View(device, frame_luma))
             for name in names:

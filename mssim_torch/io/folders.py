@@ -1,13 +1,12 @@
-"""Find the images in a folder, and pair those of two folders."""
+"""Find the images in a folder."""
 
-import unicodedata
-from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from mssim_torch.io import foreign
+from mssim_torch.io.names import suffix_of
 from mssim_torch.io.picture import FileError
-from mssim_torch.io.read import readable_suffixes
+from mssim_torch.io.read import readable_suffixes, start_of
 
 
 class Listing(NamedTuple):
@@ -25,7 +24,7 @@ def listing_of(folder: Path, excluding: Path | None = None) -> Listing:
     def visit(path: Path, above: tuple[Path, ...]) -> None:
         try:
             if not path.is_dir():  # a broken link is to be reported when it is read
-                is_image = path.suffix.lower() in readable_suffixes()
+                is_image = suffix_of(path).lower() in readable_suffixes()
                 is_file = path.is_file() or not path.exists()
                 (found.images if is_image and is_file else found.skipped).append(path)
             elif (real := path.resolve()) in above:
@@ -39,51 +38,14 @@ def listing_of(folder: Path, excluding: Path | None = None) -> Listing:
 
     visit(folder, ())
     if not found.images:
+        if found.skipped:
+            _check_for_a_foreign_format(found.skipped[0])
         others = f", only other files such as {found.skipped[0]}" if found.skipped else ""
         raise (found.unreadable or [FileError(folder, f"holds no images{others}")])[0]
     return found
 
 
-def folded(name: Path | str) -> str:
-    """A name without the differences that file systems make: case and composed accents."""
-    return unicodedata.normalize("NFC", str(name)).casefold()
-
-
-def namesake(listing: Listing) -> Callable[[Path, Path], Path]:
-    """A function of (relative name, the file that asks) that finds its partner in a folder.
-
-    That is the image of the same name, or else the only one of that name with another extension.
-    """
-    folder = listing.folder
-    by_stem = defaultdict(list)
-    for path in listing.images:
-        by_stem[folded(path.relative_to(folder).with_suffix(""))].append(path)
-
-    def find(name: Path, asking: Path) -> Path:
-        partners = by_stem[folded(name.with_suffix(""))]
-        if folder / name in partners:
-            return folder / name
-        if len(partners) != 1:
-            raise FileError(
-                asking, f"has {len(partners) or 'no'} namesakes in {folder}, and needs one"
-            )
-        return partners[0]
-
-    return find
-
-
-def pair_folders(first: Listing, second: Listing) -> list[tuple[Path, Path] | FileError]:
-    """Each image of `second` with its namesake in `first`, and an error for each left over."""
-    find = namesake(first)
-    unused = set(first.images)
-    pairs: list[tuple[Path, Path] | FileError] = []
-    for path in second.images:
-        try:
-            partner = find(path.relative_to(second.folder), path)
-        except FileError as error:
-            pairs.append(error)
-        else:
-            pairs.append((partner, path))
-            unused.discard(partner)
-    alone = [FileError(path, f"has no namesake in {second.folder}") for path in sorted(unused)]
-    return [*pairs, *alone, *first.unreadable, *second.unreadable]
+def _check_for_a_foreign_format(path: Path) -> None:
+    """A folder of DICOM files is told how to become one of images."""
+    if path.is_file() and (refusal := foreign.refusal(start_of(path))):
+        raise FileError(path, refusal)
