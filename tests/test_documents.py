@@ -23,7 +23,7 @@ def samples(tmp_path, monkeypatch):
         Image.fromarray(data.camera()[100:164, 200:264]),
         ["reference,distorted,score,distortion"],
     )
-    for folder in ("originals", "distorted"):
+    for folder in ("originals", "distorted", "results"):
         (tmp_path / folder).mkdir()
     for level in (5, 10, 20):
         noisy = Image.fromarray(
@@ -31,6 +31,7 @@ def samples(tmp_path, monkeypatch):
         )
         clean.save(f"originals/{level}.png")
         noisy.save(f"distorted/{level}.png")
+        noisy.save(f"results/{level}_x4.png")
         rows.append(f"originals/{level}.png,distorted/{level}.png,{level},noise")
     for name, image in {
         "clean": clean,
