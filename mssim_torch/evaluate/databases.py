@@ -68,8 +68,8 @@ def read_database(
     spellings: dict[str, str] = {}  # "JPEG" and "jpeg" are one distortion
     pairs = []
     for (line, cells), opinion in zip(records, opinions, strict=True):
-        name = _plain(cells.get("distortion", ""))
-        kind = spellings.setdefault(folded(unicodedata.normalize("NFKC", name)), name)
+        name = " ".join(cells.get("distortion", "").split())  # no-break spaces too
+        kind = spellings.setdefault(_as_seen(name), name)
         pairs.append(
             RatedPair(
                 image(line, cells, "reference"), image(line, cells, "distorted"), opinion, kind
@@ -83,9 +83,9 @@ def read_database(
     }
 
 
-def _plain(name: str) -> str:
-    """With one ordinary space between words, and none of the marks that cannot be seen."""
-    return " ".join("".join(c for c in name if unicodedata.category(c) != "Cf").split())
+def _as_seen(name: str) -> str:
+    """Without its case, and without marks that have no width."""
+    return folded("".join(c for c in name if unicodedata.category(c) != "Cf").strip())
 
 
 def _tid_records(
