@@ -54,9 +54,8 @@ def _check_alike(x: Picture, y: Picture, size: tuple[int, ...], x_path: Path, y_
 
 def _laid_out_like(picture: Picture, other: Picture) -> Picture:
     """An array of a NIfTI file's shape has that file's axes, whatever they were guessed to be."""
-    is_array = picture.axes and not (picture.nifti or picture.tiff_options)
     shapes = [[length for _, length in each.axes] for each in (picture, other)]
-    if not (is_array and other.nifti and shapes[0] == shapes[1]):
+    if not (picture.is_array and other.nifti and shapes[0] == shapes[1]):
         return picture
     frames = decoding.as_frames(decoding.as_stored(picture.colour, picture.axes), other.axes)
     return replace(picture, colour=frames if other.is_stack else frames[0], axes=other.axes)

@@ -109,19 +109,21 @@ class Files:
             target = spare
             paths.check_free(target, self.overwrite)
         check_format(target, picture, scale)
-        pair = None
+        clean = None
         if reference_of:
             path = reference_of(source)
             clean = paths.opened(path, self.data_range, volume=treatment.volume)
-            pair = aligned(picture, clean, source, path, scale, multiple=scale)
-            for note in pair.notes:
+            before, _, notes = aligned(picture, clean, source, path, scale, multiple=scale)
+            for note in notes:
                 text.note(source, note)
-            picture = pair.x
         try:
             result = _restored(treatment, source, picture, device, advance)
         except ValueError as error:
             raise FileError(source, str(error)) from None
-        scores = _scores(picture, result, pair.y, View(device)) if pair else {}
+        scores = {}
+        if clean:
+            after, clean, _ = aligned(result, clean, source, path, multiple=scale)
+            scores = _scores(before, after, clean, View(device))
         if lost := write(target, result, self.overwrite):
             text.note(target, f"lacks what its source has: {', '.join(lost)}")
         return {"input": str(source), "output": str(target), **scores}

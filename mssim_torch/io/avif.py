@@ -23,16 +23,16 @@ def white_of(file: bytes) -> int:
     return 255 if not flags & 0x40 else 4095 if flags & 0x20 else 1023
 
 
-def cropped(frames: np.ndarray, file: bytes) -> np.ndarray:
-    """`(frames, H, W, C)` cut to the *clean aperture*, which applies before any rotation."""
+def cropped(pixels: np.ndarray, file: bytes) -> np.ndarray:
+    """`(..., H, W, C)` cut to the *clean aperture*, which applies before any rotation."""
     box = next((box for box in _properties(file) if box.name == b"clap"), None)
     if box is None:
-        return frames
+        return pixels
     numbers = struct.unpack_from(">4IiIiI", file, box.start)
     width, height, right, down = map(Fraction, numbers[::2], numbers[1::2])
-    rows = _span(frames.shape[1], height, down)
-    columns = _span(frames.shape[2], width, right)
-    return frames[:, rows, columns]
+    rows = _span(pixels.shape[-3], height, down)
+    columns = _span(pixels.shape[-2], width, right)
+    return pixels[..., rows, columns, :]
 
 
 def _span(whole: int, length: Fraction, shift: Fraction) -> slice:

@@ -83,11 +83,21 @@ def enlarged(layout: NiftiLayout, scale: int) -> NiftiLayout:
     return layout._replace(header=header)
 
 
+def _laid_out(pixels: np.ndarray, picture: Picture) -> np.ndarray:
+    """An array keeps its axes. Other pictures go across, down, through the slices and in time."""
+    if picture.is_array:
+        return decoding.as_stored(pixels, picture.axes)
+    volumes = decoding.volumes_in(picture)
+    if len(volumes) > 1:
+        pixels = np.stack([pixels[frames] for frames in volumes])
+    return pixels[..., 0].T
+
+
 def encode(pixels: np.ndarray, picture: Picture) -> bytes:
     """With the header, type and scaling of the file that the picture came from, if any."""
     nibabel = package()
     if picture.nifti is None:
-        values = pixels[..., 0].T
+        values = _laid_out(pixels, picture)
         is_long = max(values.shape) > _LONGEST_SIDE_OF_VERSION_1
         kind = nibabel.Nifti2Image if is_long else nibabel.Nifti1Image
         dtype = np.float32 if values.dtype == np.float16 else values.dtype

@@ -62,6 +62,11 @@ class Picture:
         return self.colour.ndim == 4
 
     @property
+    def is_array(self) -> bool:
+        """Whether it came from a `.npy` file, whose axes were guessed."""
+        return bool(self.axes) and not (self.nifti or self.tiff_options)
+
+    @property
     def size(self) -> tuple[int, ...]:
         """Frames, height and width."""
         return (1, *self.colour.shape[:-1])[-3:]

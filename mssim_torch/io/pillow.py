@@ -75,7 +75,9 @@ def decode(path: Path) -> Picture:
             pixels, durations = frames_of(image, range(first, count))
             kept |= {"durations": durations, "loop": image.info.get("loop")} if is_animated else {}
         if deep is not None:
-            pixels = deep[0].reshape(count, image.height, image.width, -1)
+            pixels = (
+                np.atleast_3d(deep[0]) if count == 1 else deep[0].reshape(*pixels.shape[:3], -1)
+            )
             kept["peak"] = deep[1]
         if image.format == "AVIF":
             pixels = avif.cropped(pixels, file)

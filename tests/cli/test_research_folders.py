@@ -145,6 +145,8 @@ def test_scans_share_the_range_of_their_reference(mssim, ssim_of):
     assert (result.get_data_dtype(), result.dataobj.slope) == (np.int16, 0.5)
     assert np.array_equal(result.affine, AFFINE)
     assert np.square(result.get_fdata() - clean).mean() < 50**2 / 2
+    mssim("denoise", "noisy", "scored", "--volume", "--noise-std", "50", "--reference", "clean")
+    assert Path("scored/a.nii.gz").read_bytes() == Path("out/a.nii.gz").read_bytes()
 
 
 def test_a_scan_beside_its_array_and_another_orientation(mssim, ssim_of):

@@ -131,6 +131,12 @@ def test_an_enlarged_nifti_fills_the_same_space(tmp_path):
 def test_a_stack_becomes_nifti(tmp_path):
     write(tmp_path / "a.nii.gz", Picture(VOXELS[..., None]), False)
     assert np.array_equal(nibabel.load(tmp_path / "a.nii.gz").get_fdata(), VOXELS.T)
+    film = np.stack([VOXELS, -VOXELS])
+    tifffile.imwrite(tmp_path / "film.tif", film, metadata={"axes": "TZYX"})
+    np.save(tmp_path / "array.npy", VOXELS)
+    for name, expected in {"film.tif": film.T, "array.npy": VOXELS}.items():
+        write(tmp_path / "a.nii", read(tmp_path / name, 4095), True)
+        assert np.array_equal(nibabel.load(tmp_path / "a.nii").get_fdata(), expected)
     with pytest.raises(FileError, match="cannot hold colour"):
         write(tmp_path / "b.nii", Picture(LIGHT[..., :3]), False)
 
