@@ -188,7 +188,7 @@ def upscale(
         int | None, Option(help="2, 3 or 4; by default the dictionary's, or 2.")
     ] = None,
     dictionary: Annotated[Path | None, Option(help="A file from train-dictionary.")] = None,
-    quick: Annotated[bool, Option("--quick", help="Several times as fast, and softer.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Up to twice as fast, and softer.")] = False,
     noise_std: StatedNoise = None,
     reference: Reference = None,
     data_range: Range = None,

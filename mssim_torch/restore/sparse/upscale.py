@@ -56,7 +56,7 @@ def upscale_sparse(
     Args:
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its dtype, and no graph.
         dictionaries: your own, or their file. None takes those that ship with the package.
-        refine: add rounds over similar patches, which sharpen edges and take several times as
+        refine: add rounds over similar patches, which sharpen edges and take up to twice as
             long. None does so unless the dictionaries are of version 1.
         noise_std: of white noise to remove first, in the image's units: a number, or one per image
             or channel. None takes the image to be clean.
