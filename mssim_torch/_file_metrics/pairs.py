@@ -74,6 +74,11 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
     if view.brightness and bands not in (1, 3):
         raise ValueError(f"has {bands} bands, and luma needs grey or RGB")
     is_transparent = x.is_transparent() or y.is_transparent()
+    # A render of 8 bits on a chosen background could not hold the exact blend.
+    is_rounded = len(view.backgrounds) == 1 and any(
+        each.peak == 255 and each.colour.dtype == np.uint8 and not each.is_transparent()
+        for each in (x, y)
+    )
 
     def shown(picture: Picture, top: int, bottom: int) -> Tensor:
         part = np.s_[..., view.crop + top : view.crop + bottom, view.crop : width - view.crop, :]
@@ -85,6 +90,7 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
             alpha = planes_of(picture.alpha[part], picture.opaque()).to(view.device).clamp_(0, 1)
             images = images if picture.premultiplied else images * alpha
             images = torch.stack([images + grey * (1 - alpha) for grey in view.backgrounds])
+            images = images.mul_(255).round_().div_(255) if is_rounded else images
         images = view.brightness(images) if view.brightness and bands == 3 else images
         return images.transpose(1, 2) if view.volume else images
 

@@ -39,9 +39,9 @@ def in_3d(x, y):
 
 @pytest.mark.parametrize(("background", "grey"), [("white", 255), ("black", 0)])
 def test_a_render_on_its_background(mssim, ssim_of, background, grey):
-    alpha = np.uint8(255) * (CLEAN > 40)
+    alpha = (8.0 * CLEAN - 200).clip(0, 255).astype(np.uint8)
     save("truth.png", np.dstack([NOISY, alpha]))
-    save("render.png", np.where(alpha, NOISY, grey).astype(np.uint8))
+    save("render.png", (grey + alpha / 255 * (NOISY - float(grey))).round().astype(np.uint8))
     assert "--background" in mssim("compare", "truth.png", "render.png").stderr
     assert not mssim("compare", "truth.png", "truth.png").stderr
     assert not mssim("compare", "truth.png", "render.png", "--background", background).stderr
