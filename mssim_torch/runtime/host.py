@@ -37,7 +37,8 @@ def on_cpu_for_numba(function: Callable[_Arguments, _Value]) -> Callable[_Argume
 
 def _device_of(values: list[object]) -> torch.device | None:
     """That of the first tensor, unless it is the CPU or holds no values."""
-    first = next((value for value in values if isinstance(value, Tensor)), None)
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    first = tensors[0] if tensors else None  # torch 2.6 cannot compile `next` with a default
     return None if first is None or first.is_cpu or first.is_meta else first.device
 
 
