@@ -200,7 +200,10 @@ def _scenes() -> dict[str, Case]:
 
 def _restorers() -> dict[str, Case]:
     noisy, clean, _ = scenes.ordinary((1, 3, 45, 58))
-    volume = noisy[:, None, 0, :20].unfold(-1, 24, 3).transpose(2, 3)  # each slice a little on
+    # Alike along all three axes, or it would be denoised slice by slice.
+    square = noisy[0, 0, :18, :18]
+    square = (square + square.T) / 2
+    volume = ((square[None] + square[:, None] + square[..., None]) / 3)[None, None]
     cases = {
         "denoise_tv": _of_one(restore.denoise_tv, noisy, noise_std=0.05),
         "denoise_tv, blind": _of_one(restore.denoise_tv, noisy),
