@@ -25,8 +25,7 @@ def decode(path: Path, volume: bool) -> Picture:
     if volume and names == "YXS" and shape[2] > MOST_CHANNELS:
         names = "YXI"
     axes = tuple(zip(names, shape, strict=True))
-    height, width = dict(axes)["Y"], dict(axes)["X"]
-    decoding.check_extent(height, width, mapped.size // max(height * width, 1))
+    decoding.check_axes(axes)
     is_guess = len(shape) == 3 and min(shape[0], shape[2]) > MOST_CHANNELS
     notes = (
         f"its axes {shape} are taken as {', '.join(map(_WORDS.__getitem__, names))}",

@@ -42,6 +42,13 @@ def check_extent(height: int, width: int, planes: int = 1) -> None:
         raise RefusedError(f"has {values:,} values, and the limit is 1 to {MOST_VALUES:,}")
 
 
+def check_axes(axes: tuple[tuple[str, int], ...]) -> None:
+    """`check_extent` for an array whose axes are named."""
+    height = dict(axes)["Y"]
+    width = dict(axes)["X"]
+    check_extent(height, width, math.prod(n for _, n in axes) // max(height * width, 1))
+
+
 def plausible_dpi(dpi: Any) -> tuple[float, float] | None:
     return (float(dpi[0]), float(dpi[1])) if dpi and all(1 < d < 65536 for d in dpi) else None
 
@@ -119,7 +126,9 @@ def volumes_in(picture: Picture) -> list[slice]:
     if len(stacked) < 2:
         return [slice(count)]
     names, lengths = zip(*stacked, strict=True)
+    # Depth is the axis Z, or else time, or else the last.
     depth = next((names.index(name) for name in "ZT" if name in names), len(names) - 1)
+    # A row of frame numbers for each volume. They are evenly spaced, so a slice picks them.
     numbers = np.moveaxis(np.arange(count).reshape(lengths), depth, -1).reshape(-1, lengths[depth])
     return [slice(own[0], own[-1] + 1, own[1] - own[0]) for own in numbers.tolist()]
 

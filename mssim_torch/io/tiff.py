@@ -24,8 +24,7 @@ _UNKEPT_TAGS = {34665: "EXIF", 34853: "GPS position", 33723: "IPTC", 34377: "Pho
 _XMP = 700
 _JPEG = 7
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
-
-_SERIES = "R"  # the axis along which those of an OME-TIFF are stacked
+_SERIES = "R"  # the axis along which an OME-TIFF's series are stacked
 
 Axes = tuple[tuple[str, int], ...]
 
@@ -78,7 +77,7 @@ def _stored(file: tifffile.TiffFile, pages: list[tifffile.TiffPage]) -> tuple[np
         axes = (("I", len(pages)), *zip(main.axes, main.shape, strict=True))
     else:
         axes = tuple(zip(series.axes, series.shape, strict=True))
-    _check_extent(axes)
+    decoding.check_axes(axes)
     promised = (file.imagej_metadata or {}).get("images", 1)
     if math.prod(n for _, n in axes) < promised * main.size:
         raise ValueError(f"it lacks some of its {promised} slices")
@@ -102,7 +101,7 @@ def _ome_series(
         kept["notes"] = (f"{others} of its series are of another shape or kind, and left out",)
         kept["unkept"] = (*kept["unkept"], "further series")
     axes = ((_SERIES, len(alike)), *zip(first.axes, first.shape, strict=True))
-    _check_extent(axes)
+    decoding.check_axes(axes)
     described = ome.descriptions(file.ome_metadata or "")
     is_each_described = len(described) == len(file.series)
     if set(first.axes) <= set("TZCYXS"):
@@ -112,11 +111,6 @@ def _ome_series(
     if len(alike) == 1:
         return first.asarray(), axes[1:]
     return np.stack([each.asarray() for each in alike]), axes
-
-
-def _check_extent(axes: Axes) -> None:
-    height, width = dict(axes)["Y"], dict(axes)["X"]
-    decoding.check_extent(height, width, math.prod(n for _, n in axes) // max(height * width, 1))
 
 
 def _shown(pixels: np.ndarray, page: tifffile.TiffPage) -> tuple[np.ndarray, bool]:

@@ -55,3 +55,8 @@ def _bulk(images: Tensor) -> Bounds | None:
     low = float(torch.kthvalue(values, rank + 1).values)
     high = float(torch.kthvalue(values, len(values) - rank).values)
     return Bounds(low, high) if low < high else None
+
+
+def contrast_of(image: Tensor, peak: float) -> float:
+    """The range `peak`, or for a faint image the part of it that is used."""
+    return min(usual_bounds(image).span or peak, peak)

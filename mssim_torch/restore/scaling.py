@@ -12,7 +12,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.units import FAR_ABOVE, FAR_BELOW, given_range, implied_range
 from mssim_torch.kernels.pyramid import block_mean
-from mssim_torch.restore.bounds import Bounds, usual_bounds
+from mssim_torch.restore.bounds import Bounds, contrast_of, usual_bounds
 from mssim_torch.restore.images import Batch, Progress, part_of
 from mssim_torch.restore.noise.estimate import model_of
 from mssim_torch.restore.noise.model import NoiseModel, white_noise
@@ -38,8 +38,11 @@ class Job(NamedTuple):
         return bool(self.model.std.max() > self.negligible)
 
     def contrast(self) -> float:
-        """The range, or for a faint image the part of it that is used."""
-        return min(usual_bounds(self.image).span or self.peak, self.peak)
+        return contrast_of(self.image, self.peak)
+
+    def noise_std(self) -> float:
+        """The root mean square over channels and brightnesses."""
+        return float(self.model.std.square().mean().sqrt())
 
     def whitening(self, opponent: bool, coarse: float) -> Whitening:
         return Whitening(self.model, self.negligible, opponent, coarse, self.is_signed)

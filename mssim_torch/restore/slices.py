@@ -5,6 +5,7 @@ slices, or a film, changes much faster along one axis, and would be smeared alon
 """
 
 from collections.abc import Callable
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -34,9 +35,9 @@ def _axis_apart(job: Job, most: float) -> int | None:
     thinnest = min(axes, key=job.image.size)
     if job.image.size(thinnest) < _THINNEST:
         return thinnest
-    std = float(job.model.std.square().mean().sqrt())
+    std = job.noise_std()
     changes = torch.stack([job.image.diff(dim=axis).div_(std).square_().mean() for axis in axes])
     # Each difference holds the noise of two voxels.
     powers = [max(change - 2, 0) + _CHANCE for change in changes.tolist()]
-    _, second, first = sorted(powers)
-    return axes[powers.index(first)] if first > most * second else None
+    largest = max(powers)
+    return axes[powers.index(largest)] if largest > most * median(powers) else None

@@ -135,9 +135,11 @@ def grouped_estimate(
     return Refiner(pilot, spectrum, effort.backend).estimate(planes, part_of(progress, 1, 2))
 
 
-def pilot_coder(dictionary: Tensor, share: float, backend: str) -> Coder:
+def pilot_coder(
+    dictionary: Tensor, share: float, backend: str, most_atoms: int = _MOST_ATOMS
+) -> Coder:
     """What makes the first estimate that groups of patches are filtered by."""
-    rule = _rule(dictionary, "ssim", _PILOT_GAIN, share, backend)
+    rule = _rule(dictionary, "ssim", _PILOT_GAIN, share, backend, most_atoms)
     return Coder(dictionary, rule, stride=2, trust=0.0)
 
 
@@ -146,7 +148,7 @@ def _as_published(job: Job, noise: Whitening, criterion: str, effort: Effort) ->
     planes = noise.planes(job.image)
     share = job.share(noise.level)
     dictionary = learned(planes, False, effort, part_of(job.progress, 0, 2))
-    rule = _rule(dictionary, criterion, _GAINS[criterion], share, effort.backend)
+    rule = _rule(dictionary, criterion, _GAINS[criterion], share, effort.backend, _MOST_ATOMS)
     trust = 30 / (255 * share) if criterion == "mse" else 0.0  # their λ = 30 / σ, with σ in 0-255
     coder = Coder(dictionary, rule, stride=1, trust=trust)
     estimate = noise.image(coder.denoise(planes, part_of(job.progress, 1, 2)), job.image)
@@ -164,11 +166,13 @@ def _as_published(job: Job, noise: Whitening, criterion: str, effort: Effort) ->
     return in_tiles(global_step, pair, _TILES[dims], _MARGIN, None, dims=dims)[0]
 
 
-def _rule(dictionary: Tensor, criterion: str, gain: float, share: float, backend: str) -> Rule:
+def _rule(
+    dictionary: Tensor, criterion: str, gain: float, share: float, backend: str, most_atoms: int
+) -> Rule:
     """When the pursuit stops: at an error of `gain` times the noise."""
     return make_rule(
         dictionary.shape,
-        max_atoms=_MOST_ATOMS,
+        max_atoms=most_atoms,
         tolerance=PATCH_VALUES * gain**2,
         criterion=criterion,
         noise_std=1.0,

@@ -70,7 +70,7 @@ def inpaint_sparse(
     def inpaint(job: Job) -> Tensor:
         std = job.model.std.view(-1, 1, 1)
         contrast = job.contrast()
-        last = max(_LAST_LEVEL * contrast, _NOISY_LEVEL * float(std.square().mean().sqrt()))
+        last = max(_LAST_LEVEL * contrast, _NOISY_LEVEL * job.noise_std())
         first = max(_FIRST_LEVEL * contrast, 2 * last)
         schedule = Schedule(first, last, _ROUNDS, contrast, is_coded=True)
         noise = std.to(job.image.dtype).to(job.image.device) if job.is_noisy else None

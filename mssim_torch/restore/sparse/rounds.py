@@ -98,6 +98,6 @@ class _Denoiser:
             self._atoms = first_atoms(noisy)
         if self._schedule.rounds - done in _LEARNING_ROUNDS:
             self._atoms = learned(noisy, True, self._effort, None)
-        coder = pilot_coder(self._atoms, level / self._schedule.contrast, self._effort.backend)
-        coder = coder._replace(rule=coder.rule._replace(most_atoms=_MOST_ATOMS))
+        share = level / self._schedule.contrast
+        coder = pilot_coder(self._atoms, share, self._effort.backend, _MOST_ATOMS)
         return coder.denoise(noisy / _CODED_LEVEL).mul_(_CODED_LEVEL)

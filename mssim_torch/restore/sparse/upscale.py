@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.restore.bounds import usual_bounds
+from mssim_torch.restore.bounds import contrast_of
 from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
 from mssim_torch.restore.scaling import NoiseStd
 from mssim_torch.restore.sparse.denoise import denoise_sparse
@@ -91,7 +91,7 @@ def upscale_sparse(
         )
         small = clean / unit
         progress = part_of(progress, 1, 2)
-    contrasts = [min(usual_bounds(each).span or 1, 1) for each in small] if refine else []
+    contrasts = [contrast_of(each, 1) for each in small] if refine else []
 
     def solve(tile: Tensor, advance: Progress) -> Tensor:
         # A CPU is quickest on what fits its cache, and a GPU in few launches.
