@@ -141,6 +141,7 @@ def inpainting(title: str, images: Tensor) -> Table:
 
 
 def run() -> Report:
+    # A negative padding crops each to 200², which leaves the blur room around the centre.
     grey, colour = (
         torch.stack([F.pad(x, [(200 - x.shape[-1]) // 2] * 4) for x in harness.public_images(name)])
         for name in ("set12", "mcmaster")

@@ -106,7 +106,8 @@ def _shown(names: list[str]) -> tuple[list[str], str | None]:
         listed = ", ".join(layer[:-1] for layer in layers)
         raise RefusedError(f"has the layers {listed}, and none is the main one: save one alone")
     if _ALPHA in names and len(names) > 1:
-        return ["Y"] if "Y" in names else [name for name in names if name != _ALPHA], _ALPHA
+        bands = ["Y"] if "Y" in names else [name for name in names if name != _ALPHA]
+        return bands, _ALPHA
     return names, None
 
 

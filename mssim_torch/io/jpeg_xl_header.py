@@ -82,7 +82,7 @@ def header_of(file: bytes) -> Header:
     if bits.flag():  # all the rest is as usual
         return Header(height, width)
     is_animated = bits.flag() and _rare_fields(bits)
-    bits_at = bits.place + 1
+    bits_at = bits.place + 1  # past the flag for floats
     depth = _depth(bits)
     bits.flag()  # whether 16 bits suffice for the codec's buffers
     extra_channels = bits.number(_CHANNELS)
@@ -93,13 +93,13 @@ def header_of(file: bytes) -> Header:
     return Header(
         height,
         width,
-        depth,
-        bits_at,
-        is_animated,
-        bool(extra_channels),
-        is_premultiplied,
-        is_lossy,
-        _colour(bits),
+        bits=depth,
+        bits_at=bits_at,
+        is_animated=is_animated,
+        has_alpha=bool(extra_channels),
+        is_premultiplied=is_premultiplied,
+        is_lossy=is_lossy,
+        colour=_colour(bits),
     )
 
 
@@ -208,7 +208,7 @@ def _colour(bits: _Bits) -> Colour:
         curve = bits.number(_CHOICE)
     code = _PRIMARIES.get((primaries, white))
     tag = tag_of(code, curve) if code and curve else UNNAMED
-    return Colour(is_grey, tag, is_grey and white != _D65, curve_at)
+    return Colour(is_grey, tag, needs_profile=is_grey and white != _D65, curve_at=curve_at)
 
 
 def _named_or_custom(bits: _Bits, coordinates: int) -> int:

@@ -43,7 +43,8 @@ def decode(path: Path) -> Picture:
         file.seek(0)
         image = kind.from_stream(file)
         values = np.asarray(image.dataobj.get_unscaled())
-    slope, intercept = float(image.dataobj.slope), float(image.dataobj.inter)
+    slope = float(image.dataobj.slope)
+    intercept = float(image.dataobj.inter)
     if (slope, intercept) != (1, 0):
         values = values.astype(np.result_type(values.dtype, np.float32)) * slope + intercept
     axes = tuple(zip(_AXES, values.shape, strict=False))

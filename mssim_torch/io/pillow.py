@@ -99,10 +99,15 @@ def _check_texture(path: Path) -> None:
     """Pillow would clip HDR to 8 bits, and give one face of a cube or one slice of a volume."""
     with path.open("rb") as file:
         header = file.read(148)
-    has_faces_or_slices = any(header[112:116])
-    is_extended = header[84:88] == b"DX10"
-    kind, layers = (int.from_bytes(header[at : at + 4], "little") for at in (128, 140))
-    if has_faces_or_slices or (is_extended and (kind in _HDR_TEXTURES or layers > 1)):
+
+    def field(at: int) -> int:
+        return int.from_bytes(header[at : at + 4], "little")
+
+    has_faces_or_slices = field(112) != 0  # dwCaps2
+    is_extended = header[84:88] == b"DX10"  # only then do the next two fields exist
+    is_hdr = field(128) in _HDR_TEXTURES  # dxgiFormat
+    has_layers = field(140) > 1  # arraySize
+    if has_faces_or_slices or (is_extended and (is_hdr or has_layers)):
         raise decoding.RefusedError("is a DDS texture with HDR or several layers: convert it first")
 
 

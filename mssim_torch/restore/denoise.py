@@ -47,7 +47,7 @@ _HUBER = 0.003
 _COARSENESS = 0.8  # the scale at which noise is felt, in halvings; chosen on camera pairs
 _CAUTION = 0.7  # the weight's share for noise that is clearly coarse, and so like texture
 _MOST_UNEVEN = 2.2  # where channels begin to do better alone
-_MOST_UNEVEN_AXIS = 1.2  # where a volume's slices do
+_MOST_UNEVEN_AXIS = 1.2  # where a volume's slices begin to do better alone
 _STEPS_PER_ITERATION = 3  # of the primal-dual method
 _ITERATIONS_PER_GRADIENT = 3  # SSIM's gradient changes too slowly for more of them to gain anything
 

@@ -43,6 +43,12 @@ class Budget(NamedTuple):
     backend: str
 
 
+class _SolvedTile(NamedTuple):
+    values: int
+    energy: Tensor
+    converged: Tensor
+
+
 def restored_for_noise(
     degrade: Degradation,
     start: Tensor | None,
@@ -61,37 +67,38 @@ def restored_for_noise(
         start = degrade.first_guess() if start is None else start
         return _solve(degrade, start, noise, options, budget, progress)
     kernel = kernel_of("operator", operator, y.shape[2:]) if isinstance(operator, Blur) else None
-    tiles: list[tuple[int, Tensor, Tensor]] = []
+    tiles: list[_SolvedTile] = []
 
     def solve_tile(stack: Tensor, advance: Progress) -> Tensor:
         own = replace(degrade, observed=stack[0], known=stack[1] > 0 if len(stack) > 1 else None)
         if kernel is None:
-            image, energy, converged = _solve(
-                own, own.first_guess(), noise, options, budget, advance
-            )
+            outcome = _solve(own, own.first_guess(), noise, options, budget, advance)
+            image = outcome.image
         else:  # the scene goes on beyond the image
             blur = Convolution(kernel, own.observed)
             own = replace(own, operator=blur)
-            canvas = blur.canvas(own.observed)
-            canvas, energy, converged = _solve(own, canvas, noise, options, budget, advance)
-            image = blur.cropped(canvas)
-        tiles.append((image.numel(), energy, converged))
+            outcome = _solve(own, blur.canvas(own.observed), noise, options, budget, advance)
+            image = blur.cropped(outcome.image)
+        tiles.append(_SolvedTile(image.numel(), outcome.energy, outcome.converged))
         return image
 
+    # The mask is stacked under the images, so that both are cut into the same tiles.
     stack = y[None] if degrade.known is None else torch.stack([y, degrade.known.expand_as(y).to(y)])
     scale = operator.factor if isinstance(operator, Downsample) else 1
     margin = _MARGIN + (0 if kernel is None else max(kernel.shape))
     image = in_tiles(solve_tile, stack, max(_TILE // scale, _MARGIN), margin, progress, scale)
-    sizes, energies, converged = zip(*tiles, strict=True)
-    return Outcome(image, _mean_energy(energies, sizes), torch.stack(converged).all(0))
+    converged = torch.stack([tile.converged for tile in tiles]).all(0)
+    return Outcome(image, _mean_energy(tiles), converged)
 
 
-def _mean_energy(energies: tuple[Tensor, ...], sizes: tuple[int, ...]) -> Tensor:
-    """Over tiles, each of which keeps its last energy once it has stopped."""
-    iterations = torch.arange(max(map(len, energies)), device=energies[0].device)
+def _mean_energy(tiles: list[_SolvedTile]) -> Tensor:
+    """Each tile keeps its last energy once it has stopped."""
+    longest = max(len(tile.energy) for tile in tiles)
+    iterations = torch.arange(longest, device=tiles[0].energy.device)
+    values = sum(tile.values for tile in tiles)
     parts = [
-        energy[iterations.clamp_max(len(energy) - 1)] * (size / sum(sizes))
-        for energy, size in zip(energies, sizes, strict=True)
+        tile.energy[iterations.clamp_max(len(tile.energy) - 1)] * (tile.values / values)
+        for tile in tiles
     ]
     return torch.stack(parts).sum(0)
 

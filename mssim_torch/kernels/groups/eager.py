@@ -13,9 +13,8 @@ def run(operands: Operands, plan: Plan) -> Result:
     channels = len(noisy)
     count = corners.shape[-1]
     steps = torch.arange(len(taper), device=noisy.device)
-    offsets = torch.arange(
-        channels, device=noisy.device
-    )  # from a corner to each value of its patch
+    # From a corner to each value of its patch.
+    offsets = torch.arange(channels, device=noisy.device)
     for length in noisy.shape[1:]:
         offsets = (offsets[:, None] * length + steps).flatten()
     sums = noisy.new_zeros(noisy.numel())

@@ -219,10 +219,10 @@ def run(operands: Operands, plan: Plan) -> Result:
     grid = plan.grid(planes)
     is_volume = len(grid) == 3
     # The last vector and the last four rows of a table overhang.
-    margins = reach, reach + lanes, reach, reach + _ROWS_AT_ONCE
-    padded = F.pad(
-        planes, (*margins, reach, reach) if is_volume else margins, value=FAR
-    ).contiguous()
+    margins = [reach, reach + lanes, reach, reach + _ROWS_AT_ONCE]
+    if is_volume:
+        margins += [reach, reach]
+    padded = F.pad(planes, margins, value=FAR).contiguous()
     pitch = rounded_up(span, lanes)
     size = (span ** (len(grid) - 1) + _ROWS_AT_ONCE) * pitch
     threads = threads_for(math.prod(grid) * span ** len(grid))
