@@ -25,11 +25,12 @@ def take_ticket(_: Typing, counter: types.Integer) -> Typed:
     """Atomically increment the int64 at that address, and return what it held.
 
     A job that hands out tasks has `next_task` as its first field, so its own address serves.
+    A thread that takes a ticket sees all that the earlier takers had written by then.
     """
 
     def emit(builder: Builder, counter: Value) -> Value:
         pointer = builder.inttoptr(counter, I64.as_pointer())
-        return builder.atomic_rmw("add", pointer, I64(1), "monotonic")
+        return builder.atomic_rmw("add", pointer, I64(1), "acq_rel")
 
     return typed(types.int64(counter), emit)
 

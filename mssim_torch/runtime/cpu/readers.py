@@ -162,9 +162,10 @@ def reader(dtype: torch.dtype, working: torch.dtype, step: int) -> Address:
 
 
 @cache
-def writer(dtype: torch.dtype, step: int) -> Address:
-    """A function for `copy_rows` that copies from scratch into a view of the same dtype."""
-    real = STORAGE[dtype]
+def writer(dtype: torch.dtype, working: torch.dtype, step: int) -> Address:
+    """A function for `copy_rows` that copies from scratch into a view of float32 or float64."""
+    stored = STORAGE[dtype]
+    real = STORAGE[working]
     apart = max(step, 1)
     # Without AVX-512, a masked store is slower than its pixels one by one.
     is_by_vectors = step == 1 or (step > 1 and VECTOR_BYTES == 64)
@@ -173,7 +174,7 @@ def writer(dtype: torch.dtype, step: int) -> Address:
         view: View, at: int, rows: int, count: int, memory: Address, size: int, to: int, pitch: int
     ) -> None:
         """It cuts a row up as a reader does."""
-        target = array_at(view.address, view.extent, real)
+        target = array_at(view.address, view.extent, stored)
         scratch = array_at(memory, size, real)
         lanes = lanes_of(scratch)
         column_stride = step if step else view.column
@@ -191,7 +192,7 @@ def writer(dtype: torch.dtype, step: int) -> Address:
             at += row_stride
             to += pitch
 
-    return c_function(write, dtype, step)
+    return c_function(write, dtype, working, step)
 
 
 @intrinsic(prefer_literal=True)
@@ -235,7 +236,8 @@ def _write(
         builder: Builder, source: Memory, at: Value, target: Memory, to: Value, _: Value
     ) -> None:
         lanes = source.lanes
-        vector = source.load(at, lanes)
+        wanted = ir.VectorType(target.element, lanes)
+        vector = _emit_converted(builder, source.load(at, lanes), _PLAIN, wanted)
         for first in range(0, lanes * apart, lanes):
             places = range(first, first + lanes)
             spread = emit_shuffle(builder, vector, vector, (place // apart for place in places))

@@ -71,10 +71,7 @@ def find_centres(job: Job, plane: int, harmless_span: float) -> Centres:
         nearest = Centres(_nearest_zero(x), _nearest_zero(y), _nearest_zero(difference))
     middle_x, middle_y = _middle(x, nearest.x), _middle(y, nearest.y)
     lift = _nearest_zero(Bounds(min(middle_x, middle_y), max(middle_x, middle_y)))
-    longest = LONGEST_LIFT * harmless_span
-    if job.want_map:
-        longest = min(longest, abs(nearest.x), abs(nearest.y))
-    lift = lift if abs(lift) <= longest else 0.0
+    lift = lift if abs(lift) <= LONGEST_LIFT * harmless_span else 0.0
     return Centres(nearest.x + lift, nearest.y + lift, nearest.difference)
 
 

@@ -28,7 +28,6 @@ class Stages(NamedTuple):
     across: Address
     # Those that only some jobs need, and compile:
     copy_border: Address
-    hide_masked: Address
     add_errors: Address
     read_mask_band: Address
     to_mask_history: Address
@@ -46,6 +45,10 @@ class Stages(NamedTuple):
     across_adjoint: Address
     to_segments: Address
     from_segments: Address
+    probe_windows: Address
+    probe_gradients: Address
+    finish_probes: Address
+    settle: Address
 
 
 class Needs(NamedTuple):
@@ -61,11 +64,20 @@ class Needs(NamedTuple):
     halves: bool
 
 
+class Probed(NamedTuple):
+    """The rows of windows that `rounding.py` looks at. In float64 there are none."""
+
+    first: int = 0
+    step: int = 0
+    stop: int = 0
+
+
 @dataclass
 class Shape:
     """The part of a job that follows from the images' shape and the window."""
 
     next_task: int
+    finished_tasks: int
     tasks: int
     # How many tiles a task takes through each band in turn. Channels that come last share their
     # cache lines, so their tiles are such *siblings*. Each has its own copy of the job.
@@ -85,6 +97,7 @@ class Shape:
     renormalizes: bool
     gradients: int
     kept_sums: int  # how many of the SUMS are in use
+    probed: Probed
     depth_axis: Axis
     row_axis: Axis
     column_axis: Axis
@@ -99,9 +112,9 @@ class Call:
 
     c1: float
     c2: float
+    has_luminance: bool
     data_range: float
     harmless_span: float  # as a share of the range
-    least_variance: float  # as a share of the mean square
     scale: float
     l1_scale: float
     has_ranges: bool
@@ -111,6 +124,8 @@ class Call:
     halved_y: Address
     scratch: Address
     sums: Address
+    probes: Address
+    settled: Address  # of a mark for each plane whose results are final already
     writer: Address
     x: View
     y: View

@@ -23,6 +23,12 @@ def totals_of(job: Job) -> Floats:
 
 
 @helper
+def is_settled(job: Job, plane: int) -> bool:
+    """Whether an earlier run in float32 has left this plane's results, which must stay."""
+    return array_at(job.settled, job.planes, np.float64)[np.uint64(plane)] != 0
+
+
+@helper
 def table_address(job: Job, table: int) -> Address:
     lanes = job.packing.planes * job.packing.segments
     return job.scratch + job.at.tables * job.real.itemsize + 8 * table * lanes

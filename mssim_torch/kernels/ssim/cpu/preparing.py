@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mssim_torch.kernels.ssim.centring import harmless_span, least_variance
+from mssim_torch.kernels.ssim.centring import harmless_span
 from mssim_torch.kernels.ssim.cpu import (
     halving,
+    masking,
     parts,
     reading,
-    renormalizing,
+    rounding,
     scoring,
     tiles,
     tiling,
@@ -23,7 +24,15 @@ from mssim_torch.kernels.ssim.cpu import (
 from mssim_torch.kernels.ssim.cpu.blur_across import blur_across, blur_back_across
 from mssim_torch.kernels.ssim.cpu.blur_down import blur_down
 from mssim_torch.kernels.ssim.cpu.blur_slices import blur_back_slices, blur_slices
-from mssim_torch.kernels.ssim.cpu.job import JOB_BYTES, Call, Needs, Shape, Stages, job_record
+from mssim_torch.kernels.ssim.cpu.job import (
+    JOB_BYTES,
+    Call,
+    Needs,
+    Probed,
+    Shape,
+    Stages,
+    job_record,
+)
 from mssim_torch.kernels.ssim.cpu.scratch import MOMENTS, SUMS, arrange, constants, ring_step
 from mssim_torch.kernels.ssim.cpu.sweep import sweep_band
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, ZEROS, Axis
@@ -55,9 +64,9 @@ def _word_of(name: str) -> int:
 # The words that `run` fills in, in its order.
 ADDRESS_WORDS = [
     _word_of(name)
-    for name in (*Operands._fields, "out_x", "out_y", "scratch", "halved_x", "halved_y")
+    for name in (*Operands._fields, "out_x", "out_y", "halved_x", "halved_y", "scratch")
 ]
-SUMS_WORD = _word_of("sums")
+SUMS_WORD, PROBES_WORD, SETTLED_WORD = map(_word_of, ("sums", "probes", "settled"))
 
 
 class Prepared(NamedTuple):
@@ -74,11 +83,15 @@ def prepared(
     plan: Plan,
     layouts: tuple[Layout | None, ...],
     dtype: torch.dtype,
+    out_dtype: torch.dtype,
     gradients: int,
     halves: bool,
     threads: int,
 ) -> Prepared:
-    """For operands of these layouts. Gradients have their channels last if x has."""
+    """For operands of these layouts, computed in `dtype`.
+
+    Gradients have their channels last if x has.
+    """
     x_layout, *_, ranges_layout = layouts
     assert x_layout is not None
     size, _, _ = x_layout
@@ -99,13 +112,13 @@ def prepared(
     is_interleaved = has_channels_last and not needs.map
     out_size = torch.Size(plan.window.map_shape(size)) if needs.map else size
     out_shape, out_strides = _in_memory(out_size, is_interleaved)
-    out = view_like((out_size, out_strides, dtype) if gradients or needs.map else None, dtype)
+    out = view_like((out_size, out_strides, out_dtype) if gradients or needs.map else None, dtype)
     call = Call(
         c1=plan.c1,
         c2=plan.c2,
+        has_luminance=plan.luminance,
         data_range=plan.data_range,
         harmless_span=harmless_span(plan),
-        least_variance=least_variance(dtype),
         scale=plan.scale,
         l1_scale=plan.l1_scale,
         has_ranges=ranges_layout is not None,
@@ -115,7 +128,9 @@ def prepared(
         halved_y=0,
         scratch=0,
         sums=0,
-        writer=writer(dtype, vector_step(out.column)) if out.present else 0,
+        probes=0,
+        settled=0,
+        writer=writer(out_dtype, dtype, vector_step(out.column)) if out.present else 0,
         x=x,
         y=y,
         weight=weight,
@@ -173,6 +188,7 @@ def _shape(
     sums_per_slice = ceil_div(row_steps, BAND_ROWS * tiling.BANDS_PER_SUM)
     shape = Shape(
         next_task=0,
+        finished_tasks=0,
         tasks=groups * len(every_part),
         siblings=siblings,
         planes=planes,
@@ -190,12 +206,20 @@ def _shape(
         renormalizes=needs.renormalizes,
         gradients=needs.gradients,
         kept_sums=SUMS if needs.weight or needs.l1 else 1,
+        probed=rounding.rows_to_probe(rows, down) if dtype == torch.float32 else Probed(),
         depth_axis=depth,
         row_axis=rows,
         column_axis=columns,
         packing=packing,
         at=arrange(
-            depth, rows, columns, packing.length, lanes, needs.gradients, needs.renormalizes
+            depth,
+            rows,
+            columns,
+            packing.length,
+            lanes,
+            needs.gradients,
+            needs.mask,
+            needs.renormalizes,
         ),
         stages=stages_for(dtype, depth, rows, columns, padding, needs),
     )
@@ -210,6 +234,7 @@ def stages_for(
     copies_pixels = padding > ZEROS
     is_volume = depth.taps > 1
     blurs_mask = needs.renormalizes
+    is_probed = working == torch.float32
     band_rows = 1 if rows.length == rows.taps == 1 else BAND_ROWS  # a signal has one
 
     def compiled(stage: Callable[..., None], *variant: object, needed: bool = True) -> Address:
@@ -224,15 +249,14 @@ def stages_for(
         sweep_band=compiled(sweep_band),
         read_rows=compiled(reading.read_rows),
         read_band=compiled(reading.read_band),
-        score=compiled(scoring.scorer(*for_score), *for_score),
+        score=compiled(scoring.scorer(working, *for_score), *for_score),
         to_history=transposer(working, True, ring_step(2)),
         down=blur_down(rows.taps, band_rows, not is_volume, working),
         across=blur_across(columns.taps, MOMENTS, working),
         copy_border=compiled(reading.copy_border, needed=copies_pixels),
-        hide_masked=compiled(reading.hide_masked, needed=needs.mask and not needs.renormalizes),
         add_errors=compiled(reading.add_errors, needed=needs.l1),
-        read_mask_band=compiled(renormalizing.read_mask_band, needed=blurs_mask),
-        to_mask_history=transposer(working, True, ring_step(1)) if blurs_mask else 0,
+        read_mask_band=compiled(masking.read_mask_band, needed=needs.mask),
+        to_mask_history=transposer(working, True, ring_step(1)) if needs.mask else 0,
         mask_slices=blur_slices(depth.taps, False, working) if blurs_mask and is_volume else 0,
         mask_down=blur_down(rows.taps, band_rows, False, working) if blurs_mask else 0,
         mask_across=blur_across(columns.taps, 1, working) if blurs_mask else 0,
@@ -251,4 +275,8 @@ def stages_for(
         else 0,
         to_segments=transposer(working, True, 1) if needs.weight else 0,
         from_segments=transposer(working, False, 1) if has_gradient or needs.map else 0,
+        probe_windows=compiled(rounding.probe_windows, needed=is_probed),
+        probe_gradients=compiled(rounding.probe_gradients, needed=is_probed and has_gradient),
+        finish_probes=compiled(rounding.finish_probes, needed=is_probed),
+        settle=compiled(rounding.settle, needed=is_probed),
     )

@@ -1,6 +1,6 @@
 """How pixels get into scratch memory, and become u and d.
 
-Rows that need padding, another dtype or a mask are first *staged*: copied to scratch as plain rows.
+Rows that need padding or another dtype are first *staged*: copied to scratch as plain rows.
 All others are cut into segments from where they lie in the tensor.
 """
 
@@ -22,7 +22,7 @@ from mssim_torch.runtime.cpu.control import call
 from mssim_torch.runtime.cpu.hints import Floats
 from mssim_torch.runtime.cpu.readers import View, copy_rows
 from mssim_torch.runtime.cpu.segments import transpose_rows
-from mssim_torch.runtime.cpu.simd import absolute, fill, lanes_of, load, masked, splat, store
+from mssim_torch.runtime.cpu.simd import absolute, fill, lanes_of, load, splat, store
 
 
 def read_band(job: Job, z: int, top: int, rows: int, place: int) -> None:
@@ -33,8 +33,7 @@ def read_band(job: Job, z: int, top: int, rows: int, place: int) -> None:
     top_in_image = top - job.row_axis.pad
     is_plain = (top_in_image >= 0) & (top_in_image + rows <= job.row_axis.length)
     is_plain &= (slice_in_image >= 0) & (slice_in_image < job.depth_axis.length)
-    must_hide = (job.mask.present != 0) & (job.renormalizes == 0)  # which clears u and d instead
-    is_plain &= (job.is_inside != 0) & (not must_hide)
+    is_plain &= job.is_inside != 0
     for k in range(2):
         view = job.y if k else job.x
         plain = tensor_rows(job, view, IN_X + k, z, top)
@@ -42,8 +41,6 @@ def read_band(job: Job, z: int, top: int, rows: int, place: int) -> None:
             staged = staged_band(job, k)
             plain = staged_rows(job, staged)
             stage(job, view, z, top, rows, staged, 0.0)
-            if must_hide:
-                call(job.stages.hide_masked, (job, z, top, rows, staged))
         field = place + k * BAND_ROWS * lanes
         transpose_rows(
             job.stages.to_history, plain, scratch, field, lanes, rows, job.packing.length
@@ -131,18 +128,6 @@ def copy_border(job: Job, line: int, rows: int, left: int, right: int) -> None:
         shown = source(axis, job.padding, span.first + column) + axis.pad - span.first
         for start in range(line, line + rows * pitch, pitch):
             scratch[np.uint64(start + column)] = scratch[np.uint64(start + shown)]
-
-
-def hide_masked(job: Job, z: int, top: int, rows: int, staged: int) -> None:
-    """Masked pixels may hold anything. Their windows have no weight, so zeros will do."""
-    scratch = scratch_of(job)
-    lanes = lanes_of(scratch)
-    masks = staged_band(job, 2)
-    if staged == staged_band(job, 0):  # x comes first, and y finds the mask in place
-        stage(job, job.mask, z, top, rows, masks, 1.0)
-    for line in range(0, rows * job.at.pitch, job.at.pitch):
-        for i in range(line, line + job.packing.length * lanes, lanes):
-            store(scratch, staged + i, masked(load(scratch, staged + i), load(scratch, masks + i)))
 
 
 def add_errors(job: Job, z: int, top: int, rows: int, place: int) -> None:

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
-from mssim_torch.kernels.ssim.centring import OWN_SQUARE
+import torch
+
+from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
 from mssim_torch.kernels.ssim.cpu.job import Job
 from mssim_torch.kernels.ssim.cpu.places import scratch_of
 from mssim_torch.kernels.ssim.cpu.scratch import LOSS, MASS, SUMS
@@ -25,9 +27,16 @@ from mssim_torch.runtime.cpu.simd import (
 
 
 def scorer(
-    is_weighted: bool, renormalizes: bool, luminance: bool, want_map: bool, gradients: int
+    working: torch.dtype,
+    is_weighted: bool,
+    renormalizes: bool,
+    luminance: bool,
+    want_map: bool,
+    gradients: int,
 ) -> Callable[..., None]:
     """The stage for these needs. They are constants in it, so its loop has no branch."""
+    is_final = working == torch.float64  # in float32, a variance that is only rounding is redone
+    least = least_variance(working)
 
     def score(job: Job, is_owned: int, ahead: Address) -> None:
         """Add up w·(1 - SSIM) and w, and replace the moments by the coefficients or the map.
@@ -52,8 +61,8 @@ def scorer(
         c1 = splat(centre_u, 2 * job.c1)
         c2 = splat(centre_u, 2 * job.c2)
         least_share = splat(centre_u, LEAST_SHARE)
-        share_of_d = splat(centre_u, job.least_variance)
-        share_of_u = splat(centre_u, job.least_variance * OWN_SQUARE)
+        share_of_d = splat(centre_u, least)
+        share_of_u = splat(centre_u, least * OWN_SQUARE)
 
         for column in range(0, job.packing.length * lanes, ABREAST * lanes):
             for k in range(ABREAST):
@@ -62,7 +71,7 @@ def scorer(
             weight = load_abreast(scratch, weights + column)
             exists = one if is_weighted else weight  # a weight of 0 or 1 needs no product
 
-            # The variances, within the limits that `centring.least_variance` explains.
+            # The variances.
             mean_u = load_abreast(scratch, i)
             mean_d = load_abreast(scratch, i + apart)
             square_u = load_abreast(scratch, i + 2 * apart)
@@ -71,10 +80,12 @@ def scorer(
                 inverse = one / at_least(load_abreast(scratch, shares + column), least_share)
                 mean_u, mean_d = mean_u * inverse, mean_d * inverse
                 square_u, square_d = square_u * inverse, square_d * inverse
-            least_d = share_of_d * square_d
-            var_u = at_least(fnma(mean_u, mean_u, square_u), fma(share_of_u, square_u, least_d))
+            var_u = fnma(mean_u, mean_u, square_u)
             var_d = fnma(mean_d, mean_d, square_d)
-            var_d = if_less(var_d, least_d, zero, var_d)
+            if is_final:  # the limits that `centring.least_variance` explains
+                least_d = share_of_d * square_d
+                var_u = at_least(var_u, fma(share_of_u, square_u, least_d))
+                var_d = if_less(var_d, least_d, zero, var_d)
 
             # The score.
             by_cs = exists / (var_u + var_d + c2)

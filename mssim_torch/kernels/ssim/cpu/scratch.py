@@ -16,6 +16,9 @@ from mssim_torch.runtime.tensors import ceil_div
 STAGED, IN_X, IN_Y, IN_OUT, TABLES = range(5)
 # The sums that each column keeps: of w·(1 - SSIM), of w, and of |x - y|.
 LOSS, MASS, ERROR, SUMS = range(4)
+# The sums that each lane keeps for `rounding.py`. The gradient's size is two, for x and for y.
+SCORE_NOISE, DISTANCE, WEIGHT_SIZE, WEIGHT_SQUARE, GRADIENT_NOISE, GRADIENT_SIZE = range(6)
+PROBES = GRADIENT_SIZE + 2
 MOMENTS = 4  # u, d, u² and d²
 
 
@@ -69,6 +72,7 @@ class Scratch(NamedTuple):
     weights: int
     sums: int  # each column's SUMS over the current band, and as many for rows of the halo
     totals: int  # the same over the tile, in float64
+    probes: int  # each lane's PROBES over the task, in float64
     work: int  # the *working row*: four lines of moments, which scoring turns into coefficients
     work_size: int  # each has room before it for the adjoint blur's margin
     blurred: int  # a band of four fields that have been blurred down, in descending order
@@ -81,8 +85,8 @@ class Scratch(NamedTuple):
     # For volumes:
     moments: Ring  # blurred across slices
     slices: int  # the last slices of each coefficient
-    # For renormalising, the mask's own:
     mask_history: Ring
+    # For renormalising, the mask's own:
     mask_slices: Ring  # as `moments`
     mask_blurred: int  # as `blurred`, with only the first field in use
     shares: int  # a line, as of the working row
@@ -115,6 +119,7 @@ def arrange(
     length: int,
     lanes: int,
     gradients: int,
+    is_masked: bool,
     renormalizes: bool,
 ) -> Scratch:
     """For segments of `length`, and that many gradients."""
@@ -147,6 +152,7 @@ def arrange(
         weights=memory.take(line),
         sums=memory.take(2 * SUMS * line),
         totals=memory.take(2 * SUMS * line),
+        probes=memory.take(2 * PROBES),
         work=memory.take(MOMENTS * (margin + line)) + margin * lanes,
         work_size=(margin + line) * lanes,
         blurred=memory.take(blurred_size),
@@ -156,7 +162,7 @@ def arrange(
         coefficients=memory.ring(2 + gradients, near_bands, length, copies=min(gradients, 1)),
         moments=memory.ring(MOMENTS, near_bands, length, copies=int(is_volume)),
         slices=memory.take(kept_slices * (2 + gradients) * tallest * length),
-        mask_history=memory.ring(1, history_bands, length, copies=depth.taps * renormalizes),
+        mask_history=memory.ring(1, history_bands, length, copies=depth.taps * is_masked),
         mask_slices=memory.ring(1, near_bands, length, copies=is_volume * renormalizes),
         mask_blurred=memory.take(blurred_size * renormalizes),
         shares=memory.take(line),

@@ -12,6 +12,7 @@
             blur them back down
             combine them with u and d of the history    → the gradient, which is written
             after every 8 bands, add up the columns' sums
+    in float32, settle which planes have kept their digits (see `rounding.py`)
 
 So nothing as large as an image is ever stored, and all in between stays in the cache. Reading row t
 completes the windows that start at row t - reach, and with them the gradient of that row, since no
@@ -32,6 +33,7 @@ Tiles overlap by a halo, but each window is counted and each pixel written by on
 tiles for the threads, a task is only a part of one: see `parts.py`.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -43,10 +45,12 @@ from mssim_torch.kernels.ssim.cpu.places import (
     band_start,
     blurred_line,
     blurred_mask_line,
+    is_settled,
     scratch_of,
     tensor_rows,
     totals_of,
 )
+from mssim_torch.kernels.ssim.cpu.rounding import next_probed
 from mssim_torch.kernels.ssim.cpu.scratch import IN_OUT, IN_X, IN_Y
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.compiler import c_function, helper, macro
@@ -69,24 +73,43 @@ def worker(working: torch.dtype) -> Address:
         for k in range(siblings):
             _set_up(jobs[k], thread, k)
         job = jobs[0]
-        together = job.packing.planes
 
         task = take_ticket(address)
         while task < job.tasks:
-            plane = task // job.parts * siblings * together
-            present = min(siblings, (job.planes - plane + together - 1) // together)
-            for k in range(present):
-                call(job.stages.start_tile, (jobs[k], task % job.parts, plane + k * together))
-            depth, rows = job.depth, job.rows
-            bottom = max(rows.last, rows.write_stop) + rows.reach
-            for z in range(depth.first - depth.reach, max(depth.last, depth.write_stop)):
-                for top in range(rows.first, bottom, BAND_ROWS):
-                    for k in range(present):
-                        call(job.stages.sweep_band, (jobs[k], z, top))
+            _run_task(jobs, task)
+            is_last = take_ticket(address + 8) == job.tasks - 1  # the job's `finished_tasks`
+            if is_last and job.probed.step:
+                call(job.stages.settle, (job,))
             task = take_ticket(address)
         swap_float_mode(mode)
 
     return c_function(work, working)
+
+
+@macro
+def _run_task(jobs: Sequence[Job], task: int) -> None:
+    """Take the siblings' tiles through each band in turn, unless all their planes are settled."""
+    job = jobs[0]
+    together = job.packing.planes
+    first_plane = task // job.parts * job.siblings * together
+    planes = min(job.siblings * together, job.planes - first_plane)
+    is_needed = False
+    for plane in range(first_plane, first_plane + planes):
+        is_needed |= not is_settled(job, plane)
+    if not is_needed:
+        return
+
+    present = (planes + together - 1) // together
+    for k in range(present):
+        call(job.stages.start_tile, (jobs[k], task % job.parts, first_plane + k * together))
+    depth, rows = job.depth, job.rows
+    bottom = max(rows.last, rows.write_stop) + rows.reach
+    for z in range(depth.first - depth.reach, max(depth.last, depth.write_stop)):
+        for top in range(rows.first, bottom, BAND_ROWS):
+            for k in range(present):
+                call(job.stages.sweep_band, (jobs[k], z, top))
+    for k in range(present if job.probed.step else 0):
+        call(job.stages.finish_probes, (jobs[k],))
 
 
 @helper
@@ -147,7 +170,7 @@ def _read_and_blur_down(job: Job, band: _Band) -> None:
     if fresh_rows > 0:
         place = band_start(job, history, z, band.number)
         call(job.stages.read_band, (job, z, top, fresh_rows, place))
-        if job.renormalizes:
+        if job.mask.present:
             call(job.stages.read_mask_band, (job, z, top, fresh_rows, band.number))
         if job.halves:
             call(job.stages.halve_band, (job, top, fresh_rows))
@@ -180,6 +203,7 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
     is_spread_over_slices &= z >= depth.write_start - depth.reach
     lanes = lanes_of(job.real)
     next_y = _address_of_row(job, job.y, IN_Y, z + depth.reach, band.low + rows.reach + BAND_ROWS)
+    probed = next_probed(job, band.low)
     for row in range(band.low, band.high):
         if has_windows:
             call(stages.across, (job, blurred_line(job, row - band.first, 0), job.at.work))
@@ -189,6 +213,10 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
             if job.weight.present:
                 call(stages.take_weights, (job, z, row, band.low, band.high))
             is_owned = (z >= depth.start) & (row >= rows.start)
+            if row == probed:
+                probed = next_probed(job, row + 1)
+                if is_owned:
+                    call(stages.probe_windows, (job,))
             call(stages.score, (job, np.int64(is_owned), next_y))
             next_y += job.y.row * job.y.itemsize
             if job.want_map:

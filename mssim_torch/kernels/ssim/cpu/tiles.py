@@ -5,7 +5,7 @@ import numpy as np
 from mssim_torch.kernels.ssim.cpu.centring import Centres, find_centres
 from mssim_torch.kernels.ssim.cpu.job import Job
 from mssim_torch.kernels.ssim.cpu.parts import Part
-from mssim_torch.kernels.ssim.cpu.places import scratch_of, table_address, totals_of
+from mssim_torch.kernels.ssim.cpu.places import is_settled, scratch_of, table_address, totals_of
 from mssim_torch.kernels.ssim.cpu.scratch import (
     ERROR,
     IN_OUT,
@@ -13,8 +13,8 @@ from mssim_torch.kernels.ssim.cpu.scratch import (
     IN_Y,
     LOSS,
     MASS,
+    PROBES,
     STAGED,
-    SUMS,
     TABLES,
 )
 from mssim_torch.runtime.cpu.compiler import helper, macro
@@ -41,7 +41,7 @@ def start_tile(job: Job, part: int, plane: int) -> None:
     _prepare_lanes(job, left)
     _mark_columns(job)
     scratch = scratch_of(job)
-    fill(scratch, job.at.sums, job.at.totals + 2 * SUMS * job.at.line, splat(scratch, 0.0))
+    fill(scratch, job.at.sums, job.at.probes + 2 * PROBES * lanes_of(scratch), splat(scratch, 0.0))
 
 
 @macro
@@ -106,6 +106,8 @@ def finish_sum(job: Job, number: int, is_counted: int) -> None:
         last_pixel = min(span.stop, axis.pad + axis.length)
         number += job.part // job.parts_per_tile * job.sums_per_tile
         for k in range(job.present_planes):
+            if is_settled(job, job.plane + k):
+                continue
             place = (job.plane + k) * job.sums_per_plane + number
             value = 2 * job.scale * _total(job, LOSS, k, span.start, span.last)  # they are halved
             if job.l1_scale != 0:

@@ -8,6 +8,7 @@ from mssim_torch.kernels.ssim.cpu.job import Job
 from mssim_torch.kernels.ssim.cpu.places import (
     band_start,
     blurred_line,
+    is_settled,
     row_index,
     scratch_of,
     source,
@@ -15,6 +16,7 @@ from mssim_torch.kernels.ssim.cpu.places import (
     staged_rows,
     tensor_rows,
 )
+from mssim_torch.kernels.ssim.cpu.rounding import next_probed
 from mssim_torch.kernels.ssim.cpu.scratch import IN_OUT, MOMENTS, ring_step
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, REFLECT, ZEROS, Axis
 from mssim_torch.runtime.cpu.compiler import helper, macro
@@ -53,6 +55,8 @@ def gradient_writer(want_y: bool, has_l1: bool, renormalizes: bool) -> Callable[
         history = band_start(job, ring, z, 0)
         band, row_in_band = divmod(top - job.rows.first, BAND_ROWS)
         slot = band % ring.bands
+        centred = top - job.rows.reach // 2  # the row of windows whose centres are the top row
+        probed = next_probed(job, centred)
         for row in range(rows):
             coefficients = blurred_line(job, skipped + row, 0)
             pixels = history + slot * ring.band_size + row_in_band * lanes
@@ -81,6 +85,9 @@ def gradient_writer(want_y: bool, has_l1: bool, renormalizes: bool) -> Callable[
                 if want_y:
                     for_y = fma(d, slope_d, fnma(u, slope_u, load(scratch, i - 3 * line))) * gain
                     store(scratch, i - line, for_y - signs)
+            if centred + row == probed:
+                probed = next_probed(job, probed + 1)
+                call(job.stages.probe_gradients, (job, skipped + row))
             row_in_band += 1
             if row_in_band == BAND_ROWS:
                 row_in_band = 0
@@ -105,6 +112,7 @@ def _write_lines(job: Job, view: View, first: int, z: int, top: int, rows: int) 
     length = job.packing.length
     is_whole = job.columns.write_stop - job.columns.write_start == job.packing.segments * length
     is_direct = is_whole & (job.padding <= ZEROS) & (view.column == 1)
+    is_direct &= view.itemsize == job.real.itemsize
     plain = staged_rows(job, staged_band(job, 0))
     if is_direct:
         plain = tensor_rows(job, view, IN_OUT, z, top)
@@ -122,6 +130,8 @@ def write_rows(job: Job, view: View, z: int, top: int, rows: int) -> None:
     count = span.write_stop - span.write_start
     staged = staged_band(job, 0) + span.write_start - span.first
     for k in range(job.present_planes):
+        if is_settled(job, job.plane + k):
+            continue
         at = row_index(job, view, job.plane + k, z - job.depth_axis.pad, top - job.row_axis.pad)
         at += (span.write_start - job.column_axis.pad) * view.column
         copy_rows(job.writer, view, at, rows, count, scratch, staged + k * room, job.at.pitch)
@@ -145,6 +155,8 @@ def fold_rows(job: Job, view: View, z: int, top: int, rows: int) -> None:
     is_new_slice = _is_first_copy(job.depth_axis, job.padding, z)
 
     for k in range(job.present_planes):
+        if is_settled(job, job.plane + k):
+            continue
         origin = staged_band(job, 0) + k * room - job.columns.first  # of position 0
         _fold_columns(job, scratch, origin, rows, left, right)
         done = 0

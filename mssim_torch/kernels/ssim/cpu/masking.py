@@ -1,7 +1,8 @@
-"""What a renormalised pass adds: the mask goes through the blurs too, as a field of 1 and 0.
+"""What a mask adds to a pass. A masked pixel may hold anything, and gets u = d = 0.
 
-That gives the *share* of each window that is present. Scoring divides the moments and the
-coefficients by it. A missing pixel has u = d = 0, and gets no gradient.
+When renormalising, the mask goes through the blurs too, as a field of 1 and 0. That gives the
+*share* of each window that is present. Scoring divides the moments and the coefficients by it, and
+a missing pixel gets no gradient.
 """
 
 from mssim_torch.kernels.ssim.cpu.job import Job
