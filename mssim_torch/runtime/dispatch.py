@@ -7,6 +7,7 @@ Triton are imported when first needed.
 import importlib
 import warnings
 from collections.abc import Callable, Collection
+from functools import partial
 from types import ModuleType
 from typing import Generic, TypeVar
 
@@ -154,14 +155,18 @@ _warned: set[str] = set()
 def load(module: str) -> ModuleType:
     """Import a form. If that fails, this and every later call raise `UnavailableError`."""
     if module not in _forms:
-        with interrupts.deferred(), forks.preparing:
-            try:
-                _forms[module] = importlib.import_module(module)
-            except Exception as error:  # another release may lack names that kernels are made of
-                _forms[module] = summary(error)
+        interrupts.shielded(partial(_import, module))
     if isinstance(form := _forms[module], str):
         raise UnavailableError(form)
     return form
+
+
+def _import(module: str) -> None:
+    with forks.preparing:
+        try:
+            _forms[module] = importlib.import_module(module)
+        except Exception as error:  # another release may lack names that kernels are made of
+            _forms[module] = summary(error)
 
 
 def _warn_once(backend: str, message: str) -> None:

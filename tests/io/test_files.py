@@ -209,10 +209,13 @@ def test_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 def test_termination_leaves_no_draft(tmp_path):
     script = """
-import os, pathlib, signal, sys
-from mssim_torch._atomic_write import write_atomically
+import os, signal
+from mssim_torch import cli
 os.fsync = lambda _: os.kill(os.getpid(), signal.SIGTERM)
-write_atomically(pathlib.Path(sys.argv[1]), b"new", False)
+cli.main()
 """
-    done = subprocess.run([sys.executable, "-c", script, tmp_path / "file"], check=False)
-    assert (done.returncode, list(tmp_path.iterdir())) == (-signal.SIGTERM, [])
+    Image.fromarray(RGB).save(tmp_path / "a.png")
+    (tmp_path / "out").mkdir()
+    arguments = ["compare", *[tmp_path / "a.png"] * 2, "--map", tmp_path / "out" / "map.png"]
+    done = subprocess.run([sys.executable, "-c", script, *arguments], check=False)
+    assert (done.returncode, list((tmp_path / "out").iterdir())) == (-signal.SIGTERM, [])

@@ -80,3 +80,22 @@ with pytest.raises(KeyboardInterrupt):
 assert mssim_torch.weber_distance(x, x, backend="numba") == 0
 """
     python("-c", script, NUMBA_CACHE_DIR=str(tmp_path))
+
+
+@pytest.mark.slow
+def test_handlers_installed_from_c_survive_compiling_and_saving(python, tmp_path):
+    script = """
+import faulthandler, signal, sys, torch, mssim_torch
+from mssim_torch.restore import Dictionaries
+signal.signal(signal.SIGALRM, lambda *_: sys.exit("the handler beneath was called"))
+numbers = signal.SIGTERM, signal.SIGHUP, signal.SIGINT, signal.SIGALRM
+for number in numbers:
+    faulthandler.register(number, all_threads=False)
+mssim_torch.weber_distance(torch.rand(4, 4), torch.rand(4, 4))
+Dictionaries.load("tests/released/0.2.0/dictionaries.npz").save(sys.argv[1])
+for number in numbers:
+    signal.raise_signal(number)
+"""
+    done = python("-c", script, tmp_path / "saved.npz", NUMBA_CACHE_DIR=str(tmp_path))
+    assert done.stderr.count("most recent call first") == 4
+    assert list(tmp_path.glob("mssim_torch/*.nbc"))

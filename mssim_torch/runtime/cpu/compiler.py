@@ -68,13 +68,17 @@ def c_function(function: Callable[..., None], *variant: object, **records: np.dt
     """
     name = "_".join(str(part) for part in (function.__name__, *variant)).replace("torch.", "")
     key = function.__module__, name
-    if key not in _compiled:
-        with interrupts.deferred(), forks.preparing:
+
+    def compile_once() -> None:
+        with forks.preparing:
             try:
                 if key not in _compiled:  # or another thread has compiled it meanwhile
                     _compiled[key] = _compile(function, name, records)
             except Exception as error:  # the private parts of Numba used here may have changed
                 _compiled[key] = f"a kernel did not compile ({summary(error)})"
+
+    if key not in _compiled:
+        interrupts.shielded(compile_once)
         warn_if_not_kept()
     compiled = _compiled[key]
     if isinstance(compiled, str):
