@@ -96,3 +96,17 @@ def test_help_needs_no_torch(python, arguments):
     done = python("-X", "importtime", "-m", "mssim_torch", *arguments)
     assert not re.search(r"\| +torch$", done.stderr, re.MULTILINE)
     assert (mssim_torch.__version__ if len(arguments) == 1 else "--strength") in done.stdout
+
+
+@pytest.mark.parametrize("arguments", [[], ["-m", "mssim_torch", "--help"]])
+def test_a_script_named_like_the_command_gets_the_library(python, tmp_path, arguments):
+    script = "import sys\nsys.argv = None\nimport mssim_torch\nprint(mssim_torch.ssim.__name__)"
+    (tmp_path / "mssim").write_text(script)
+    assert python(tmp_path / "mssim", *arguments, PYTHONPATH=".").stdout.split() == ["ssim"]
+
+
+def test_the_installed_commands_help_needs_no_torch(python, tmp_path):
+    (tmp_path / "mssim").write_text("from _mssim_command import main\nmain()")
+    done = python("-X", "importtime", tmp_path / "mssim", "--help", PYTHONPATH=".")
+    assert "compare" in done.stdout
+    assert not re.search(r"\| +torch$", done.stderr, re.MULTILINE)
