@@ -155,9 +155,15 @@ def whole_windows(mask: Tensor, window: Window) -> Tensor:
     for axis, size in enumerate(window.sizes(), start=-len(window.taps)):
         if mask.shape[axis] == 1:
             continue
-        if window.padding != "valid":
-            # A mirrored or repeated pixel is already inside any window that sees its copy.
-            mask = F.pad(mask, [0, 0] * (-axis - 1) + [size // 2] * 2, value=True)
+        length, margin = mask.shape[axis], size // 2
+        if window.padding == "reflect" and size % 2 == 0 and length > margin:
+            # An even window at the border reaches further into the mirror than into the image.
+            before = mask.narrow(axis, 1, margin).flip(axis)
+            after = mask.narrow(axis, length - 1 - margin, margin).flip(axis)
+            mask = torch.cat([before, mask, after], axis)
+        elif window.padding != "valid":
+            # Any other copy's pixel is itself inside each window that sees the copy.
+            mask = F.pad(mask, [0, 0] * (-axis - 1) + [margin] * 2, value=True)
         covered = 1
         while covered < size:
             step = min(covered, size - covered)

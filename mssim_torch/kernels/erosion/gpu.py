@@ -39,6 +39,14 @@ _CHUNK_ROWS = 16  # fewer would mostly read the rows below, and more would leave
 
 
 @triton.jit
+def _source(position: tl.tensor, length: tl.tensor, MIRRORS: tl.constexpr) -> tl.tensor:
+    """The pixel that a position shows. For a zero, the nearest: its window holds that too."""
+    if MIRRORS:
+        position = tl.minimum(tl.abs(position), 2 * (length - 1) - position)
+    return tl.minimum(tl.maximum(position, 0), length - 1)
+
+
+@triton.jit
 def _is_whole_row(
     mask: Plane,
     extent: Extent,
@@ -47,18 +55,15 @@ def _is_whole_row(
     column: tl.tensor,
     inside: tl.tensor,
     SIZES: tl.constexpr,
+    MIRRORS: tl.constexpr,
 ) -> tl.tensor:
-    """Whether the part of a window in one row is all True, from its first pixel on.
-
-    A mirrored or repeated pixel is already inside any window that sees its copy, and zeros are not
-    masked, so positions are clamped to the image.
-    """
+    """Whether the part of a window in one row is all True, from its first pixel on."""
     whole = inside
-    down = tl.minimum(tl.maximum(row, 0), extent.height - 1)
+    down = _source(row, extent.height, MIRRORS)
     for i in range(SIZES.deep):
-        deep = tl.minimum(tl.maximum(z + i, 0), extent.depth - 1)
+        deep = _source(z + i, extent.depth, MIRRORS)
         for k in tl.static_range(SIZES.across):
-            across = tl.minimum(tl.maximum(column + k, 0), extent.width - 1)
+            across = _source(column + k, extent.width, MIRRORS)
             whole &= tl.load(pointer_to(mask, deep, down, across), mask=inside, other=0) != 0
     return whole
 
@@ -74,6 +79,7 @@ def _erode(
     chunk_rows: tl.tensor,
     SIZES: tl.constexpr,
     PADS: tl.constexpr,
+    MIRRORS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """`chunks` is the extent of the result, but with one row for each chunk."""
@@ -84,7 +90,14 @@ def _erode(
     for step in range(chunk_rows + SIZES.down - 1):
         bottom = chunk * chunk_rows + step
         is_whole = _is_whole_row(
-            source, extent, z - PADS.deep, bottom - PADS.down, column - PADS.across, inside, SIZES
+            source,
+            extent,
+            z - PADS.deep,
+            bottom - PADS.down,
+            column - PADS.across,
+            inside,
+            SIZES,
+            MIRRORS,
         )
         streak = tl.where(is_whole, streak + 1, 0)
         row = bottom - (SIZES.down - 1)
@@ -97,9 +110,11 @@ def _erode(
             tl.store(pointer_to(target, z, row, column), kept, mask=is_done)
 
 
-def variant(operands: Operands, plan: Plan) -> tuple[Axes, Axes]:
-    """The window's sizes and pads."""
-    return Axes(*map(len, plan.window.volume_taps())), Axes(*plan.window.volume_pads())
+def variant(operands: Operands, plan: Plan) -> tuple[Axes, Axes, bool]:
+    """The window's sizes and pads, and whether those mirror."""
+    window = plan.window
+    sizes = Axes(*map(len, window.volume_taps()))
+    return sizes, Axes(*window.volume_pads()), window.padding == "reflect"
 
 
 def prepare(like: Operands, plan: Plan) -> Callable[[Operands], Result]:
