@@ -28,6 +28,8 @@ class Blur:
             raise ValueError(f"kernel must be 2-D with odd sides, got {tuple(self.kernel.shape)}")
 
     def __call__(self, images: Tensor) -> Tensor:
+        if images.dim() != 4:  # the last two axes are blurred, whatever comes before them
+            return self(images.reshape(1, -1, *images.shape[-2:])).reshape(images.shape)
         if not isinstance(self.kernel, Tensor):
             return smooth(images, self.kernel, "eager")  # a solver differentiates it
         down, across = (side // 2 for side in self.kernel.shape)

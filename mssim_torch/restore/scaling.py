@@ -80,16 +80,16 @@ def jobs_of(
     """Each image with the model of its noise, which is estimated if none is given."""
     checks.flag("remove_outliers", remove_outliers)
     models = _given_models(batch.pixels, noise_std, noise_model)
-    ranges = None if data_range is None else _given_ranges(data_range, batch)
-    assumed = implied_range(batch.original.dtype, batch.original.dtype)
+    dtype = batch.original.dtype
+    ranges = _given_ranges(implied_range(dtype, dtype) if data_range is None else data_range, batch)
     for i, (image, given) in enumerate(zip(batch.pixels, models, strict=True)):
         model = given or model_of(image[None], remove_outliers)
         if remove_outliers and model.outliers:
             image = without_outliers(image)
         bounds = Bounds(*checks.bounds(image))
-        if not _is_ordinary(bounds, ranges[i] if ranges else assumed):
+        if not _is_ordinary(bounds, ranges[i]):
             bounds = usual_bounds(image)
-        peak = ranges[i] if ranges else _apparent_range(image, bounds, assumed)
+        peak = _apparent_range(image, bounds, ranges[i]) if data_range is None else ranges[i]
         least = torch.finfo(image.dtype).eps if given else _NEGLIGIBLE
         negligible = least * (min(peak, bounds.span) or peak)
         yield Job(
