@@ -10,11 +10,13 @@ terms      the three terms apart, and the pass in which they have exponents
 """
 
 from mssim_torch.kernels.ssim.autograd import in_plain_torch, value_and_gradient
+from mssim_torch.kernels.ssim.centring import FAR, harmless_spans
 from mssim_torch.kernels.ssim.passes import folding, run
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
 from mssim_torch.kernels.ssim.terms import Components, components, evaluate
 
 __all__ = [
+    "FAR",
     "Components",
     "Operands",
     "Plan",
@@ -22,6 +24,7 @@ __all__ = [
     "components",
     "evaluate",
     "folding",
+    "harmless_spans",
     "in_plain_torch",
     "run",
     "value_and_gradient",

@@ -18,6 +18,8 @@ matter beside SSIM's constants. It is the data range, unless `k` is smaller than
 
 The kernels spare ordinary images the search of step 1. If a sample holds values near zero, they
 take 0, which can make no magnitude larger either.
+
+No centre serves a plane whose values lie in groups far apart. A CPU turns to float64 for those.
 """
 
 import math
@@ -25,14 +27,18 @@ import math
 import torch
 from torch import Tensor
 
-from mssim_torch.kernels.ssim.spec import Plan
+from mssim_torch.kernels.ssim.spec import Operands, Plan
+from mssim_torch.runtime.shards import constant_like
+from mssim_torch.runtime.tensors import spread, working_dtype
 
 # Both are shares of the harmless span. The longest lift reaches the middle of a noisy photograph.
 LONGEST_LIFT = 0.6
 # Where x - y stays further from zero, its variance would cancel by more than 1e-6 of C2.
 HARMLESS_DIFFERENCE = 1 / 16
+# Beyond so many harmless spans, rounding moves the gradient by more than 1e-4.
+FAR = 3.0
 # See `least_variance`. It keeps that limit below the rounding of ordinary images.
-OWN_SQUARE = 1 / 8
+OWN_SQUARE = 1 / 32
 
 
 def least_variance(dtype: torch.dtype) -> float:
@@ -41,9 +47,10 @@ def least_variance(dtype: torch.dtype) -> float:
     No centre can serve a flat patch far from the rest of its plane, such as a saturated highlight.
     Its windows come out right all the same, by two limits:
 
-    - A variance of d below this counts as 0, which makes the structure term 1.
     - The variance of u counts as at least this, or SSIM's small constant alone would divide the
       rounding errors of the gradient. Here u's own mean square counts by OWN_SQUARE only.
+    - A variance of d below this counts as 0, which makes the structure term 1. But it must be below
+      u's limit too: where d is as far out as u, only one image may be flat.
     """
     return 4 * torch.finfo(dtype).eps
 
@@ -51,6 +58,21 @@ def least_variance(dtype: torch.dtype) -> float:
 def harmless_span(plan: Plan) -> float:
     """As a share of the data range: 1 for Wang's k = (0.01, 0.03)."""
     return min(math.sqrt(plan.c1) / 0.01, math.sqrt(plan.c2) / 0.03)
+
+
+def harmless_spans(operands: Operands, plan: Plan) -> Tensor:
+    """For each plane, as `(N, C)`: how many of them its finite, unmasked pixels span."""
+    x, y, _, mask, ranges = operands
+    dtype = working_dtype(x, y)
+    largest = torch.finfo(dtype).max
+    spans = []
+    for images in (x, y):
+        values = images.detach().to(dtype)
+        values = (values if mask is None else values.where(mask, math.nan)).flatten(2)
+        high = values.nan_to_num(-largest, -largest, -largest).amax(2)
+        spans.append(high - values.nan_to_num(largest, largest, largest).amin(2))
+    unit = plan.data_range if ranges is None else spread(ranges.to(dtype), spans[0])
+    return torch.maximum(*spans) / (harmless_span(plan) * unit)
 
 
 def centres_of(quantities: Tensor, mask: Tensor | None, unit: Tensor | float, plan: Plan) -> Tensor:
@@ -74,5 +96,5 @@ def centres_of(quantities: Tensor, mask: Tensor | None, unit: Tensor | float, pl
     is_short = lift.abs() <= LONGEST_LIFT * harmless_span(plan) * unit
     if plan.output == "map":  # it shows each window's own error, so no magnitude may grow at all
         is_short = is_short & (lift.abs() <= nearest[:2].abs().amin(0))
-    nearest[:2].add_(lift.where(is_short, 0))
-    return nearest
+    is_image = spread(constant_like((1.0, 1.0, 0.0), nearest), nearest)
+    return torch.addcmul(nearest, lift.where(is_short, 0), is_image)

@@ -12,11 +12,17 @@ from torch import Tensor
 
 from mssim_torch.kernels.filters import blur_each
 from mssim_torch.kernels.reduction import as_parts
-from mssim_torch.kernels.ssim.centring import OWN_SQUARE, centres_of, least_variance
+from mssim_torch.kernels.ssim.centring import (
+    FAR,
+    OWN_SQUARE,
+    centres_of,
+    harmless_spans,
+    least_variance,
+)
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.shards import constant_like
-from mssim_torch.runtime.tensors import spread, working_dtype
+from mssim_torch.runtime.tensors import rebuilt, spread, working_dtype
 from mssim_torch.window import fold, pad
 
 
@@ -48,6 +54,9 @@ class _Windows(NamedTuple):
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     """The operation's form in plain torch, which the fused forms are tested against."""
+    if _needs_float64(operands, plan):
+        wide = run(operands.but(x=operands.x.double()), plan, want_x, want_y)
+        return rebuilt(wide, [each if each is None else each.float() for each in wide])
     fields = _centred(operands, plan)
     windows = _scored(fields, plan)
     if plan.output == "map":
@@ -64,6 +73,15 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     return finished(Result(value, mass, grad_x, grad_y), operands, plan)
 
 
+def _needs_float64(operands: Operands, plan: Plan) -> bool:
+    """Only a CPU can tell without waiting, and only outside a tracer."""
+    if working_dtype(operands.x, operands.y) == torch.float64:
+        return False
+    if not all([each is None or modes.is_cheap_to_read(each) for each in operands]):
+        return False
+    return bool(harmless_spans(operands, plan).max() > FAR)
+
+
 def summed(losses: Tensor, weight: Tensor | None, plan: Plan) -> tuple[Tensor, Tensor | None]:
     """The plan's value without its L1 term, and the mass, from each window's halved loss."""
     axes = list(range(2, losses.dim()))
@@ -73,7 +91,8 @@ def summed(losses: Tensor, weight: Tensor | None, plan: Plan) -> tuple[Tensor, T
         losses = losses * weight
         mass = weight.sum(axes)
     if plan.output == "total":
-        return 2 * plan.scale * losses.sum() + plan.bias, mass
+        total = 2 * plan.scale * losses.sum()
+        return total + plan.bias if plan.bias else total, mass
     return 2 * plan.scale * losses.sum(axes), mass
 
 
@@ -219,8 +238,8 @@ def _variances(
     var_u = torch.addcmul(square_u, mean_u, mean_u, value=-1)
     var_d = torch.addcmul(square_d, mean_d, mean_d, value=-1)
     share = least_variance(var_d.dtype)
-    least_d = share * square_d
-    least_u = torch.add(least_d, square_u, alpha=share * OWN_SQUARE)
+    least_u = share * OWN_SQUARE * square_u
+    least_d = least_u.minimum(share * square_d)
     if modes.is_watched() or modes.needs_gradient(var_d):
         # The limits only undo rounding, and must not cut off the derivatives.
         raised = (least_u - var_u).clamp(min=0)

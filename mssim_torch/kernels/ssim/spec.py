@@ -39,6 +39,8 @@ class Plan(NamedTuple):
     renormalize: bool = False
     # Of luminance, contrast and structure. No form takes them: `terms.evaluate` does.
     exponents: tuple[float, float, float] | None = None
+    # The images are float64 only for a pyramid's sake. No form takes this either: `Problem` does.
+    is_widened: bool = False
 
     def but(self, **changes: object) -> "Plan":
         return Plan(*replaced(self, Plan._fields, changes))

@@ -23,8 +23,10 @@ from mssim_torch.runtime.closed_form import Outputs
 from mssim_torch.runtime.tensors import spread, widest_float, working_dtype
 from mssim_torch.window import pad
 
-# Nearer to 0 than this, a power goes on as a straight line, so that its slope stays finite.
-SMALLEST_TERM = 1e-6
+# Nearer to 0 than these, a power goes on as a straight line, so that its slope stays finite. One
+# below 1 is steepest there, and a single window could outweigh all others.
+_SMALLEST_TERM = 1e-6
+_SMALLEST_UNDER_A_ROOT = 1e-3
 # A C2 beside which any variance vanishes. The pass then gives the luminance alone.
 _DROWNING = 1e24
 
@@ -76,7 +78,8 @@ def _power(term: Tensor, exponent: float) -> Tensor:
         return term * 0 + 1  # NaN stays
     if exponent == 1:
         return term
-    return term * term.abs().clamp(min=SMALLEST_TERM) ** (exponent - 1)
+    smallest = _SMALLEST_UNDER_A_ROOT if exponent < 1 else _SMALLEST_TERM
+    return term * term.abs().clamp(min=smallest) ** (exponent - 1)
 
 
 def components(operands: Operands, plan: Plan) -> Components:

@@ -53,7 +53,7 @@ _FEW_ROWS = 20  # in a lower plane, any single row is a large part of the result
 _LEAST_WEIGHT = 1e-10  # the squares of smaller ones underflow
 _NO_ROW = 2**62
 # What the estimates may reach. `python -m benchmarks accuracy` shows the errors that this leaves.
-_MOST_IN_VALUE = 1e-5
+_MOST_IN_VALUE = 9e-6
 _MOST_IN_GRADIENT = 3.5e-5
 _UNCANCELLED = 0.25  # the share of a varying window's error that counts as the same in all
 _UNLUCKY = 3.0  # times the estimate is the most by which a single window is off
@@ -62,10 +62,9 @@ _FLAT_ROUNDINGS = 3.0  # the most by which a flat window is off
 # Far from the centres, the variances are too wrong to tell their own error. So there a mean square
 # counts by this as well, which settles no plane that lies some five harmless spans away.
 _FAR = 3.0
-# The next three scale squared errors of the gradient.
+# The next two scale squared errors of the gradient.
 _BLURRED_AWAY = 1 / 12  # what the blur back leaves of those of the coefficients
 _IN_DIFFERENCE = 1 / 16  # x - y is rounded before its centre is taken off
-_IN_LUMINANCE = 1 / 12  # where one image is nearly black, that term is what is left of 1 - 1
 
 
 def rows_to_probe(rows: Axis, taps: Sequence[float]) -> Probed:
@@ -114,6 +113,7 @@ def probe_windows(job: Job) -> None:
     one = splat(scratch, 1.0)
     has_luminance = splat(scratch, job.has_luminance)
     far = splat(scratch, _FAR / (job.harmless_span * job.harmless_span))
+    blurred = splat(scratch, _BLURRED_AWAY)
     centre_u = load(scratch, at.centre_u)
     centre_d = load(scratch, at.centre_d)
     in_difference = centre_d * centre_d * splat(scratch, _IN_DIFFERENCE)
@@ -147,17 +147,21 @@ def probe_windows(job: Job) -> None:
         add_widened(probes, DISTANCE * lanes, distance * distance)
 
         # The score is off by its variances, and near black by its means.
-        in_cs = fma(var_d * by_cs, _in_variance(var_u, square_u), _in_variance(var_d, square_d))
-        in_score = (in_cs + in_cs) * by_cs * luminance
+        in_var_u = _in_variance(var_u, square_u)
+        in_var_d = _in_variance(var_d, square_d)
+        in_cs = fma(var_d * by_cs, in_var_u, in_var_d) * (by_cs + by_cs)
+        in_score = in_cs * luminance
         in_means = fma(lum_loss, square_u, square_d) * by_lum * has_luminance  # squared
         add_widened(probes, SCORE_NOISE * lanes, fma(in_score, in_score, in_means) * weight)
 
-        # The gradient is mostly by_cs · luminance · (d - mean_d), and each of the three is off.
+        # The gradient is about by_cs · luminance · (d - mean_d) + cs · full_d · by_lum, in which
+        # each factor is off. All of these errors are squared.
         if job.gradients:
-            in_divisor = (square_u + square_d) * by_cs
-            in_detail = fma(var_d * splat(one, _BLURRED_AWAY), in_divisor * in_divisor, square_d)
-            slope = by_cs * by_cs * fma(luminance, luminance, splat(one, _IN_LUMINANCE))
-            in_gradient = fma(in_detail + in_difference, slope, in_means * by_lum)  # squared
+            in_by_cs = (square_u + square_d) * by_cs * (in_var_u + in_var_d) * by_cs * blurred
+            in_detail = fma(var_d, in_by_cs, square_d + in_difference)
+            in_first = fma(in_detail * luminance, luminance, var_d) * by_cs * by_cs
+            in_second = fma(fma(in_cs, in_cs, one), lum_loss, in_means) * by_lum * blurred
+            in_gradient = in_first + in_second
             add_widened(probes, GRADIENT_NOISE * lanes, in_gradient * weight * weight)
 
 

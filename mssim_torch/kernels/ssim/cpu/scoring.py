@@ -14,6 +14,7 @@ from mssim_torch.runtime.cpu.processor import ABREAST
 from mssim_torch.runtime.cpu.simd import (
     abreast,
     at_least,
+    at_most,
     fma,
     fnma,
     if_less,
@@ -83,8 +84,9 @@ def scorer(
             var_u = fnma(mean_u, mean_u, square_u)
             var_d = fnma(mean_d, mean_d, square_d)
             if is_final:  # the limits that `centring.least_variance` explains
-                least_d = share_of_d * square_d
-                var_u = at_least(var_u, fma(share_of_u, square_u, least_d))
+                least_u = share_of_u * square_u
+                least_d = at_most(least_u, share_of_d * square_d)
+                var_u = at_least(var_u, least_u)
                 var_d = if_less(var_d, least_d, zero, var_d)
 
             # The score.

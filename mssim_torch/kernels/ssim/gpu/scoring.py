@@ -70,8 +70,8 @@ def _score_window(moments: tl.tensor, weight: tl.tensor, frame: Frame, numbers: 
     c1, c2 = numbers.c1, numbers.c2
 
     # The variances, within the limits that `centring.least_variance` explains.
-    least_d = square_d * _SHARE_OF_D
-    least_u = least_d + square_u * _SHARE_OF_U
+    least_u = square_u * _SHARE_OF_U
+    least_d = tl.minimum(least_u, square_d * _SHARE_OF_D)
     var_u = square_u - mean_u * mean_u
     var_u = tl.where(var_u < least_u, least_u, var_u)
     var_d = square_d - mean_d * mean_d
