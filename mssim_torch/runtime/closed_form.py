@@ -96,7 +96,8 @@ class ClosedFormGradient(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         if beside is not None:
             ctx.mark_non_differentiable(beside)
-        return value, beside
+        # Autograd would forbid changing a view in place, as `loss *= w` does.
+        return value.detach() if value._is_view() else value, beside
 
     @staticmethod
     def backward(ctx: Context, upstream: Tensor | None, _: None) -> tuple[Tensor | None, ...]:

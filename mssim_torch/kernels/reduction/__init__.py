@@ -25,14 +25,29 @@ _operation = Operation(__name__, eager.run, ("numba", "triton"), obstacle, auxil
 
 def reduce(terms: Sequence[Tensor], plan: Plan, want_slopes: bool = False) -> Result:
     """Differentiable in the terms. The slopes serve callers that work outside autograd."""
-    return _operation(tuple(terms), plan, want_slopes)
+    if plan.reduction != "weighted_mean":
+        return _operation(tuple(terms), plan, want_slopes)
+    # The whole batch is one image with all the planes as its channels.
+    _, images, channels, _ = terms[0].shape
+    merged = [term.flatten(1, 2).unsqueeze(1) if images else term for term in terms]
+    loss, counted, slopes = reduce(merged, _with_reduction(plan, "mean"), want_slopes)
+    slopes = None if slopes is None else slopes.reshape(len(terms), images, channels)
+    return Result(loss, counted, slopes)
+
+
+def _with_reduction(plan: Plan, reduction: str) -> Plan:
+    return Plan(plan.weights, plan.product, reduction, plan.dtype, plan.backend)
 
 
 def reduce_each_channel(terms: Sequence[Tensor], plan: Plan, want_slopes: bool = False) -> Result:
     """`reduce` with a last axis of channels in the loss and the count. Each plane stands alone."""
     _, images, channels, _ = terms[0].shape
+    alone = _with_reduction(plan, "none")
+    if plan.reduction == "weighted_mean" and images:  # each channel is an image of its planes
+        swapped = [term.transpose(1, 2).contiguous() for term in terms]
+        loss, _, slopes = reduce(swapped, alone, want_slopes)
+        return Result(loss, None, None if slopes is None else slopes.transpose(1, 2).contiguous())
     planes = [term.flatten(1, 2).unsqueeze(2) for term in terms]
-    alone = Plan(plan.weights, plan.product, "none", plan.dtype, plan.backend)
     loss, _, slopes = reduce(planes, alone, want_slopes)
     loss = loss.reshape(images, channels)
     slopes = None if slopes is None else slopes.reshape(len(terms), images, channels)

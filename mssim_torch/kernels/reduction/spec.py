@@ -19,7 +19,7 @@ class Plan(NamedTuple):
 
     With `product`, the weights are exponents and the terms become one first: for each channel
     1 - Π (1 - mean)^weight, with the first term's sum of weights. An image whose weights are all 0
-    has the loss 0, and is left out of a "mean".
+    has the loss 0, and is left out of a "mean". A "weighted_mean" takes the batch as one image.
     """
 
     weights: tuple[float, ...]
