@@ -2,9 +2,9 @@
 
 The scenes are those of `check/scenes.py`, at 1×3×128×160 in float32. Each cell is the error of the
 value, and the relative error of the gradient for the input, against the plain formula in float64.
-The last three show [the limits](../api.md#accuracy): two have fine detail thousands of ranges from
-the value nearest zero, and in the third one image is 255 times the other. So does the
-metal implant in the Hounsfield scene, whose noise lies 75 ranges from zero.
+"One dark corner" has fine detail thousands of ranges from the value nearest zero, and in
+"mismatched units" one image is 255 times the other. On a GPU, such scenes meet
+[the limits](../api.md#accuracy).
 """
 
 from collections.abc import Callable
@@ -52,7 +52,6 @@ def errors(scene: Scene, scores: dict[str, Score]) -> dict[str, str]:
 
 def run() -> Report:
     scenes = {name: make(SHAPE) for name, make in SCENES.items()}
-    scenes["one dark corner"] = scenes.pop("one dark corner")
     x, y, _ = scenes["ordinary"]
     scenes["mismatched units"] = Scene(255 * x, y)
     scores = contenders()

@@ -1,6 +1,5 @@
 """torchmetrics accumulators: the mean over all images seen, of any sizes and on any ranks."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -17,6 +16,7 @@ from mssim_torch.functional.pooled import PoolingOptions, pooled
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.weber import weber_distance
 from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.keywords import complaint, keywords_of
 from mssim_torch.runtime.modes import unscripted
 
 __all__ = ["MSSSIM", "SSIM", "SSIMCos", "SSIMRho", "WeberDistance"]
@@ -37,10 +37,17 @@ class _MeanOverImages(Remembering, Accumulator):
     is_differentiable = True
     full_state_update = False
     _exact: ClassVar[dict[str, torch.dtype]] = {"total": torch.float64, "images": torch.int64}
+    _keywords: ClassVar[tuple[str, ...]] = ()  # its own, beside those of `Metric`
     images: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        try:
+            super().__init__(**kwargs)
+        except ValueError as error:  # `Metric` lists the keywords that it does not know either
+            unknown = [name for name in kwargs if f"`{name}`" in str(error)]
+            if "Unexpected keyword" not in str(error):
+                raise
+            raise ValueError(complaint(type(self).__name__, unknown, self._keywords)) from None
         self.add_state("total", torch.zeros((), dtype=torch.float64, device="cpu"), "sum")
         self.add_state("images", torch.zeros((), dtype=torch.int64, device="cpu"), "sum")
         self._protect_state()
@@ -68,6 +75,7 @@ class _MeanOverImages(Remembering, Accumulator):
 
 class _Similarity(_MeanOverImages):
     higher_is_better = True
+    _keywords: ClassVar[tuple[str, ...]] = (*Options._fields, "per_channel")
     per_channel = False  # for accumulators that were saved without it
 
     def __init__(self, *, per_channel: bool = False, **kwargs: Any) -> None:
@@ -123,11 +131,13 @@ class SSIM(_Similarity):
     """
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        return loss_of(prepare(preds, target, options), self._objective())
+        return loss_of(prepare(preds, target, options, reduction="none"), self._objective())
 
 
 class MSSSIM(_Similarity):
     """Mean `ms_ssim`."""
+
+    _keywords = (*_Similarity._keywords, "scale_weights")
 
     def __init__(self, *, scale_weights: ScaleWeights = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -137,13 +147,14 @@ class MSSSIM(_Similarity):
         return len(self.scale_weights)
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        problem = prepare(preds, target, options)
+        problem = prepare(preds, target, options, reduction="none")
         objective = multiscale_objective(problem, self.scale_weights, "none", self.per_channel)
         return loss_of(problem, objective)
 
 
 class _Pooled(_Similarity):
     _kind: str
+    _keywords = (*_Similarity._keywords, *PoolingOptions._fields)
 
     def __init__(self, **kwargs: Any) -> None:
         own = PoolingOptions(
@@ -154,7 +165,8 @@ class _Pooled(_Similarity):
         self.pooling = own
 
     def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        return loss_of(pooled(preds, target, self._kind, self.pooling, options), self._objective())
+        problem = pooled(preds, target, self._kind, self.pooling, options, "none")
+        return loss_of(problem, self._objective())
 
 
 class SSIMRho(_Pooled):
@@ -173,17 +185,20 @@ class WeberDistance(_MeanOverImages):
     """Mean `weber_distance`. It takes that function's options, except `mask` and `reduction`."""
 
     higher_is_better = False
+    _keywords = tuple(
+        name
+        for name in keywords_of(weber_distance)
+        if name not in ("input", "target", "mask", "reduction")
+    )
 
     def __init__(self, **kwargs: Any) -> None:
-        given_elsewhere = {"input", "target", "mask", "reduction"}
-        names = inspect.signature(weber_distance).parameters.keys() - given_elsewhere
-        options = {name: kwargs.pop(name) for name in names if name in kwargs}
+        options = {name: kwargs.pop(name) for name in self._keywords if name in kwargs}
         super().__init__(**kwargs)
         self.options = options
 
     def update(self, preds: Tensor, target: Tensor, mask: Tensor | None = None) -> None:
         if self.options.get("data_range") is None and self.options.get("floor") is None:
-            self._check_units(preds, target, mask)
+            self._check_units(preds, target, mask, sets_floor=True)
         values = weber_distance(preds, target, mask=mask, reduction="none", **self.options)
         counted = None if mask is None else mask.expand(preds.shape).reshape(len(values), -1).any(1)
         self._add(values, None if counted is None else counted.sum())

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mssim_torch.check.cases import Case, all_cases
 from mssim_torch.check.report import Findings, Table, quoted, with_progress
+from mssim_torch.functional.precision import without_a_look
 from mssim_torch.runtime.tensors import has_float64
 
 _METHOD = (
@@ -33,7 +34,8 @@ def results(case: Case, backend: str, device: torch.device) -> list[Tensor]:
         name: value.to(device) if isinstance(value, Tensor) else value
         for name, value in case.options.items()
     }
-    value = case.function(*leaves, backend=backend, **options)
+    with without_a_look():  # the errors themselves are reported
+        value = case.function(*leaves, backend=backend, **options)
     if not value.requires_grad:
         return [value.cpu()]
     # It differs for each value, and is large enough for a gradient in float16.

@@ -114,6 +114,15 @@ def fill_values(shape: Shape) -> Scene:
 
 
 @_scene
+def fill_in_one_image(shape: Shape) -> Scene:
+    """Temperatures in kelvin, of which half the target's are missing."""
+    x, y, _ = ordinary(shape)
+    x, y = 275 + 30 * x, 275 + 30 * y
+    y[..., _part(shape[-1], 0.5, 1)] = -999
+    return Scene(x, y, 30.0)
+
+
+@_scene
 def hounsfield_units(shape: Shape) -> Scene:
     """Soft tissue with a metal implant, in air, scored in a window of 400."""
     x, y, _ = ordinary(shape)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.runtime.modes import is_cheap_to_read, needs_gradient
+from mssim_torch.runtime.modes import is_cheap_to_read, is_variable, needs_gradient
 from mssim_torch.runtime.tensors import working_dtype
 
 # In place of 0: too small to change a score, but a blank window gives 1 and not NaN.
@@ -37,7 +37,7 @@ def ranged(x: Tensor, y: Tensor, data_range: DataRange) -> tuple[Tensor, Tensor,
         given = given.item() if is_cheap_to_read(given) else given
     if checks.is_number(given) or isinstance(given, bool):
         if 0 < abs(given) < math.inf:
-            return x, y, abs(float(given))
+            return x, y, abs(given if is_variable(given) else float(given))
         given = x.new_full((), given, dtype=torch.float32)
     elif getattr(data_range, "ndim", 0) > 1:
         given = torch.as_tensor(data_range, device=x.device)

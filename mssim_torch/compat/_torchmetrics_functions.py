@@ -1,5 +1,6 @@
 """The two functions of `compat.torchmetrics`, which work without torchmetrics."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.multiscale import WANG_WEIGHTS, checked_weights
 from mssim_torch.functional.objective import Objective, prepared_score
 from mssim_torch.functional.options import Options, per_axis
+from mssim_torch.functional.precision import means_need_float64
 from mssim_torch.functional.problem import Problem, prepare
 from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.kernels.pyramid import halve_pair
@@ -83,6 +85,11 @@ def multiscale_structural_similarity_index_measure(
     checks.one_of("normalize", normalize or None, ("relu", "simple", None))
     options, pads = _window(preds, target, gaussian_kernel, sigma, kernel_size, (k1, k2))
     exponents = checked_weights(betas)
+    result_dtype = working_dtype(preds, target)
+    # Without a range of its own, the images' difference is all that tells.
+    unit = data_range if checks.is_number(data_range) else math.inf
+    if means_need_float64(preds, target, None, unit):
+        preds, target = preds.double(), target.double()
     terms = []
     for _ in exponents[1:]:
         terms.append(_contrast(*_ranged(preds, target, options, data_range)))
@@ -95,7 +102,7 @@ def multiscale_structural_similarity_index_measure(
     if normalize:
         terms = [term.relu() if normalize == "relu" else (term + 1) / 2 for term in terms]
     powers = [term**beta for term, beta in zip(terms, exponents, strict=True)]
-    return _reduce(torch.stack(powers).prod(0), reduction)
+    return _reduce(torch.stack(powers).prod(0).to(result_dtype), reduction)
 
 
 def _window(

@@ -81,7 +81,7 @@ def ms_ssim(
             f"X and Y must be larger than {limit} pixels a side for {len(exponents)} scales, got "
             f"{tuple(X.shape)}. Pass fewer weights or a smaller win_size"
         )
-    terms = _similarities(problem, len(exponents)).relu()
+    terms = _similarities(problem.for_pyramid(), len(exponents)).relu()
     scores = torch.stack([t**w for t, w in zip(terms, exponents, strict=True)]).prod(0)
     return scores.mean() if size_average else scores.mean(1)
 
@@ -167,7 +167,7 @@ def _problem(
 
 
 def _taps(win: Tensor) -> tuple[float, ...]:
-    rows = win.detach().double().cpu().reshape(-1, win.shape[-1])
+    rows = win.detach().cpu().double().reshape(-1, win.shape[-1])
     taps = (rows[0] + rows[0].flip(0)) / 2
     if (rows - taps).abs().max() > 1e-6 or abs(taps.sum() - 1) > 1e-3:
         raise ValueError(

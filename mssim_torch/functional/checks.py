@@ -14,6 +14,7 @@ from mssim_torch.runtime.tensors import widest_float
 
 DataRange = float | Sequence[float] | Tensor | None
 REDUCTIONS = ("mean", "sum", "none")
+SSIM_REDUCTIONS = (*REDUCTIONS, "weighted_mean")
 
 NATIVE_DTYPES = (
     torch.float32,
@@ -41,7 +42,7 @@ def flag(name: str, value: object) -> None:
 
 
 def reduction(value: object, per_channel: object) -> None:
-    one_of("reduction", value, REDUCTIONS)
+    one_of("reduction", value, SSIM_REDUCTIONS)
     flag("per_channel", per_channel)
 
 
@@ -223,17 +224,26 @@ def broadcastable(name: str, value: Tensor, input: Tensor) -> None:
 def pixel_mask(mask: object, input: Tensor) -> None:
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         came = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
-        raise TypeError(f"mask must be a boolean tensor, got {came}; soft masks go in weight")
+        raise TypeError(
+            f"mask must be a boolean tensor, got {came}; soft masks go in weight=, and a range in "
+            "data_range="
+        )
     broadcastable("mask", mask, input)
 
 
-def pixel_weight(weight: Tensor, input: Tensor) -> None:
+def pixel_weight(weight: Tensor, input: Tensor) -> Tensor:
+    """The weight, with 0 for a negative that is only rounding, such as float32's cos(π / 2)."""
     image("weight", weight)
     broadcastable("weight", weight, input)
-    if weight.dtype.is_signed and is_cheap_to_read(weight):
-        low, high = (float(bound) for bound in weight.detach().aminmax())
-        if not (low >= 0 and high < math.inf):
-            raise ValueError(f"weight must be non-negative and finite, got {low:g} to {high:g}")
+    if not (weight.dtype.is_signed and is_cheap_to_read(weight)):
+        return weight
+    low, high = (float(bound) for bound in weight.detach().aminmax())
+    rounding = 0.0
+    if weight.is_floating_point():  # one in float64 may have been computed in float32
+        rounding = 4 * max(torch.finfo(weight.dtype).eps, torch.finfo(torch.float32).eps) * high
+    if not (low >= -rounding and high < math.inf):
+        raise ValueError(f"weight must be non-negative and finite, got {low:g} to {high:g}")
+    return weight.clamp(min=0) if low < 0 else weight
 
 
 def per_image(

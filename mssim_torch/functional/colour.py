@@ -6,6 +6,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.units import implied_range
+from mssim_torch.runtime.modes import is_variable
 from mssim_torch.runtime.tensors import working_dtype
 
 
@@ -34,7 +35,8 @@ def luma(
     checks.image("images", images)
     checks.flag("studio_range", studio_range)
     checks.spatial_dims(spatial_dims)
-    peak = None if data_range is None else checks.number("data_range", data_range)
+    if data_range is not None and not (is_variable(data_range) and data_range > 0):
+        data_range = checks.number("data_range", data_range)
     axis = -1 - checks.spatial_rank("images", images, spatial_dims)
     channels = images.shape[axis] if images.dim() >= -axis else 1
     if channels not in (1, 3):
@@ -49,7 +51,7 @@ def luma(
     full = (0.299 * red).add_(green, alpha=0.587).add_(blue, alpha=0.114)
     if not studio_range:
         return full
-    peak = peak or implied_range(images.dtype, images.dtype)
+    peak = implied_range(images.dtype, images.dtype) if data_range is None else data_range
     return full.mul_(219 / 255).add_(16 / 255 * peak)
 
 

@@ -9,8 +9,10 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.coverage import CoverageCheck
 from mssim_torch.functional.options import Options
+from mssim_torch.functional.precision import DigitsCheck
 from mssim_torch.functional.problem import prepare
 from mssim_torch.functional.units import UnitsCheck
+from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import is_symbolic, is_transformed
 from mssim_torch.runtime.tensors import moved
 
@@ -29,6 +31,8 @@ class _Memory:
     def __init__(self) -> None:
         self.units = UnitsCheck()
         self.coverage = CoverageCheck()
+        self.digits = DigitsCheck()
+        self.replaced: set[str] = set()  # the arguments whose replacement has been warned of
         self.copies: dict[tuple[str, torch.device], _Copy] = {}
 
 
@@ -46,10 +50,12 @@ class Remembering(nn.Module):
         super().__setstate__(state)
         self._memory = _Memory()
 
-    def _check_units(self, input: Tensor, target: Tensor, mask: Tensor | None) -> None:
+    def _check_units(
+        self, input: Tensor, target: Tensor, mask: Tensor | None, sets_floor: bool = False
+    ) -> None:
         """For a call that takes its range from the dtype."""
         if not torch.compiler.is_compiling() and not self._memory.units.done:
-            self._memory.units.look_at(input, target, mask)
+            self._memory.units.look_at(input, target, mask, sets_floor)
 
     def _for_call(
         self,
@@ -61,24 +67,42 @@ class Remembering(nn.Module):
         data_range: DataRange = None,
     ) -> Options:
         """The options with what one call gives, or with their own on the images' device."""
-        if options.mask is not None and mask is None:
-            mask = self._placed("mask", options.mask, input)
-        if options.weight is not None and weight is None:
-            weight = self._placed("weight", options.weight, input)
+        if options.mask is not None:
+            mask = self._own_unless_given("mask", options.mask, mask, input)
+        if options.weight is not None:
+            weight = self._own_unless_given("weight", options.weight, weight, input)
         if data_range is None:
             data_range = self._placed("data_range", options.data_range, input)
         if data_range is None and not torch.compiler.is_compiling() and not self._memory.units.done:
             self._check_units(*checks.broadcast_pair(input, target, options.spatial_dims), mask)
-        if mask is None and weight is None and data_range is options.data_range:
-            return options
-        options = options.but(mask=mask, weight=weight, data_range=data_range)
-        if mask is not None and options.mask_mode == "windows":
-            self._check_coverage(input, target, options)
+        if mask is not None or weight is not None or data_range is not options.data_range:
+            options = options.but(mask=mask, weight=weight, data_range=data_range)
+        if not torch.compiler.is_compiling():
+            self._take_first_looks(input, target, options)
         return options
 
-    def _check_coverage(self, input: Tensor, target: Tensor, options: Options) -> None:
-        if not torch.compiler.is_compiling() and self._memory.coverage.is_due(self._scales()):
-            prepare(input, target, options, self._scales(), self._memory.coverage)
+    def _own_unless_given(
+        self, name: str, own: Tensor, given: Tensor | None, images: Tensor
+    ) -> Tensor:
+        if given is None:
+            return self._placed(name, own, images)
+        is_news = not torch.compiler.is_compiling() and name not in self._memory.replaced
+        if is_news and given is not own:
+            self._memory.replaced.add(name)
+            both = "a & b" if name == "mask" else "a * b"
+            warn_the_caller(
+                f"this call's {name} replaces the one that {type(self).__name__} was constructed "
+                f"with. To apply both, combine them as {both} and pass that."
+            )
+        return given
+
+    def _take_first_looks(self, input: Tensor, target: Tensor, options: Options) -> None:
+        memory = self._memory
+        has_windows = options.mask is not None and options.mask_mode == "windows"
+        is_due = has_windows and memory.coverage.is_due(self._scales())
+        if is_due or memory.digits.is_due(options.backend, input):
+            scales = self._scales()
+            prepare(input, target, options, scales, coverage=memory.coverage, digits=memory.digits)
 
     def _scales(self) -> int:
         return 1
@@ -108,9 +132,7 @@ def _checked(name: str, value: DataRange) -> Tensor:
     """Values are checked before they move, since reading them on a device would wait for it."""
     if name != "data_range":
         assert isinstance(value, Tensor)
-        if name == "weight":
-            checks.pixel_weight(value, value)
-        return value
+        return checks.pixel_weight(value, value) if name == "weight" else value
     ranges = checks.numbers_or_tensor(name, value)
     if isinstance(ranges, Tensor):
         return ranges

@@ -65,7 +65,7 @@ def _checked(input: Tensor, target: Tensor, *settings: Any) -> tuple[Problem, Ob
     *options, scale_weights, reduction, per_channel = settings
     checks.reduction(reduction, per_channel)
     weights = checked_weights(scale_weights)
-    problem = prepare(input, target, Options(*options), scales=len(weights))
+    problem = prepare(input, target, Options(*options), len(weights), reduction)
     return problem, multiscale_objective(problem, weights, reduction, per_channel)
 
 

@@ -19,7 +19,6 @@ from mssim_torch.kernels import fold, reduction, scale, ssim, weber
 from mssim_torch.kernels.pyramid import halve, halved_shape
 from mssim_torch.runtime import closed_form
 from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
-from mssim_torch.runtime.tensors import working_dtype
 
 _ONE_VOXEL = 1 / 8  # the least share that a block with any unmasked pixel can have
 
@@ -82,7 +81,7 @@ def prepared_map(problem: Problem) -> Prepared:
 
 
 def _one_pass(problem: Problem) -> Tensor:
-    return ssim.evaluate(problem.operands(), problem.plan).value
+    return problem.narrowed(ssim.evaluate(problem.operands(), problem.plan).value)
 
 
 def _scaled_loss(request: _Request, factor: float, problem: Problem) -> Tensor:
@@ -95,7 +94,7 @@ def _score(request: _Request, problem: Problem) -> Tensor:
 
 
 def _evaluate(request: _Request, problem: Problem) -> Outputs:
-    pixels = ssim.Operands(problem.x, problem.y, problem.weight, problem.mask, problem.ranges)
+    pixels = (problem.for_pyramid() if len(request.passes) > 1 else problem).pixels()
     if problem.plan.exponents is not None:  # no kernel gives their gradient
         return _composed(pixels, request)
     return closed_form.evaluate(_RECIPE, pixels, request)
@@ -118,7 +117,7 @@ def _is_one_pass(problem: Problem, objective: Objective) -> bool:
 def mean_plan(problem: Problem, how: str, factor: float, l1: float = 0.0) -> ssim.Plan:
     """The plan for the mean of factor · (1 - SSIM) + l1 · |x - y|; factor -1 gives SSIM itself."""
     images, channels, *spatial = problem.x.shape
-    planes = channels * images if how == "mean" else channels
+    planes = channels * images if how in ("mean", "weighted_mean") else channels
     return problem.plan.but(
         output="total",
         scale=factor / (planes * problem.windows_per_plane()),
@@ -140,7 +139,7 @@ def reduction_plan(problem: Problem, objective: Objective) -> reduction.Plan:
         weights=mixture if objective.scale_weights is None else objective.scale_weights,
         product=objective.scale_weights is not None,
         reduction=objective.reduction,
-        dtype=working_dtype(problem.x, problem.y),
+        dtype=problem.dtype(),
         backend=problem.plan.backend,
     )
 

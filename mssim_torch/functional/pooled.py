@@ -77,7 +77,7 @@ def ssim_rho(
     """
     checks.reduction(reduction, per_channel)
     objective = Objective(reduction, per_channel=per_channel)
-    return score_of(pooled(input, target, "rho", *split_options(options)), objective)
+    return score_of(pooled(input, target, "rho", *split_options(options), reduction), objective)
 
 
 @on_cpu_for_numba
@@ -92,7 +92,7 @@ def ssim_cos(
     """`ssim_rho` with the cosine between luminance and contrast in place of their correlation."""
     checks.reduction(reduction, per_channel)
     objective = Objective(reduction, per_channel=per_channel)
-    return score_of(pooled(input, target, "cos", *split_options(options)), objective)
+    return score_of(pooled(input, target, "cos", *split_options(options), reduction), objective)
 
 
 @on_cpu_for_numba
@@ -118,9 +118,16 @@ def pooling_weights(
     return _weights(problem, kind, own).reshape(image.shape)
 
 
-def pooled(x: Tensor, y: Tensor, kind: str, own: PoolingOptions, options: Options) -> Problem:
+def pooled(
+    x: Tensor,
+    y: Tensor,
+    kind: str,
+    own: PoolingOptions,
+    options: Options,
+    reduction: str | None = None,
+) -> Problem:
     """The problem with its pooling weights."""
-    problem = prepare(x, y, options)
+    problem = prepare(x, y, options, reduction=reduction)
     weights = _weights(problem, kind, own)
     if problem.weight is not None:
         weights = weights * problem.weight.to(weights.dtype)

@@ -10,13 +10,19 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.coverage import CoverageCheck, check_coverage
 from mssim_torch.functional.options import Options, plan_for
+from mssim_torch.functional.precision import DigitsCheck, means_need_float64, process_digits
 from mssim_torch.functional.units import value_range
 from mssim_torch.kernels.erosion import window_weights
 from mssim_torch.kernels.pyramid import block_mean, halve, halve_pair, masked_mean
 from mssim_torch.kernels.reduction import Sums
 from mssim_torch.kernels.ssim import Operands, Plan, evaluate
+from mssim_torch.runtime.errors import warn_the_caller
+from mssim_torch.runtime.modes import is_cheap_to_read
 from mssim_torch.runtime.tensors import replaced, working_dtype
 from mssim_torch.window import Window, centres
+
+_MOST_COLOURS = 4
+_AS_A_VIDEO = "If this is a video, pass spatial_dims=2 to score it frame by frame"
 
 
 class Problem(NamedTuple):
@@ -31,6 +37,25 @@ class Problem(NamedTuple):
 
     def but(self, **changes: object) -> "Problem":
         return Problem(*replaced(self, Problem._fields, changes))
+
+    def dtype(self) -> torch.dtype:
+        """That of its results."""
+        return torch.float32 if self.plan.is_widened else working_dtype(self.x, self.y)
+
+    def narrowed(self, result: Tensor) -> Tensor:
+        """A pass's result in that dtype."""
+        return result.float() if self.plan.is_widened else result
+
+    def for_pyramid(self) -> "Problem":
+        """This problem in float64, if float32 cannot hold the means of its blocks."""
+        unit = self.plan.data_range if self.ranges is None else self.ranges
+        if not means_need_float64(self.x, self.y, self.mask, unit):
+            return self
+        return self.but(x=self.x.double(), y=self.y.double(), plan=self.plan.but(is_widened=True))
+
+    def pixels(self) -> Operands:
+        """Its tensors as they are."""
+        return Operands(self.x, self.y, self.weight, self.mask, self.ranges)
 
     def operands(self) -> Operands:
         """The kernels' view, with weight and mask merged into one weight per window."""
@@ -59,7 +84,7 @@ class Problem(NamedTuple):
     def plane_sums(self) -> Sums:
         """The value of `averaging`, and Σ w if there is a weight, each `(N, C)`."""
         total, mass = evaluate(self.operands(), self.averaging(self.x.shape))
-        return Sums(total, mass)
+        return Sums(self.narrowed(total), mass if mass is None else self.narrowed(mass))
 
     def map(self) -> Tensor:
         """Each window's SSIM times its weight."""
@@ -69,6 +94,7 @@ class Problem(NamedTuple):
 
     def weighted_map(self, values: Tensor, weight: Tensor | None) -> Tensor:
         """A pass's map times the windows' weights, without the windows that are spare."""
+        values = self.narrowed(values)
         values = values if weight is None else values * weight.to(values.dtype)
         for axis, spare in enumerate(self.plan.window.spare(), start=2):
             values = values.narrow(axis, 1, values.shape[axis] - 1) if spare else values
@@ -114,25 +140,33 @@ def prepare(
     target: Tensor,
     options: Options,
     scales: int = 1,
+    reduction: str | None = None,
     coverage: CoverageCheck | None = None,
+    digits: DigitsCheck = process_digits,
 ) -> Problem:
-    """Check everything. `scales` and `coverage` serve only the warning for a scattered mask.
+    """Check everything. The arguments after `options` serve only warnings.
 
-    That is given for the process's first mask, or for the first that `coverage` meets.
+    Args:
+        scales: how many the mask must leave windows at.
+        reduction: of the images' scores, or None for a map.
+        coverage, digits: a module's own first looks at the data, in place of the process's.
     """
     input, target = checks.broadcast_pair(input, target, options.spatial_dims)
     checks.spatial_dims(options.spatial_dims)
     dims = checks.spatial_rank("input", input, options.spatial_dims)
     plan = plan_for(options, dims)
     _check_size(input.shape, plan.window, options.spatial_dims is None)
+    if options.spatial_dims is None and not torch.compiler.is_compiling():
+        _warn_if_a_video(input.shape, plan.window)
     x, y = checks.batched(input, dims), checks.batched(target, dims)
     mask, weight = options.mask, options.weight
     if mask is not None:
         checks.pixel_mask(mask, input)
         mask = checks.batched(mask, dims, input)
     if weight is not None:
-        checks.pixel_weight(weight, input)
-        weight = checks.native(checks.batched(weight, dims, input))
+        weight = checks.native(checks.batched(checks.pixel_weight(weight, input), dims, input))
+        if reduction not in (None, "weighted_mean") and not torch.compiler.is_compiling():
+            _warn_if_one_per_image(weight)
     elif any(plan.window.spare()):  # a weight of 0 is what leaves the spare windows out
         weight = x.new_ones([1] * x.dim(), dtype=torch.float32)
     data_range = value_range(options.data_range, input, target, dims, options.mask)
@@ -144,8 +178,10 @@ def prepare(
     if mask is not None and options.mask_mode == "renormalize":
         plan = plan.but(renormalize=True)
     problem = Problem(checks.native(x), checks.native(y), weight, mask, ranges, plan)
+    if not torch.compiler.is_compiling() and digits.is_due(plan.backend, x):
+        digits.look_at(problem.pixels(), plan)
     if options.downsample and (factor := downsampling_factor(x.shape[2], x.shape[3])) > 1:
-        problem = problem.shrunk(factor)
+        problem = problem.for_pyramid().shrunk(factor)
         _check_size(problem.x.shape, plan.window, False, " after downsampling")
     if mask is not None and not plan.renormalize and not torch.compiler.is_compiling():
         assert problem.mask is not None
@@ -181,8 +217,46 @@ def _check_size(shape: Sequence[int], window: Window, guessed: bool, when: str =
         checks.channels_first("input", shape, sizes, advice)
     least = tuple([least_size(taps, window.padding) for taps in sizes])
     if any(have < need for have, need in zip(spatial, least, strict=True)):
+        advice = 'Pass a smaller window_size, or padding="replicate"'
+        if guessed and dims == 3 and spatial[0] < least[0]:
+            advice = f"{_AS_A_VIDEO}. If it is a volume: {advice.lower()}"
         raise ValueError(
             f"images of size {spatial}{when} are smaller than the window allows: window_size "
-            f"{tuple(sizes)} with padding={window.padding!r} needs at least {least}. "
-            'Pass a smaller window_size, or padding="replicate"'
+            f"{tuple(sizes)} with padding={window.padding!r} needs at least {least}. {advice}"
+        )
+
+
+def _warn_if_a_video(shape: Sequence[int], window: Window) -> None:
+    """Five axes are taken for a volume, and `(N,T,3,H,W)` would be blurred across its colours."""
+    if len(shape) < 5:
+        return
+    depth, height, width = shape[2:]
+    deep, down, _ = window.sizes()
+    looks_like_colours = depth <= _MOST_COLOURS < min(height, width)
+    if looks_like_colours and depth <= deep == down > 1:
+        warn_the_caller(
+            f"input of shape {tuple(shape)} is taken as a volume, and blurred across its {depth} "
+            f"slices. {_AS_A_VIDEO}. If it is a volume, pass spatial_dims=3."
+        )
+
+
+def _warn_if_one_per_image(weight: Tensor) -> None:
+    """Each image's score is divided by the sum of its own weights, so such a weight cancels."""
+    if weight.shape[0] < 2 or weight.stride(0) == 0:
+        return
+    if is_cheap_to_read(weight):
+        values = weight.detach()
+        firsts = values[(slice(None),) + (slice(1),) * (values.dim() - 1)]
+        # The cheap test first: nearly all other weights fail it.
+        is_cancelled = bool((firsts != firsts[0]).any()) and bool((values[0] == firsts[0]).all())
+        is_cancelled = is_cancelled and bool((values == firsts).all())
+    else:
+        is_cancelled = all(
+            [n == 1 or weight.stride(i) == 0 for i, n in enumerate(weight.shape)][1:]
+        )
+    if is_cancelled:
+        warn_the_caller(
+            "weight varies only from image to image, but weights are normalised within each image, "
+            'so all that counts is whether it is 0. Pass reduction="weighted_mean" to a score or a '
+            "loss, which normalises them over the whole batch."
         )

@@ -17,7 +17,7 @@ from torch import Tensor
 from mssim_torch.functional import checks, units
 from mssim_torch.functional.problem import Problem
 from mssim_torch.kernels.ssim import Plan
-from mssim_torch.runtime import modes
+from mssim_torch.runtime import errors, modes
 
 _Arguments = ParamSpec("_Arguments")
 _FACTS = attrgetter("shape", "dtype", "device", "layout")  # all of an image that a plan depends on
@@ -64,8 +64,10 @@ def with_shortcuts(prepare: Callable[_Arguments, Prepared]) -> Callable[_Argumen
                 input = checks.batched(input, dims)
                 target = checks.batched(target, dims)
             return finish(Problem(input, target, None, None, None, plan))
+        warned = errors.warnings_given
         problem, finish = prepare(input, target, *settings)  # type: ignore[arg-type, call-arg]
-        if key is not None and _is_constant(settings) and _is_plan_alone(problem, input, target):
+        is_repeatable = key is not None and warned == errors.warnings_given
+        if is_repeatable and _is_constant(settings) and _is_plan_alone(problem, input, target):
             if len(_kept) >= _MOST_KEPT:
                 _kept.clear()
             _kept[key] = _Shortcut(problem.plan, problem.x.dim() - 2, finish)

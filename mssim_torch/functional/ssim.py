@@ -73,7 +73,8 @@ def ssim(
         mask_mode: with "windows", a window counts only if all its pixels are True. With
             "renormalize" it uses those that are, and counts if its centre is.
         weight: non-negative. Each window is weighted by the value at its centre.
-        reduction: "mean" or "sum" over images, or "none" for shape `(N,)`.
+        reduction: "mean" or "sum" over images, or "none" for shape `(N,)`. Each image's weights
+            are normalised by themselves. "weighted_mean" normalises them over the whole batch.
         per_channel: keep the channel axis, for shape `(C,)`, or `(N, C)` with "none".
         backend: "auto", "eager", "numba" or "triton".
 
@@ -104,7 +105,7 @@ def ssim(
 def _score(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
     *options, reduction, per_channel = settings
     checks.reduction(reduction, per_channel)
-    problem = prepare(input, target, Options(*options))
+    problem = prepare(input, target, Options(*options), reduction=reduction)
     return prepared_score(problem, Objective(reduction, per_channel=per_channel))
 
 
@@ -151,7 +152,8 @@ def ssim_value_and_grad(
     x, y = checks.broadcast_pair(input, target, settings.spatial_dims)
     x, y = x.detach(), y.detach()
     with torch.no_grad():
-        full = prepare(x, y, settings if settings.downsample is False else _full_size(settings))
+        at_full_size = settings if settings.downsample is False else _full_size(settings)
+        full = prepare(x, y, at_full_size, reduction=reduction)
         if settings.downsample is False and not per_channel and full.plan.exponents is None:
             value, gradient = _value_and_gradient(full, reduction)
         else:
@@ -209,5 +211,5 @@ def ssim_loss(input: Tensor, target: Tensor, options: Options, objective: Object
 def _loss(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
     *options, reduction, per_channel, l1 = settings
     checks.reduction(reduction, per_channel)
-    problem = prepare(input, target, Options(*options))
+    problem = prepare(input, target, Options(*options), reduction=reduction)
     return prepared_loss(problem, Objective(reduction, l1, per_channel=per_channel))

@@ -8,7 +8,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.runtime.errors import warn_the_caller
-from mssim_torch.runtime.modes import can_wait_for
+from mssim_torch.runtime.modes import can_wait_for, is_variable
 from mssim_torch.runtime.tensors import widest_float
 
 # As shares of the range. Standardised images stay below the first, and those in 0-100 do not.
@@ -20,14 +20,19 @@ _INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
 
 
 def value_range(
-    data_range: DataRange, input: Tensor, target: Tensor, dims: int, mask: Tensor | None = None
+    data_range: DataRange,
+    input: Tensor,
+    target: Tensor,
+    dims: int,
+    mask: Tensor | None = None,
+    sets_floor: bool = False,
 ) -> float | Tensor:
     """`given_range`, with None replaced by what the dtypes imply. The images are the user's."""
     if data_range is not None:
         return given_range(data_range, input, dims)
     assumed = implied_range(input.dtype, target.dtype)
     if not torch.compiler.is_compiling() and not _process.done:
-        _process.look_at(input, target, mask)
+        _process.look_at(input, target, mask, sets_floor)
     return assumed
 
 
@@ -36,15 +41,33 @@ def given_range(data_range: DataRange, input: Tensor, dims: int) -> float | Tens
 
     `dims` counts the input's spatial axes.
     """
-    if checks.is_number(data_range):
-        return checks.number("data_range", data_range)
     count = input.shape[0] if input.dim() > dims + 1 else 1
+    if checks.is_number(data_range):
+        if is_variable(data_range) and 0 < data_range < math.inf:
+            # As a constant of the plan, each new value would be compiled again.
+            return input.new_ones(count, dtype=widest_float(input.device)) * data_range
+        return checks.number("data_range", data_range)
     if isinstance(data_range, Tensor) and _is_one_per_channel(data_range, input, dims):
         checks.numbers_or_tensor("data_range", data_range)
         ranges = checks.batched(data_range.detach(), dims, input).flatten(1)
         return ranges.to(widest_float(input.device)).to(input.device).expand(count, -1)
     _check_not_bounds(data_range, count)
-    return checks.per_image("data_range", data_range, count, input.device)
+    per_image = checks.per_image("data_range", data_range, count, input.device)
+    if isinstance(data_range, Tensor) and not torch.compiler.is_compiling():
+        _warn_if_ambiguous(data_range, input, dims)
+    return per_image
+
+
+def _warn_if_ambiguous(ranges: Tensor, input: Tensor, dims: int) -> None:
+    """One for each image, in a shape that would broadcast to the channels if they were as many."""
+    if dims < ranges.dim() < input.dim() and ranges.numel() > 1:
+        clear = (len(ranges), *[1] * (input.dim() - 1))
+        axes = ",".join(["N", *["1"] * (input.dim() - 1)])
+        warn_the_caller(
+            f"data_range of shape {tuple(ranges.shape)} is taken as one for each image, but as one "
+            f"for each channel in a batch with as many images as channels. Pass it as ({axes}), "
+            f"here {clear}."
+        )
 
 
 def _is_one_per_channel(ranges: Tensor, input: Tensor, dims: int) -> bool:
@@ -93,8 +116,11 @@ class UnitsCheck:
 
     done = False
 
-    def look_at(self, input: Tensor, target: Tensor, mask: Tensor | None) -> None:
-        """Warn if the target's values are far from the range that its dtype implies."""
+    def look_at(self, input: Tensor, target: Tensor, mask: Tensor | None, sets_floor: bool) -> None:
+        """Warn if the target's values are far from the range that its dtype implies.
+
+        `sets_floor` is for the Weberized distances, which use the range for nothing else.
+        """
         checks.pair(input, target)
         if mask is not None:
             checks.pixel_mask(mask, input)
@@ -106,10 +132,18 @@ class UnitsCheck:
         if peak > 0 or not target.is_cpu:
             self.done = _process.done = True
         if peak > FAR_ABOVE * assumed or 0 < peak < FAR_BELOW * assumed:
+            advice = (
+                f"Pass the images' own range as data_range, or data_range={assumed:g} if that is "
+                "right."
+            )
+            if sets_floor:
+                advice += (
+                    " But for HDR pass floor, the darkest level that matters. A range only sets "
+                    "floor = data_range / 255, and below that errors count as plain ones."
+                )
             warn_the_caller(
                 f"target reaches a magnitude of {peak:g}, but data_range=None means {assumed:g} "
-                f"for {target.dtype} images. Pass the images' own range as data_range, or "
-                f"data_range={assumed:g} if that is right."
+                f"for {target.dtype} images. {advice}"
             )
 
 

@@ -100,7 +100,7 @@ def intensities(
         checks.pixel_mask(mask, input)
     peak: float | Tensor = 1.0
     if floor is None or data_range is not None:
-        peak = value_range(data_range, input, target, dims, mask)
+        peak = value_range(data_range, input, target, dims, mask, sets_floor=True)
     if mask is not None:
         mask = checks.batched(mask, dims)
     floors = peak if floor is None and isinstance(peak, Tensor) else None

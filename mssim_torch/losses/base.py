@@ -12,6 +12,7 @@ class Loss(Remembering):
     """Keeps each constructor argument as an attribute of the same name."""
 
     reduction: str
+    _reductions: tuple[str, ...] = checks.REDUCTIONS
     # TorchScript would stop at their annotations.
     __jit_ignored_attributes__ = (
         "a",
@@ -26,7 +27,7 @@ class Loss(Remembering):
         super().__init__()
         self._argument_names: list[str] = []
         self._keep(**arguments)
-        checks.one_of("reduction", self.reduction, checks.REDUCTIONS)
+        checks.one_of("reduction", self.reduction, self._reductions)
 
     def _keep(self, **arguments: Any) -> None:
         for name, value in arguments.items():

@@ -21,17 +21,20 @@ from mssim_torch.functional.pooled import (
 from mssim_torch.functional.ssim import ssim_loss
 from mssim_torch.losses.base import Loss
 from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.keywords import explaining_keywords
 from mssim_torch.runtime.modes import unscripted
 
 _OPTIONS_OF = attrgetter(*Options._fields)
 
 
 class _WindowedLoss(Loss):
+    _reductions = checks.SSIM_REDUCTIONS
     # For modules that were saved without them.
     exponents: Sequence[float] = (1, 1, 1)
     mask_mode = "windows"
     per_channel = False
 
+    @explaining_keywords
     def __init__(
         self,
         *,
@@ -110,6 +113,7 @@ class L1SSIMLoss(_SingleScaleLoss):
 
     ssim_weight: float
 
+    @explaining_keywords
     def __init__(
         self,
         ssim_weight: float = 0.2,
@@ -137,6 +141,7 @@ class MSSSIMLoss(_WindowedLoss):
 
     scale_weights: ScaleWeights
 
+    @explaining_keywords
     def __init__(
         self,
         *,
@@ -159,6 +164,7 @@ class MSSSIMLoss(_WindowedLoss):
 class _PooledLoss(_WindowedLoss):
     _kind: str
 
+    @explaining_keywords
     def __init__(
         self,
         *,
@@ -173,7 +179,7 @@ class _PooledLoss(_WindowedLoss):
 
     def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
         own = PoolingOptions(*[getattr(self, name) for name in PoolingOptions._fields])
-        problem = pooled(input, target, self._kind, own, options)
+        problem = pooled(input, target, self._kind, own, options, self.reduction)
         return loss_of(problem, Objective(self.reduction, per_channel=self.per_channel)).value
 
 

@@ -19,6 +19,7 @@ from mssim_torch.functional.weber import (
 from mssim_torch.kernels import weber
 from mssim_torch.losses.base import Loss
 from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.keywords import explaining_keywords
 from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
 
@@ -36,7 +37,7 @@ class _IntensityLoss(Loss):
         if data_range is None:
             data_range = self._placed("data_range", self.data_range, input)
         if data_range is None and self.floor is None:
-            self._check_units(input, target, mask)
+            self._check_units(input, target, mask, sets_floor=True)
         return intensities(
             input,
             target,
@@ -73,6 +74,7 @@ class WeberLoss(_IntensityLoss):
     normalize: bool
     measure: Measure
 
+    @explaining_keywords
     def __init__(
         self,
         a: PerChannel = 1.0,
@@ -127,6 +129,7 @@ class WeberLoss(_IntensityLoss):
 class WeberRatioLoss(_IntensityLoss):
     """The mean of (1 - input / target)². Below `floor`, that divides the error instead."""
 
+    @explaining_keywords
     def __init__(
         self,
         *,

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
+from mssim_torch.functional.precision import without_a_look
 from mssim_torch.functional.units import value_range
 from mssim_torch.runtime.modes import ordinary
 from mssim_torch.runtime.tensors import spread, working_dtype
@@ -30,6 +31,7 @@ def full_precision(function: _Function) -> _Function:
             # Some adjoints come from autograd, which inference mode would forbid.
             modes.enter_context(torch.inference_mode(False))
             modes.enter_context(torch.no_grad())
+            modes.enter_context(without_a_look())
             for device in ("cpu", "cuda", "mps", "xpu"):
                 if torch.is_autocast_enabled(device):
                     modes.enter_context(torch.autocast(device, enabled=False))

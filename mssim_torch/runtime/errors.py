@@ -4,6 +4,7 @@ import inspect
 import warnings
 
 _LIBRARIES = ("mssim_torch", "torch", "torchmetrics")
+warnings_given = 0  # a call that warns must not be remembered as one that needs no checks
 
 
 class UnavailableError(RuntimeError):
@@ -19,6 +20,8 @@ def summary(error: BaseException) -> str:
 
 def warn_the_caller(message: str) -> None:
     """Warn at the user's own line, however many calls lie between it and here."""
+    global warnings_given
+    warnings_given += 1
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:

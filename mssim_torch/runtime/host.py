@@ -12,6 +12,7 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from mssim_torch.runtime.keywords import explain_unknown
 from mssim_torch.runtime.tensors import moved, rebuilt
 
 _Arguments = ParamSpec("_Arguments")
@@ -19,18 +20,27 @@ _Value = TypeVar("_Value")
 
 
 def on_cpu_for_numba(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
-    """For a function with the keyword `backend`, or a method of an object with that attribute."""
+    """For a function with the keyword `backend`, or a method of an object with that attribute.
+
+    Every score and restorer comes through here, so this also explains an unknown keyword.
+    """
 
     @wraps(function)
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Value:
         owner = arguments[0] if arguments else None
         backend = owner.backend if isinstance(owner, torch.nn.Module) else keywords.get("backend")
         home = _device_of([*arguments, *keywords.values()]) if backend == "numba" else None
-        if home is None:
-            return function(*arguments, **keywords)
-        arguments = _converted(arguments, _to_cpu)
-        keywords = {name: _converted(value, _to_cpu) for name, value in keywords.items()}  # type: ignore[assignment]
-        return _converted(function(*arguments, **keywords), lambda result: moved(result, home))
+        if home is not None:
+            arguments = _converted(arguments, _to_cpu)
+            keywords = {name: _converted(value, _to_cpu) for name, value in keywords.items()}  # type: ignore[assignment]
+        try:
+            result = function(*arguments, **keywords)
+        except TypeError:
+            is_method = isinstance(owner, torch.nn.Module)
+            name = f"{type(owner).__name__}.{function.__name__}" if is_method else function.__name__
+            explain_unknown(function, name, keywords)
+            raise
+        return result if home is None else _converted(result, lambda each: moved(each, home))
 
     return call
 

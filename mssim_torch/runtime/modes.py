@@ -135,6 +135,11 @@ def is_known(condition: bool) -> bool:
     return condition is True if torch.compiler.is_compiling() else condition
 
 
+def is_variable(number: float) -> bool:
+    """Whether `torch.compile` has seen it change, and now traces it as a symbol."""
+    return torch.compiler.is_compiling() and not (is_known(number > 0) or is_known(number <= 0))
+
+
 def constant(value: _Number) -> _Number:
     """Pin a number that `torch.compile(dynamic=True)` would treat as a variable."""
     if not torch.compiler.is_compiling():

@@ -1,7 +1,7 @@
 """The promise of docs/api.md on awkward scenes.
 
-Value and gradient are within 1e-5 and 1e-4 of float64, or else at most three times as far from it
-as the plain float32 formula.
+Value and gradient are within 1e-5 and 1e-4 of float64. On other backends than Numba they may
+instead be at most three times as far from it as the plain float32 formula.
 """
 
 import math
@@ -19,10 +19,16 @@ from mssim_torch.window import PADDINGS
 from tests import reference
 from tests.reference import value_and_grads
 
+pytestmark = pytest.mark.filterwarnings("ignore:the images differ where one is about")
 VALUE, GRADIENT = 1e-5, 1e-4
 IMAGE, VOLUME = (1, 1, 66, 72), (1, 1, 7, 20, 24)
 # The interpreter takes seconds a call, so the variants of SSIM get the most telling scenes.
 TELLING = ["highlight", "stars", "fill values", "sparse ones", "common offset"]
+
+
+@pytest.fixture(autouse=True)
+def _eager_stays_in_float32_as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr("mssim_torch.kernels.ssim.eager._needs_float64", lambda *_: False)
 
 
 def errors(results, exact):
@@ -40,8 +46,12 @@ def assert_accurate(ours, formula, x, y):
     plain = value_and_grads(partial(formula, dtype=torch.float32), x.cpu(), y.cpu())
     own_errors = errors(value_and_grads(ours, x, y), exact)
     limits = [VALUE, GRADIENT, GRADIENT]
+    is_numba = getattr(ours, "keywords", {}).get("backend", "numba") == "numba"
     for own, plain_error, limit in zip(own_errors, errors(plain, exact), limits, strict=True):
-        assert own <= max(limit, 3 * plain_error), (own_errors, errors(plain, exact))
+        assert own <= max(limit, 0 if is_numba else 3 * plain_error), (
+            own_errors,
+            errors(plain, exact),
+        )
 
 
 def scene_on(backend, name, shape=IMAGE):

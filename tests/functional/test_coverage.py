@@ -74,5 +74,5 @@ def test_only_the_first_call_waits():
     with stand_in(triton=False) as count:
         step = partial(loss, X.to(DEVICE), Y.to(DEVICE), mask=scattered(0.1).to(DEVICE))
         with warns():
-            assert count(step).waits == 1
+            assert count(step).waits == 2  # for the mask, and for far values
         assert count(step).waits == 0

@@ -83,6 +83,7 @@ def test_downsampling_accumulators_and_restorers_take_it_too():
     assert all(torch.equal(first, other) for other in others)
 
 
+@pytest.mark.filterwarnings("ignore:data_range of shape")
 @pytest.mark.parametrize(
     ("channels", "ranges"),
     [(3, RANGES), (3, RANGES.tolist()), (3, RANGES.view(3, 1)), (1, RANGES.view(3, 1, 1))],
