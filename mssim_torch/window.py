@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 PADDINGS = ("valid", "zeros", "reflect", "replicate")
@@ -99,12 +98,33 @@ def pad(images: Tensor, window: Window) -> Tensor:
     """Extend `(..., *spatial)` so that every pixel is the centre of a window."""
     if window.padding == "valid":
         return images
-    amounts = [amount for amount in reversed(window.pads()) for _ in range(2)]
-    if window.padding == "zeros":
-        return F.pad(images, amounts)
-    flat = images.flatten(0, -len(window.taps) - 1).unsqueeze(1)
-    padded = F.pad(flat, amounts, mode=window.padding)
-    return padded.reshape(*images.shape[: -len(window.taps)], *padded.shape[2:])
+    for axis, margin in enumerate(window.pads(), start=-len(window.taps)):
+        images = extended(images, axis, margin, margin, window.padding)
+    return images
+
+
+def extended(values: Tensor, axis: int, before: int, after: int, padding: str = "zeros") -> Tensor:
+    """With so many more pixels at either end of one axis.
+
+    `F.pad` will not do. On MPS it corrupts large tensors of more than four axes, and on CUDA the
+    gradient of its copies does not repeat exactly, or is refused in deterministic mode.
+    """
+    if before == after == 0:
+        return values
+    length = values.shape[axis]
+
+    def margin(count: int, is_before: bool) -> Tensor:
+        shape = list(values.shape)
+        shape[axis] = count
+        if padding == "zeros":
+            return values.new_zeros(shape)
+        if padding == "replicate":
+            return values.narrow(axis, 0 if is_before else length - 1, 1).expand(shape)
+        return values.narrow(axis, 1 if is_before else length - 1 - count, count).flip(axis)
+
+    first = [margin(before, is_before=True)] if before else []
+    last = [margin(after, is_before=False)] if after else []
+    return torch.cat([*first, values, *last], axis)
 
 
 def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
@@ -146,7 +166,7 @@ def centres(values: Tensor, window: Window, shape: Sequence[int]) -> Tensor:
         elif spare[axis]:
             sizes = list(values.shape)
             sizes[axis] = shape[axis]
-            values = F.pad(values.expand(sizes), [0, 0] * (-axis - 1) + [1, 0])
+            values = extended(values.expand(sizes), axis, 1, 0)
     return values
 
 
@@ -155,15 +175,11 @@ def whole_windows(mask: Tensor, window: Window) -> Tensor:
     for axis, size in enumerate(window.sizes(), start=-len(window.taps)):
         if mask.shape[axis] == 1:
             continue
-        length, margin = mask.shape[axis], size // 2
-        if window.padding == "reflect" and size % 2 == 0 and length > margin:
-            # An even window at the border reaches further into the mirror than into the image.
-            before = mask.narrow(axis, 1, margin).flip(axis)
-            after = mask.narrow(axis, length - 1 - margin, margin).flip(axis)
-            mask = torch.cat([before, mask, after], axis)
-        elif window.padding != "valid":
-            # Any other copy's pixel is itself inside each window that sees the copy.
-            mask = F.pad(mask, [0, 0] * (-axis - 1) + [margin] * 2, value=True)
+        margin = size // 2
+        if window.padding == "reflect" and mask.shape[axis] > margin:
+            mask = extended(mask, axis, margin, margin, "reflect")
+        elif window.padding != "valid":  # for a zero, the nearest pixel: its window holds that too
+            mask = extended(mask, axis, margin, margin, "replicate")
         covered = 1
         while covered < size:
             step = min(covered, size - covered)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.compat._leniency import check_axes, constants, ranged
@@ -17,7 +16,7 @@ from mssim_torch.functional.problem import Problem, prepare
 from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.kernels.pyramid import halve_pair
 from mssim_torch.runtime.tensors import working_dtype
-from mssim_torch.window import gaussian_size
+from mssim_torch.window import extended, gaussian_size
 
 _Range = float | tuple[float, float] | None
 
@@ -151,8 +150,9 @@ def _ranged(
 def _reflected(x: Tensor, y: Tensor, options: Options, pads: list[int]) -> Problem:
     if tuple([2 * pad + 1 for pad in pads]) == options.window_size:
         return prepare(x, y, options.but(padding="reflect"))
-    amounts = [pad for pad in reversed(pads) for _ in range(2)]
-    return prepare(F.pad(x, amounts, "reflect"), F.pad(y, amounts, "reflect"), options)
+    for axis, pad in enumerate(pads, start=2):
+        x, y = (extended(images, axis, pad, pad, "reflect") for images in (x, y))
+    return prepare(x, y, options)
 
 
 def _contrast(x: Tensor, y: Tensor, options: Options) -> Tensor:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mssim_torch.compat._leniency import constants, ranged
@@ -17,7 +16,7 @@ from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
-from mssim_torch.window import Window
+from mssim_torch.window import Window, extended
 
 __all__ = ["MS_SSIM", "SSIM", "ms_ssim", "ssim"]
 
@@ -190,10 +189,10 @@ def _similarities(problem: Problem, scales: int) -> Tensor:
     losses = []
     for _ in range(scales - 1):
         losses.append(problem.but(plan=problem.plan.but(luminance=False)).plane_sums().total)
-        amounts = [n for size in reversed(problem.x.shape[2:]) for n in (size % 2, 0)]
-        if any(amounts):
-            dtype = working_dtype(problem.x, problem.y)
-            x, y = (F.pad(images.to(dtype), amounts) for images in (problem.x, problem.y))
-            problem = problem.but(x=x, y=y)
+        for axis, size in enumerate(problem.x.shape[2:], start=2):
+            if size % 2:
+                dtype = working_dtype(problem.x, problem.y)
+                x, y = (extended(each.to(dtype), axis, 1, 0) for each in (problem.x, problem.y))
+                problem = problem.but(x=x, y=y)
         problem = _fitted(problem.shrunk(2), problem.plan.window.taps)
     return 1 - torch.stack([*losses, problem.plane_sums().total])

@@ -11,13 +11,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.runtime import closed_form, modes
 from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
 from mssim_torch.runtime.tensors import ceil_div, constant_tensor
-from mssim_torch.window import Window, rounded_taps
+from mssim_torch.window import Window, extended, rounded_taps
 
 # Above this many vectors a CPU loses more by stacking than it saves in calls.
 _MOST_CONVOLVED_ON_CPU = 2**18
@@ -95,9 +94,7 @@ def _separably(values: Tensor, window: Window, adjoint: bool, convolve: bool) ->
         if convolve and _is_short_enough(values, axis, margin, len(window.taps)):
             values = _correlate_by_convolution(values, taps, axis, margin, len(window.taps))
             continue
-        if margin:
-            values = F.pad(values, [0, 0] * (-axis - 1) + [margin] * 2)
-        values = correlate_by_shifts(values, taps, axis)
+        values = correlate_by_shifts(extended(values, axis, margin, margin), taps, axis)
     return values
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.kernels.pyramid import block_mean
 from mssim_torch.kernels.smoothing import smooth
+from mssim_torch.window import extended
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,10 @@ class Blur:
             return self(images.reshape(1, -1, *images.shape[-2:])).reshape(images.shape)
         if not isinstance(self.kernel, Tensor):
             return smooth(images, self.kernel, "eager")  # a solver differentiates it
-        down, across = (side // 2 for side in self.kernel.shape)
-        padded = F.pad(images, (across, across, down, down), "replicate")
+        for axis, side in enumerate(self.kernel.shape, start=2):
+            images = extended(images, axis, side // 2, side // 2, "replicate")
         weights = self.kernel.to(images).flip(0, 1).expand(images.shape[1], 1, -1, -1)
-        return F.conv2d(padded, weights, groups=images.shape[1])
+        return F.conv2d(images, weights, groups=images.shape[1])
 
 
 @dataclass(frozen=True)

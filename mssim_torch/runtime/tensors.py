@@ -54,6 +54,11 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     return (tensor.to(widest_float(device)) if tensor.dtype == torch.float64 else tensor).to(device)
 
 
+def widest_on(tensor: Tensor, device: torch.device) -> Tensor:
+    """On that device, in the widest float that it has. The tensor's own may have another."""
+    return moved(tensor, device).to(widest_float(device))
+
+
 def spread(leading: Tensor, like: Tensor) -> Tensor:
     """Append axes, so that a value for each image or plane broadcasts to `like`."""
     return leading[(...,) + (None,) * (like.dim() - leading.dim())]

@@ -7,7 +7,6 @@ operation here is a launch on a GPU, hence the fused `addcmul` and `alpha`.
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.kernels.filters import blur_each
@@ -23,7 +22,7 @@ from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.shards import constant_like
 from mssim_torch.runtime.tensors import rebuilt, spread, working_dtype
-from mssim_torch.window import fold, pad
+from mssim_torch.window import extended, fold, pad
 
 
 class _Centred(NamedTuple):
@@ -189,11 +188,9 @@ def finished(result: Result, operands: Operands, plan: Plan) -> Result:
 
 def _add_signs(gradient: Tensor, difference: Tensor, step: float) -> Tensor:
     signs = difference.sign()
-    if gradient.shape != signs.shape:
-        axes = range(signs.dim() - 1, 1, -1)
-        signs = F.pad(
-            signs, [(gradient.shape[a] - signs.shape[a]) // 2 for a in axes for _ in "lr"]
-        )
+    for axis in range(2, signs.dim()):
+        margin = (gradient.shape[axis] - signs.shape[axis]) // 2
+        signs = extended(signs, axis, margin, margin)
     return gradient + step * signs
 
 
