@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mssim_torch.runtime.dispatch import BACKENDS
 from mssim_torch.runtime.modes import constant, is_cheap_to_read
-from mssim_torch.runtime.tensors import widest_float
+from mssim_torch.runtime.tensors import widest_float, widest_on
 
 DataRange = float | Sequence[float] | Tensor | None
 REDUCTIONS = ("mean", "sum", "none")
@@ -257,7 +257,7 @@ def per_image(
         raise ValueError(
             f"{name} must be a number or one per image ({count}), got shape {tuple(values.shape)}"
         )
-    return values.to(widest_float(device)).to(device).reshape(-1).expand(count)
+    return widest_on(values, device).reshape(-1).expand(count)
 
 
 def numbers_or_tensor(name: str, value: object, *, zero: bool = False) -> float | Tensor:

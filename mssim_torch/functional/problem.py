@@ -49,7 +49,8 @@ class Problem(NamedTuple):
     def for_pyramid(self) -> "Problem":
         """This problem in float64, if float32 cannot hold the means of its blocks."""
         unit = self.plan.data_range if self.ranges is None else self.ranges
-        if not means_need_float64(self.x, self.y, self.mask, unit):
+        has_float64 = self.plan.backend != "triton"  # which its interpreter runs on a CPU
+        if not (has_float64 and means_need_float64(self.x, self.y, self.mask, unit)):
             return self
         return self.but(x=self.x.double(), y=self.y.double(), plan=self.plan.but(is_widened=True))
 

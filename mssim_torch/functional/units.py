@@ -9,7 +9,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import can_wait_for, is_variable
-from mssim_torch.runtime.tensors import widest_float
+from mssim_torch.runtime.tensors import widest_float, widest_on
 
 # As shares of the range. Standardised images stay below the first, and those in 0-100 do not.
 # Below the second, SSIM's constants drown the images, and any two score about 1.
@@ -50,7 +50,7 @@ def given_range(data_range: DataRange, input: Tensor, dims: int) -> float | Tens
     if isinstance(data_range, Tensor) and _is_one_per_channel(data_range, input, dims):
         checks.numbers_or_tensor("data_range", data_range)
         ranges = checks.batched(data_range.detach(), dims, input).flatten(1)
-        return ranges.to(widest_float(input.device)).to(input.device).expand(count, -1)
+        return widest_on(ranges, input.device).expand(count, -1)
     _check_not_bounds(data_range, count)
     per_image = checks.per_image("data_range", data_range, count, input.device)
     if isinstance(data_range, Tensor) and not torch.compiler.is_compiling():

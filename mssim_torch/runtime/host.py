@@ -13,23 +13,32 @@ import torch
 from torch import Tensor
 
 from mssim_torch.runtime.keywords import explain_unknown
-from mssim_torch.runtime.tensors import moved, rebuilt
+from mssim_torch.runtime.tensors import has_float64, moved, rebuilt
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
 
 
-def on_cpu_for_numba(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+def on_cpu_for_numba(
+    function: Callable[_Arguments, _Value], is_sparse: bool = False
+) -> Callable[_Arguments, _Value]:
     """For a function with the keyword `backend`, or a method of an object with that attribute.
 
     Every score and restorer comes through here, so this also explains an unknown keyword.
+
+    Args:
+        is_sparse: for the sparse restorers, "auto" does the same on a device without float64, such
+            as MPS. That has some of their operators only from torch 2.10.
     """
 
     @wraps(function)
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Value:
         owner = arguments[0] if arguments else None
         backend = owner.backend if isinstance(owner, torch.nn.Module) else keywords.get("backend")
-        home = _device_of([*arguments, *keywords.values()]) if backend == "numba" else None
+        home = None
+        if backend == "numba" or (is_sparse and backend in (None, "auto")):
+            home = _device_of([*arguments, *keywords.values()])
+            home = None if home and backend != "numba" and has_float64(home) else home
         if home is not None:
             arguments = _converted(arguments, _to_cpu)
             keywords = {name: _converted(value, _to_cpu) for name, value in keywords.items()}  # type: ignore[assignment]
@@ -43,6 +52,10 @@ def on_cpu_for_numba(function: Callable[_Arguments, _Value]) -> Callable[_Argume
         return result if home is None else _converted(result, lambda each: moved(each, home))
 
     return call
+
+
+def on_cpu_if_need_be(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    return on_cpu_for_numba(function, is_sparse=True)
 
 
 def _device_of(values: list[object]) -> torch.device | None:

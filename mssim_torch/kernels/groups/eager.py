@@ -1,6 +1,7 @@
 """The filter in plain torch, for many groups at once."""
 
 import torch
+from torch import Tensor
 
 from mssim_torch.kernels.groups.spec import Operands, Plan, Result, stiffening
 
@@ -31,6 +32,14 @@ def run(operands: Operands, plan: Plan) -> Result:
         estimates = y - (y - y.mean(1, True).lerp(pilot_mean, plan.pilot_share)) @ removal
         weight = 1 / (1 + (1 - removal.diagonal(0, 1, 2)).sum(1, True).clamp_min_(0))
         estimates *= weight[..., None] * taper.flatten().repeat(channels)
-        sums.index_add_(0, places.flatten(), estimates.flatten())
-        weights.index_add_(0, members.flatten(), weight.expand_as(members).flatten())
+        _add_at(sums, places, estimates)
+        _add_at(weights, members, weight.expand_as(members))
     return Result(sums.view_as(noisy), weights.view_as(noisy[0]))
+
+
+def _add_at(totals: Tensor, places: Tensor, values: Tensor) -> None:
+    """In a fixed order. Each of the two ways has one on only one kind of device."""
+    if totals.is_cpu:
+        totals.index_add_(0, places.flatten(), values.flatten())
+    else:  # CUDA sorts the places for this
+        totals.index_put_((places.flatten(),), values.flatten(), accumulate=True)

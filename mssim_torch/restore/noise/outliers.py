@@ -131,6 +131,11 @@ def _rough_sigma(plane: Tensor) -> float:
     return float((upper - lower).abs().median()) / (2 * 0.6745)  # the median of |N(0, 1)|
 
 
+def _medians(rows: Tensor) -> Tensor:
+    """The lower one of each row. CUDA refuses `median` along an axis in deterministic mode."""
+    return rows.sort(1).values[:, (rows.shape[1] - 1) // 2]
+
+
 def _spikes(plane: _Plane, share: float = 1.0) -> Tensor:
     """The places of the bright ones, or of all that reach a `share` of a spike's least height."""
     least = share * max(_SPIKE_SIGMAS * plane.sigma, _SPIKE_SHARE * plane.span)
@@ -148,7 +153,7 @@ def _have_halos(plane: _Plane, places: Tensor) -> Tensor:
     """Whether the pixels on three sides or four stand above those beyond, as around a star."""
     near = plane.around(places)
     far = plane.around(places, reach=2)
-    height = plane.values[places] - far.median(1).values
+    height = plane.values[places] - _medians(far)
     rises = (near - far)[:, :4]
     return (rises > (_HALO * height).clamp(min=1.5 * plane.sigma)[:, None]).sum(1) >= 3
 
@@ -158,7 +163,7 @@ def _are_scattered(places: Tensor, height: int, width: int) -> bool:
     pairs = len(places) * (len(places) - 1) / 2
     pitch = width + 2 * _MARGIN
     for lines, count in ((places // pitch, height), (places % pitch, width)):
-        sharing = torch.bincount(lines).double()
+        sharing = torch.bincount(lines.cpu()).double()
         found = float((sharing * (sharing - 1)).sum()) / 2
         by_chance = pairs / count
         if found > _MOST_CROWDED * by_chance + 3 * math.sqrt(by_chance) + 1:
@@ -234,7 +239,7 @@ def _stuck(plane: _Plane, value: float, is_dense: bool) -> Tensor:
     places = plane.places_of(plane.pixels() >= value)
     around = plane.around(places)
     is_stuck = around >= value
-    level = around.median(1).values
+    level = _medians(around)
     height = value - level
     stands_out = height > (1.5 if is_dense else 2.5) * plane.sigma  # or it may be clipped noise
 
@@ -248,7 +253,7 @@ def _stuck(plane: _Plane, value: float, is_dense: bool) -> Tensor:
     is_larger |= is_near[:, _CORNERS].all(2).any(1)
 
     # A star that is clipped at its peak alone is raised on all four sides.
-    beyond = plane.at(places, _RING).median(1, keepdim=True).values
+    beyond = _medians(plane.at(places, _RING))[:, None]
     rises = (around.where(~is_stuck, level[:, None]) - beyond)[:, :4]
     halo = rises.unflatten(1, (2, 2)).mean(2).amin(1)
     least = (_CLEAR_HALO * (value - beyond[:, 0])).clamp(min=2 * plane.sigma)
@@ -267,7 +272,7 @@ def _replacements(plane: _Plane, places: Tensor) -> Tensor:
     is_outlier[places] = True
     around = plane.around(places)
     is_spoiled = plane._replace(values=is_outlier).around(places)
-    median = around.median(1, keepdim=True).values
+    median = _medians(around)[:, None]
     pairs = around.where(~is_spoiled, median).unflatten(1, (4, 2))
     disagreement = (pairs[..., 0] - pairs[..., 1]).abs() + 3 * plane.sigma + 0.01 * plane.span
     nearness = constant_like((1.0, 1.0, 0.4, 0.4), around)  # diagonals last

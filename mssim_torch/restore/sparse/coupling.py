@@ -1,5 +1,6 @@
 """What upscaling and its training must do alike: resize, turn, and code a patch."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -14,6 +15,16 @@ def shrink(images: Tensor, scale: int) -> Tensor:
     """DH of the paper: bicubic with antialiasing, as super-resolution benchmarks use."""
     size = [side // scale for side in images.shape[2:]]
     return F.interpolate(images, size, mode="bicubic", antialias=True)
+
+
+def shrink_by_products(images: Tensor, scale: int) -> Tensor:
+    """`shrink` with a gradient that repeats exactly. On CUDA, that of `interpolate` does not."""
+
+    def matrix(length: int) -> Tensor:
+        identity = torch.eye(length, dtype=images.dtype, device=images.device)[None, None]
+        return F.interpolate(identity, (length // scale, length), mode="bicubic", antialias=True)
+
+    return matrix(images.shape[2])[0, 0] @ images @ matrix(images.shape[3])[0, 0].T
 
 
 def enlarge(images: Tensor, scale: int) -> Tensor:

@@ -17,7 +17,7 @@ from mssim_torch.restore.scaling import Job, NoiseStd, jobs_of
 from mssim_torch.restore.sparse.rounds import Schedule, alternate
 from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.runtime.errors import warn_the_caller
-from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.host import on_cpu_if_need_be
 
 # Chosen on crops of LIVE's references and of scikit-image's `camera`.
 _ROUNDS = 14
@@ -38,7 +38,7 @@ class _Problem(NamedTuple):
     backend: str
 
 
-@on_cpu_for_numba
+@on_cpu_if_need_be
 @full_precision
 def deblur_sparse(
     image: Tensor,

@@ -23,7 +23,7 @@ from mssim_torch.restore.sparse.online import learn_online
 from mssim_torch.restore.sparse.reconstruct import compromise
 from mssim_torch.restore.sparse.refine import Refiner
 from mssim_torch.restore.tiling import in_tiles
-from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.host import on_cpu_if_need_be
 
 _ATOMS = {2: 256, 3: 216}  # by the number of spatial axes: 16² as in the papers, and 6³
 _MOST_ATOMS = 32  # in a patch's code: half as many as it has pixels
@@ -50,7 +50,7 @@ class Effort(NamedTuple):
     backend: str
 
 
-@on_cpu_for_numba
+@on_cpu_if_need_be
 @full_precision
 def denoise_sparse(
     image: Tensor,

@@ -52,7 +52,7 @@ def _by_coupled_atoms(observed: Tensor, model: Dictionaries, backend: str) -> Te
         return coupling.code(patches, features, low, backend).decode(high).addmm_(patches, linear)
 
     estimate = _with_detail(observed, model.scale, SIDE, CORE, detail)
-    degrade = partial(shrink, scale=model.scale)
+    degrade = partial(coupling.shrink_by_products, scale=model.scale)
     return compromise(estimate, observed, weight=1.0, operator=degrade, steps=2, backend=backend)
 
 

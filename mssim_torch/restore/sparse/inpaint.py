@@ -14,7 +14,7 @@ from mssim_torch.restore.operators import fill_holes
 from mssim_torch.restore.scaling import Job, NoiseStd, jobs_of
 from mssim_torch.restore.sparse.rounds import Schedule, alternate
 from mssim_torch.restore.tiling import in_tiles
-from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.host import on_cpu_if_need_be
 
 # Chosen on crops of LIVE's references and of colour photographs.
 _ROUNDS = 16
@@ -27,7 +27,7 @@ _TILE = 768  # pixels a side, which bounds the memory
 _MARGIN = 32  # by which tiles overlap, so that no seam shows
 
 
-@on_cpu_for_numba
+@on_cpu_if_need_be
 @full_precision
 def inpaint_sparse(
     image: Tensor,

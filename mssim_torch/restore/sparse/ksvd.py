@@ -13,12 +13,12 @@ from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, full_precision
 from mssim_torch.restore.patches import shuffled
 from mssim_torch.restore.sparse.omp import checked_rows, encode, make_rule
-from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.host import on_cpu_if_need_be
 
 _TWINS = 0.99  # the correlation above which two atoms count as one
 
 
-@on_cpu_for_numba
+@on_cpu_if_need_be
 @full_precision
 def ksvd(
     signals: Tensor,

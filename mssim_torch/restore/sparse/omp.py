@@ -7,7 +7,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.kernels.pursuit import Codes, Rule, pursue
 from mssim_torch.restore.images import full_precision
-from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.host import on_cpu_if_need_be
 from mssim_torch.runtime.modes import is_plain, ordinary
 from mssim_torch.runtime.tensors import working_dtype
 
@@ -16,7 +16,7 @@ _PRODUCTS_AT_ONCE = 2**21  # of signals and atoms: 8 MB, which a CPU's last cach
 _PRODUCTS_AT_ONCE_ON_DEVICES = 2**26  # where few launches matter more
 
 
-@on_cpu_for_numba
+@on_cpu_if_need_be
 @full_precision
 def omp(
     signals: Tensor,

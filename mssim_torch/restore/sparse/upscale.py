@@ -18,7 +18,7 @@ from mssim_torch.restore.sparse.dictionary_file import SCALES, Dictionaries
 from mssim_torch.restore.sparse.refine import Pass
 from mssim_torch.restore.sparse.rounds import Schedule, alternate
 from mssim_torch.restore.tiling import in_tiles
-from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.host import on_cpu_if_need_be
 
 _TILE = 192  # pixels a side of the small image, which bounds the memory
 _MARGIN = 12  # by which tiles overlap, so that no seam shows
@@ -38,7 +38,7 @@ def _shipped(scale: int) -> Dictionaries:
         return Dictionaries.load(path)
 
 
-@on_cpu_for_numba
+@on_cpu_if_need_be
 @full_precision
 def upscale_sparse(
     image: Tensor,
