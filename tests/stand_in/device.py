@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from mssim_torch.runtime import dispatch, modes, tensors
 from mssim_torch.runtime.gpu import verify
+from tests.stand_in.rules import Cuda, Mps
 
 # Autograd accepts this device type in every build of torch.
 DEVICE = torch.device("lazy", 0)
@@ -45,15 +46,24 @@ class OnDevice(torch.Tensor):
     def tolist(self):
         return self.cpu().tolist()
 
+    # Torch would make the tensors for these two on the device itself, unseen.
+    def __getitem__(self, index):
+        if isinstance(index, tuple):
+            index = tuple(torch.tensor(i).to(DEVICE) if isinstance(i, list) else i for i in index)
+        return super().__getitem__(index)
+
+    def new_tensor(self, values):
+        return torch.tensor(values, dtype=self.dtype).to(DEVICE)
+
     @classmethod
     def __torch_dispatch__(cls, function, types, arguments, keywords=None):
         raise RuntimeError("the stand-in device is only there within `stand_in`")
 
 
 class _Device(TorchDispatchMode):
-    def __init__(self, has_float64):
+    def __init__(self, rules):
         super().__init__()
-        self.has_float64, self.counts = has_float64, Counts()
+        self.rules, self.counts = rules, Counts()
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         keywords, name = dict(keywords or {}), function.overloadpacket.__name__
@@ -68,11 +78,8 @@ class _Device(TorchDispatchMode):
         held, options = tree_map_only(OnDevice, lambda tensor: tensor.held, (arguments, keywords))
         result = function(*held, **{**options, "device": torch.device("cpu")} if asked else options)
         made = [leaf for leaf in tree_leaves(result) if torch.is_tensor(leaf)]
-        if to_device and not self.has_float64 and any(t.dtype == torch.float64 for t in made):
-            raise TypeError(f"{name} makes a float64 tensor, which this device does not have")
-
-        if "convolution" in name and not self.has_float64 and max(made[0].shape) > 2**16:
-            raise NotImplementedError("Output channels > 65536 not supported at the MPS device.")
+        if to_device:
+            self.rules.check(function, held, made)
 
         from_host = any(t.dim() > 0 or "copy" in name for t in given if not isinstance(t, OnDevice))
         if from_host and to_device and "copy" not in name and "index" not in name:
@@ -89,13 +96,14 @@ class _Device(TorchDispatchMode):
 
 
 @contextlib.contextmanager
-def stand_in(triton, zeroed=False):
+def stand_in(triton, zeroed=False, rules=None):
     """A device like CUDA's, on which Triton's launches are counted and not run; or like MPS.
 
     It yields a function that gives the `Counts` of a call. With `zeroed`, the kernels' outputs
-    hold zeros, so that torch can use them as indices.
+    hold zeros, so that torch can use them as indices. `rules` are another device's.
     """
-    device = _Device(has_float64=triton)
+    rules = rules or (Cuda() if triton else Mps())
+    device = _Device(rules)
 
     def count(call):
         device.counts = Counts()
@@ -108,13 +116,17 @@ def stand_in(triton, zeroed=False):
 
     with contextlib.ExitStack() as stack:
         # The package must take the stand-in for a real device, and not for a tracer.
-        changes = [(modes, "has_memory", lambda _: True), (modes, "is_watched", lambda: False)]
+        changes = [
+            (modes, "has_memory", lambda _: True),
+            (modes, "is_watched", modes.is_transformed),
+        ]
         changes += [(modes, "_REAL", (*modes._REAL, OnDevice))]
+        if rules.has_float64:
+            changes += [(tensors, "_WITH_FLOAT64", ("cpu", DEVICE.type))]
         if triton:
             from mssim_torch.runtime.gpu import launch
 
             changes += [
-                (tensors, "_WITH_FLOAT64", ("cpu", DEVICE.type)),
                 (dispatch, "usual_backend", lambda _: "triton"),
                 (verify, "can_run_on", lambda _: True),
                 (verify, "on_first_use", lambda *_: None),
