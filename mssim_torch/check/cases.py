@@ -178,6 +178,7 @@ def _further_losses() -> dict[str, Case]:
     return {
         "1080p": _loss(m.L1SSIMLoss, _pair(1, 1, 1080, 1920), padding="zeros"),
         "many small images": _loss(m.SSIMLoss, _pair(1700, 3, 13, 14)),
+        "large slices": _loss(m.SSIMLoss, _pair(1, 1, 12, 270, 270), padding="replicate"),
         "transposed": _loss(m.SSIMLoss, _each(lambda image: image.mT, _pair(2, 1, 131, 67))),
         "strided": _loss(m.SSIMLoss, every_other),
         "five scales": _loss(m.MSSSIMLoss, _pair(2, 3, 181, 203)),
@@ -204,9 +205,12 @@ def _restorers() -> dict[str, Case]:
     square = noisy[0, 0, :18, :18]
     square = (square + square.T) / 2
     volume = ((square[None] + square[:, None] + square[..., None]) / 3)[None, None]
+    large = scenes.ordinary((1, 1, 96, 128)).x
+    with_hot_pixels = large.masked_fill(uniform(large.shape, seed=2) < 0.005, 2.0)
     cases = {
         "denoise_tv": _of_one(restore.denoise_tv, noisy, noise_std=0.05),
         "denoise_tv, blind": _of_one(restore.denoise_tv, noisy),
+        "denoise_tv, blind, hot pixels": _of_one(restore.denoise_tv, with_hot_pixels),
         "restore_tv, blurred": _of_one(
             _restored, noisy, alpha=0.05, operator=restore.Blur(1.0), max_iterations=10
         ),

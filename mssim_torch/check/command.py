@@ -5,12 +5,13 @@ import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import torch
 
 from mssim_torch.check import accuracy, speed, system, trials
-from mssim_torch.check.report import Findings, markdown
+from mssim_torch.check.report import Findings, markdown, quoted
 from mssim_torch.runtime.devices import available_devices, choose_device
 
 _CACHES = ("NUMBA_CACHE_DIR", "TRITON_CACHE_DIR")
@@ -37,28 +38,40 @@ def device_for(name: str | None) -> torch.device:
 
 
 def run(device: torch.device) -> int:
-    """Print the report. The exit status is 1 if anything failed."""
-    with _empty_caches(), _current(device):
-        backends = system.backends_for(device)
-        parts = [
-            system.describe(device),
-            accuracy.check(device, backends),
-            trials.check(device),
-            speed.measure(device, backends),
-        ]
+    """Print the report, each part as it is known. The exit status is 1 if anything failed.
+
+    After an illegal address every later call to CUDA raises, and the report matters most then.
+    """
     if hasattr(sys.stdout, "reconfigure"):  # a redirected output on Windows cannot hold every sign
         sys.stdout.reconfigure(errors="backslashreplace")
-    print(_report(device, parts))
-    return 1 if any(part.failures for part in parts) else 0
+    print(f"# mssim_torch on {device}", end="\n\n", flush=True)
+    failures = []
+    with _empty_caches():
+        backends = system.backends_for(device)
+        parts: dict[str, Callable[[], Findings]] = {
+            "the system": partial(system.describe, device),
+            "the errors": partial(accuracy.check, device, backends),
+            "the trials": partial(trials.check, device),
+            "the speed": partial(speed.measure, device, backends),
+        }
+        for name, find in parts.items():
+            findings = _found(name, find, device)
+            for paragraph in [*map(markdown, findings.tables), *findings.notes]:
+                print(paragraph, end="\n\n", flush=True)
+            failures += [f"- {failure}" for failure in findings.failures]
+    print("\n".join(["**Failed:**\n", *failures]) if failures else "**Everything passed.**")
+    return 1 if failures else 0
 
 
-def _report(device: torch.device, parts: list[Findings]) -> str:
-    failures = [f"- {failure}" for part in parts for failure in part.failures]
-    verdict = "\n".join(["**Failed:**\n", *failures]) if failures else "**Everything passed.**"
-    paragraphs = [f"# mssim_torch on {device}", verdict]
-    for part in parts:
-        paragraphs += [*map(markdown, part.tables), *part.notes]
-    return "\n\n".join(paragraphs)
+def _found(name: str, find: Callable[[], Findings], device: torch.device) -> Findings:
+    """What a part found, even if the device fails as it is made current, or is left."""
+    findings = Findings([])
+    try:
+        with _current(device):
+            findings = find()
+    except Exception as error:  # whatever it is, it belongs in the report
+        findings.failures.append(f"checking {name} ended with {quoted(error)}")
+    return findings
 
 
 def _current(device: torch.device) -> contextlib.AbstractContextManager[object]:

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 from mssim_torch.check import accuracy, cases, command, speed, trials
 from mssim_torch.check.report import quoted
 from mssim_torch.kernels.ssim import cpu
 from tests.conftest import ROOT
-from tests.stand_in.device import DEVICE, stand_in
+from tests.stand_in.device import DEVICE, OnDevice, stand_in
 
 CPU = torch.device("cpu")
 
@@ -31,7 +32,8 @@ def brief(monkeypatch):
 
 def test_the_report(brief, mssim):
     result = mssim("check", "--device", "cpu")
-    assert result.stdout.startswith("# mssim_torch on cpu\n\n**Everything passed.**")
+    assert result.stdout.startswith("# mssim_torch on cpu\n\n## System")
+    assert result.stdout.endswith("**Everything passed.**\n")
     for part in (
         torch.__version__.partition("+")[0],
         "| weber | ",
@@ -63,6 +65,33 @@ def test_a_kernel_that_is_wrong_on_purpose(brief, monkeypatch, capsys, fault):
     assert "**Failed:**\n\n- step, on numba: " in report
     assert report.count("\n- ") == 1
     assert "kernel.so" not in report
+
+
+def test_a_device_that_breaks_for_good_still_gets_a_report(brief, monkeypatch, capsys):
+    """As CUDA does after an illegal address."""
+    launched, printed_by_then = [], []
+
+    class Broken(TorchFunctionMode):
+        def __torch_function__(self, function, _, arguments=(), keywords=None):
+            if launched and any(isinstance(each, OnDevice) for each in arguments):
+                raise RuntimeError("CUDA error: an illegal memory access was encountered")
+            return function(*arguments, **keywords or {})
+
+    def fatal(*arguments):
+        printed_by_then.append(capsys.readouterr().out)
+        launched.append(True)
+        return outcome(*arguments)
+
+    outcome = accuracy.outcome
+    monkeypatch.setattr(accuracy, "outcome", fatal)
+    monkeypatch.setattr("mssim_torch.check.scenes.ordinary", lambda _: 1 / 0)
+    with stand_in(triton=False), Broken():
+        assert command.run(DEVICE) == 1
+    report = "".join(printed_by_then) + capsys.readouterr().out
+    assert "## System" in printed_by_then[0]
+    assert "| step | **failed** | **failed** |" in report
+    assert "- step, on eager: `RuntimeError: CUDA error: an illegal memory access" in report
+    assert "- checking the speed ended with" in report
 
 
 @pytest.mark.parametrize(
