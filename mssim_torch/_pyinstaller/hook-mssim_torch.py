@@ -1,8 +1,10 @@
 """What PyInstaller cannot see by reading the package's imports."""
 
+import contextlib
+from importlib.metadata import PackageNotFoundError
 from pathlib import Path
 
-from PyInstaller.utils.hooks import collect_data_files
+from PyInstaller.utils.hooks import collect_data_files, copy_metadata
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -17,5 +19,9 @@ hiddenimports = [_module_name(path) for path in (_PACKAGE / "kernels").rglob("*.
 hiddenimports.append("mssim_torch.compat._torchmetrics_classes")
 # The upscaler's dictionaries, and the weights of the denoisers' networks.
 datas = collect_data_files("mssim_torch", includes=["**/*.npz"])
+# Triton finds its backends by the entry points in its own metadata, under any of its names.
+for _name in ("triton", "triton-windows", "triton-rocm", "pytorch-triton-rocm"):
+    with contextlib.suppress(PackageNotFoundError):
+        datas += copy_metadata(_name)
 # Triton compiles from the source text, and the CPU kernels' cache is named after it.
 module_collection_mode = "pyz+py"

@@ -1,5 +1,6 @@
 """The hook that PyInstaller runs. A whole build would copy gigabytes of torch."""
 
+import re
 import runpy
 from importlib import metadata
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from mssim_torch.runtime.dispatch import Operation
+from tests.triton_version import HAS_TRITON
 
 
 def test_the_hook_names_every_kernel_and_the_dictionaries():
@@ -18,3 +20,5 @@ def test_the_hook_names_every_kernel_and_the_dictionaries():
         forms = Operation(f"mssim_torch.kernels.{operation}", print, ("numba", "triton"))._modules
         assert set(forms.values()) <= set(hook["hiddenimports"])
     assert {Path(source).name for source, _ in hook["datas"]} >= {"x2.npz", "x3.npz", "x4.npz"}
+    if HAS_TRITON:
+        assert any(re.match(r"triton.*dist-info", target) for _, target in hook["datas"])
