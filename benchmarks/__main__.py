@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import json
+import sys
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -71,6 +72,7 @@ def main() -> None:
         parser.error(f"the suites for {arguments.device} are {offered}, got {sorted(unknown)}")
     if arguments.device == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU, and torch sees none")
+    sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows lacks some signs
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name in arguments.suites or offered:
         suite = importlib.import_module(f"benchmarks.{name}")

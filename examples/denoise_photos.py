@@ -43,6 +43,7 @@ def main() -> int:
     parser.add_argument("--best", action="store_true", help="better, and ten times as slow")
     arguments = parser.parse_args()
 
+    sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows has no σ
     status = 0
     for source in arguments.photos:
         target = arguments.output / f"{source.stem}.png"

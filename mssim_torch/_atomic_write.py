@@ -3,7 +3,11 @@
 import errno
 import os
 import secrets
+import time
 from pathlib import Path
+
+_IS_WINDOWS = os.name == "nt"
+_PAUSES = (0.05, 0.1, 0.2, 0.4)  # seconds; a virus scanner or an indexer soon lets go of a file
 
 
 def write_atomically(path: Path, content: bytes, overwrite: bool) -> None:
@@ -25,11 +29,28 @@ def write_atomically(path: Path, content: bytes, overwrite: bool) -> None:
             except OSError:  # or the file system has no links
                 if os.path.lexists(path):
                     raise FileExistsError(errno.EEXIST, "already exists", str(path)) from None
-        elif path.is_file():
+        elif path.is_file() and not _IS_WINDOWS:  # where a read-only draft could not be removed
             draft.chmod(path.stat().st_mode)
-        draft.replace(path)
+        _replace(draft, path)
     except OSError as error:
         error.filename = str(path)
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while any process has the file open."""
+    for pause in _PAUSES if _IS_WINDOWS else ():
+        try:
+            draft.replace(path)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    try:
+        draft.replace(path)
+    except PermissionError:
+        if not (_IS_WINDOWS and path.is_file()):
+            raise
+        reason = "is open in another program, or read-only: close it, or choose another name"
+        raise PermissionError(errno.EACCES, reason) from None

@@ -1,7 +1,6 @@
 """The list of commands, and what they do with an error."""
 
 import logging
-import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Annotated, Any
@@ -44,8 +43,6 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         for decoder in ("tifffile", "imagecodecs", "PIL"):  # their errors arrive as exceptions too
             logging.getLogger(decoder).setLevel(logging.CRITICAL)
-        if hasattr(sys.stdout, "reconfigure"):
-            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             command(**arguments)
         except BrokenPipeError:

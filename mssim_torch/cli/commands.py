@@ -130,7 +130,7 @@ def deblur(
     input: Input,
     output: Output,
     sigma: Annotated[
-        float | None, Option(max=50, help="A Gaussian blur's σ, in pixels; 1.5 by default.")
+        float | None, Option(max=50, help="A Gaussian's sigma, in pixels; 1.5 by default.")
     ] = None,
     kernel: Annotated[
         Path | None, Option(help="Any other blur: an image or .npy of one bright point under it.")

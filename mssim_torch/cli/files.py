@@ -1,7 +1,7 @@
 """Take a file or a folder through a restorer, frame by frame."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,6 +33,7 @@ class Job(NamedTuple):
     source: Path
     target: Path
     spare: Path | None = None  # the TIFF that is written if the target's format will not do
+    twins: tuple[Path, ...] = ()  # earlier jobs' files whose names differ only in case or accents
 
 
 class Treatment(NamedTuple):
@@ -100,7 +101,7 @@ class Files:
         advance: Advance,
     ) -> text.Row:
         """Read, restore and write one file. Whatever can be checked is checked first."""
-        source, target, spare = job
+        source, target, spare, _ = job
         scale = treatment.scale
         paths.check_free(target, self.overwrite)
         picture = paths.opened(source, self.data_range, treatment.holes, treatment.volume)
@@ -129,6 +130,7 @@ class Files:
         return {"input": str(source), "output": str(target), **scores}
 
     def _is_done(self, job: Job) -> bool:
+        _check_twins(job)
         done = [path for path in (job.target, job.spare) if path and os.path.isfile(path)]
         if is_done := self.skip_existing and bool(done):
             text.note(done[0], "exists, and is skipped")
@@ -154,15 +156,26 @@ class Files:
         jobs = [self._job(source) for source in listing.images]
         targets = Counter(folded(job.target) for job in jobs)
         spares = Counter(folded(job.spare) for job in jobs if job.spare)
+        earlier = defaultdict[str, list[Path]](list)
 
         def checked(job: Job) -> Job | FileError:
-            source, target, spare = job
+            source, target, spare, _ = job
             if targets[folded(target)] > 1 and suffix_of(source) != suffix_of(target):
                 problem = f"would be written to {target}, as another file would: rename one"
                 return FileError(source, problem)
+            job = job._replace(twins=tuple(earlier[folded(target)]))
+            earlier[folded(target)].append(target)
             return job._replace(spare=None) if spare and spares[folded(spare)] > 1 else job
 
         return [*map(checked, jobs), *listing.unreadable]
+
+
+def _check_twins(job: Job) -> None:
+    """Where two names are one file, a result must neither replace another nor pass for it."""
+    for twin in job.twins:
+        if job.target.exists() and twin.exists() and job.target.samefile(twin):
+            problem = f"would be written to {job.target}, which is also {twin} here: rename one"
+            raise FileError(job.source, problem)
 
 
 def _restored(

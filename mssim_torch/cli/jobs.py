@@ -28,8 +28,10 @@ def _rank() -> tuple[int, int]:
 def progress_bar(title: str) -> Iterator[Callable[[float, float], None]]:
     """Yields a function of (done, total). It shows only on a terminal, and on the first rank."""
     console = rich.console.Console(stderr=True, markup=False, emoji=False, highlight=False)
-    hidden = not console.is_terminal or _rank()[0] > 0
-    with rich.progress.Progress(console=console, transient=True, disable=hidden) as bar:
+    if not console.is_terminal or _rank()[0] > 0:  # an older Rich prints a line even if disabled
+        yield lambda done, total: None
+        return
+    with rich.progress.Progress(console=console, transient=True) as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 

@@ -45,6 +45,8 @@ def output_format(as_json: bool, as_csv: bool) -> str:
 
 
 def print_rows(rows: Sequence[Row], columns: Sequence[str], form: str) -> None:
+    if form != "table" and hasattr(sys.stdout, "reconfigure"):  # programs read these
+        sys.stdout.reconfigure(encoding="utf-8")
     if form == "json":
         finite = [{name: _json_value(row[name]) for name in columns} for row in rows]
         print(json.dumps(finite, indent=1, allow_nan=False))

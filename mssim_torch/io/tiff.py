@@ -23,6 +23,7 @@ _TEXT_TAGS = (269, 271, 272, 285, 306, 315, 33432)
 _UNKEPT_TAGS = {34665: "EXIF", 34853: "GPS position", 33723: "IPTC", 34377: "Photoshop's data"}
 _XMP = 700
 _JPEG = 7
+_FAX = (2, 3, 4)  # compressions that imagecodecs has only in releases for Python 3.11 and later
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
 _SERIES = "R"  # the axis along which an OME-TIFF's series are stacked
 
@@ -40,8 +41,15 @@ def decode(path: Path) -> Picture:
         kept = _metadata(file, main)
         if others := sum(not page.is_reduced for page in images if _kind(page) != _kind(main)):
             kept["notes"] = (f"{others} of its pages are of another size or kind, and left out",)
-        if _colour_model(main) not in ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE"):
+        is_plain = _colour_model(main) in ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE")
+        if not is_plain or (main.compression in _FAX and not main.is_subifd):
             return _by_pillow(path, alike, kept)
+        if main.compression not in tifffile.TIFF.DECOMPRESSORS:
+            name = getattr(main.compression, "name", main.compression)
+            raise RefusedError(
+                f"is compressed by {name}, which the installed imagecodecs cannot decode: "
+                "upgrade that, or save it with another compression"
+            )
         array, axes = _ome_series(file, alike, kept) if file.is_ome else _stored(file, alike)
         pixels, has_alpha = _shown(decoding.as_frames(array, axes), main)
         masks = [page for page in pages if page.is_mask and page.shape == pixels.shape[1:3]]
@@ -139,10 +147,11 @@ def _with_mask(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def _by_pillow(path: Path, pages: list[tifffile.TiffPage], kept: dict[str, Any]) -> Picture:
-    """CMYK, Lab and YCbCr, which it converts and turns upright."""
+    """Faxes, CMYK, Lab and YCbCr, which it converts and turns upright."""
     main = pages[0]
     model = _colour_model(pages[0])
-    if model not in ("SEPARATED", "CIELAB", "YCBCR") or main.is_subifd or main.bitspersample != 8:
+    is_converted = model in ("SEPARATED", "CIELAB", "YCBCR") and main.bitspersample == 8
+    if not (is_converted or main.compression in _FAX) or main.is_subifd:
         raise RefusedError(
             f"holds {main.bitspersample}-bit {model} pixels, which cannot be read: "
             "export it as grey or RGB"

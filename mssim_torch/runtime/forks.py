@@ -13,6 +13,8 @@ _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
 
 
 def _was_forked_before_import() -> bool:
+    if not hasattr(os, "fork"):
+        return False
     try:
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
     except (OSError, ValueError, IndexError):

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -77,19 +78,30 @@ def test_folders_with_strays_and_bad_files(mssim):
     result = mssim("compare", "a", "b", "--csv", status=1)
     rows = list(csv.DictReader(result.stdout.splitlines()))
     assert [float(row["ssim"]) for row in rows] == pytest.approx([scores(NOISY)[0]] * 2, abs=1e-5)
-    assert [line.split()[1] for line in result.stderr.splitlines()] == [
+    assert [line.split()[1].replace(os.sep, "/") for line in result.stderr.splitlines()] == [
         "b:",
         "b/bad.png:",
         "a/alone.png:",
     ]
 
 
-def test_names_stay_text(mssim):
-    name = "=cmd[red]\x1b[2J\n,x.png"
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        pytest.param(
+            "=cmd[red]\x1b[2J\n,x.png",
+            r"=cmd[red]\x1b[2J\n,x.png",
+            marks=pytest.mark.skipif(os.name == "nt", reason="Windows has no such file names"),
+        ),
+        ("=cmd[red]\x9b2J\u2028,x.png", r"=cmd[red]\x9b2J\u2028,x.png"),
+    ],
+    ids=["ascii", "unicode"],
+)
+def test_names_stay_text(mssim, name, shown):
     save(name, CLEAN)
     table, sheet = (mssim("compare", name, name, *flags).stdout for flags in ([], ["--csv"]))
-    assert r"=cmd[red]\x1b[2J\n,x.png" in table
-    assert list(csv.reader(sheet.splitlines()))[1][0] == r"'=cmd[red]\x1b[2J\n,x.png"
+    assert shown in table
+    assert list(csv.reader(sheet.splitlines()))[1][0] == f"'{shown}"
     assert json.loads(mssim("compare", name, name, "--json").stdout)[0]["reference"] == name
 
 

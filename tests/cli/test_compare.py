@@ -1,5 +1,6 @@
 """What `mssim compare` makes of odd files, and its options."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
@@ -130,8 +131,11 @@ def test_one_reference_and_a_threshold(mssim):
 def test_linked_and_unreadable_folders(mssim, monkeypatch):
     save("elsewhere/a.png", NOISY)
     save("all/locked/b.png", NOISY)
-    os.symlink("../elsewhere", "all/linked")
-    os.symlink("../all", "elsewhere/back")
+    with contextlib.suppress(OSError):
+        os.symlink("../elsewhere", "all/linked", target_is_directory=True)
+        os.symlink("../all", "elsewhere/back", target_is_directory=True)
+    if not os.path.isdir("all/linked"):
+        pytest.skip("Windows has symbolic links only in developer mode, and Wine has none")
     entries = Path.iterdir
 
     def guarded(path):  # permissions would not stop a superuser

@@ -206,7 +206,7 @@ def test_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without a signal")
 def test_termination_leaves_no_draft(tmp_path):
     script = """
 import os, signal

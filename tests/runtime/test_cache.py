@@ -16,9 +16,12 @@ assert abs(mssim_torch.ssim(*[t.float() for t in pattern()], backend="numba") - 
 NEVER_COMPILE = "from numba.core.ccallback import CFunc; CFunc._compile_uncached = None\n"
 # Permissions would not stop root.
 READ_ONLY = """
-import tempfile
-def refuse(*_, **__): raise PermissionError
-tempfile.TemporaryFile = refuse
+import pathlib
+real_open = pathlib.Path.open
+def refuse(path, mode="r", *rest, **options):
+    if "x" in mode: raise PermissionError
+    return real_open(path, mode, *rest, **options)
+pathlib.Path.open = refuse
 """
 SMALL_FILES = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2**14, 2**14))\n"
 
@@ -71,3 +74,24 @@ assert ".zip" in restore.__file__
 assert restore.upscale_sparse(torch.ones(4, 4), 2, backend="numba").allclose(torch.ones(8, 8))
 """
     python("-c", script, XDG_CACHE_HOME=str(tmp_path))
+
+
+def test_spawned_workers_compile_at_once_into_a_folder_with_any_letters(python, tmp_path):
+    folder = tmp_path / "Jürgen Ødegård 山田"
+    folder.mkdir()
+    script = """
+import torch, mssim_torch
+from tests.reference import pattern
+
+def score(_):
+    return mssim_torch.ssim(*[t.float() for t in pattern()], backend="numba")
+
+if __name__ == "__main__":
+    options = {"num_workers": 3, "multiprocessing_context": "spawn", "collate_fn": score}
+    assert all(abs(s - 0.89599285) < 1e-6 for s in torch.utils.data.DataLoader(range(3), **options))
+"""
+    (folder / "train.py").write_text(script)
+    variables = {"NUMBA_CACHE_DIR": str(folder), "PYTHONPATH": str(ROOT)}
+    assert "slower eager" not in python(folder / "train.py", **variables).stderr
+    python("-c", NEVER_COMPILE + SCORE, **variables)
+    assert {path.suffix for path in (folder / "mssim_torch").iterdir()} == {".nbc"}

@@ -79,7 +79,11 @@ def test_other_operations_are_checked_too(first_use, monkeypatch, make):
     [
         (lambda patch: patch.setitem(sys.modules, "triton", None), "pip install triton"),
         (lambda patch: patch.setattr("triton.__version__", "3.2.0"), "upgrade to torch 2.8"),
-        (lambda patch: patch.setattr(shutil, "which", lambda _: None), "install gcc or clang"),
+        pytest.param(
+            lambda patch: patch.setattr(shutil, "which", lambda _: None),
+            "install gcc or clang",
+            marks=pytest.mark.skipif(sys.platform == "win32", reason="Triton brings its own there"),
+        ),
         (lambda patch: patch.setattr(sysconfig, "get_path", lambda _: "nowhere"), "python3-dev"),
     ],
 )

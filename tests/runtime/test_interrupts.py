@@ -11,9 +11,10 @@ import torch
 from mssim_torch import ssim
 from mssim_torch.runtime.cpu import pool, threads
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sends signals")
+on_posix = pytest.mark.skipif(os.name != "posix", reason="Windows lacks these signals")
 
 
+@on_posix
 def test_an_interrupt_is_raised_only_after_every_worker_has_ended(request):
     started, ended = threading.Event(), []
 
@@ -83,6 +84,7 @@ assert mssim_torch.weber_distance(x, x, backend="numba") == 0
 
 
 @pytest.mark.slow
+@on_posix
 def test_handlers_installed_from_c_survive_compiling_and_saving(python, tmp_path):
     script = """
 import faulthandler, signal, sys, torch, mssim_torch

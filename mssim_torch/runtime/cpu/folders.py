@@ -4,7 +4,7 @@ Numba passes over a folder that it cannot write to. Here such a folder is still 
 that was warmed while an image was built serves a locked container.
 """
 
-import tempfile
+import secrets
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -47,9 +47,12 @@ def _candidates() -> list[Path]:
 
 
 def _is_writable(folder: Path) -> bool:
+    """Not by `tempfile`: on Windows it takes a refusal for a name in use, and tries 2³¹ others."""
+    trial = folder / f".trial-{secrets.token_hex(8)}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        trial.open("xb").close()
+        trial.unlink()
     except OSError:
         return False
     return True
