@@ -13,11 +13,9 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        os: [ubuntu-latest, macos-latest, windows-latest] # macOS runners are ARM
+        os: [ubuntu-latest, macos-15, windows-latest] # that macOS runner is ARM, with MPS
     runs-on: ${{ matrix.os }}
-    timeout-minutes: 45
-    env:
-      PYTHONUTF8: "1" # the tests print σ and ×, which Windows' code page lacks
+    timeout-minutes: 75
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -26,3 +24,13 @@ jobs:
           cache: pip
       - run: python -m pip install -e ".[dev]"
       - run: python -m pytest -n 2
+      - name: Check the device
+        if: ${{ !cancelled() && runner.os != 'Linux' }}
+        shell: bash
+        run: python -m mssim_torch.check | tee report.md
+      - name: Keep the report
+        if: ${{ !cancelled() && runner.os != 'Linux' }}
+        uses: actions/upload-artifact@v4
+        with:
+          name: check-${{ matrix.os }}
+          path: report.md
