@@ -49,8 +49,6 @@ class _Request(NamedTuple):
 
 
 def loss_of(problem: Problem, objective: Objective) -> Loss:
-    if _is_one_pass(problem, objective):
-        return Loss(prepared_loss(problem, objective).result(), None)
     return Loss(*_evaluate(_request(problem, objective), problem))
 
 

@@ -4,7 +4,10 @@ Each takes `put`, which moves a tensor to the device under test, and gives tenso
 the rare branches too: holes, fill, hot pixels, highlights, tiles, uneven volumes and empty batches.
 """
 
+import copy
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -141,6 +144,7 @@ def modules_with_their_own_tensors(put):
         yield m.WeberRatioLoss(data_range=place(RANGES))(x, y)
     yield m.SSIMLoss(data_range=[1, 2], weight=WEIGHT.clone().requires_grad_())(x, y).detach()
     yield m.SSIMLoss(data_range=RANGES[0].numpy())(x, y)
+    yield copy.deepcopy(m.SSIMLoss(weight=put(WEIGHT)))(x, y)
     yield metrics.SSIMCos()(x, y, put(MASK), put(WEIGHT))
     yield metrics.MSSSIM(scale_weights=put(TWO), window_size=5, per_channel=True)(x, y)
     yield metrics.WeberDistance(data_range=put(RANGES))(x, y, put(MASK))
@@ -264,6 +268,8 @@ def noise_estimates(put):
     yield from model_fields(restore.estimate_noise_model(put(noisy(1, 9, 5))))
     yield restore.estimate_noise(put(noisy(1, 1, 9, 12, 14)))
     yield restore.estimate_noise(put(torch.ones(12, 12)))
+    colours = photograph("coffee")[..., 100:196, 200:296]
+    yield from model_fields(restore.estimate_noise_model(put(colours + noisy(3, 96, 96) / 2)))
     own = noise_model()
     yield restore.NoiseModel(
         *[put(each.float()) for each in model_fields(own)[:2]], own.spectrum
@@ -285,6 +291,8 @@ def total_variation_denoising(put):
     yield restore.TVDenoiser(strength=put(RANGES), data_range=put(RANGES))(image, put(RANGES / 20))
     for odd in (spoiled(0.01), speckled(), with_a_glint(), 900 * noisy(20, 20), image[:0].cpu()):
         yield denoise(put(odd))
+    yield denoise(put(noisy(1, 1, 96, 96).repeat(1, 3, 1, 1)))  # grey, stored as colour
+    yield denoise(image, noise_std=put(tensor(0.05, 0, 0.02)))
     yield denoise(put((200 * noisy(20, 20)).clamp(0, 255).byte())) / 255
     volume = noisy(1, 1, 9, 40, 40)
     for each in (
@@ -304,7 +312,7 @@ def total_variation_restoring(put):
     for options in (
         {"alpha": put(RANGES / 20), "operator": blur, "data_range": put(BY_CHANNEL)},
         {"alpha": 0.05, "operator": restore.Blur(1.0), "fidelity": "l2", "initial": image},
-        {"alpha": 0.05, "method": "flow"},
+        {"alpha": 0.05, "method": "flow", "progress": lambda *_: None},
         {"alpha": 0.05, "mask": put(HOLES)},
         {"alpha": 0.05, "tolerance": 1.0, "max_iterations": 7},
         {"noise_std": put(RANGES / 20), "operator": blur, "data_range": put(RANGES)},
@@ -341,8 +349,8 @@ def sparse_restoring(put, backend):
     yield restore.deblur_sparse(image, put(KERNEL), **given)
     yield restore.deblur_sparse(put(with_a_glint()), restore.Blur(put(KERNEL)), backend=backend)
     yield restore.inpaint_sparse(image, put(HOLES[:16, :18]), **given)
-    yield restore.inpaint_sparse(image, put(HOLES[:16, :18]), backend=backend)
-    yield restore.inpaint_sparse(image, image < 9, backend=backend)
+    for known in (put(HOLES[:16, :18]), image < 9):
+        yield restore.inpaint_sparse(image, known, backend=backend, progress=lambda *_: None)
     yield restore.upscale_sparse(image, 2, progress=lambda *_: None, **given)
     for channels in (2, 3):
         yield restore.upscale_sparse(put(noisy(channels, 8, 9)), 3, backend=backend)
@@ -355,11 +363,16 @@ def dictionaries(put, backend):
     signals, atoms = put(normal((60, 16), seed=0)), put(normal((24, 16), seed=1))
     for options in ({"max_atoms": 3}, {"criterion": "ssim", "noise_std": 0.5}, {"tolerance": 9}):
         yield restore.omp(signals, atoms, backend=backend, **options)
-    yield restore.ksvd(signals[:12], 16, iterations=1, backend=backend).abs().sum(1) > 0
+    for size in (16, 15):  # squares, and not
+        learnt = restore.ksvd(signals[:12, :size], 16, iterations=1, backend=backend)
+        yield learnt.abs().sum(1) > 0
     sharp = [put(photograph("camera")[0, :, 100:148, 200:248])]
     trained = restore.train_dictionaries(sharp, 2, atoms=4, patches=300, iterations=1)
     matrices = trained.features, trained.low, trained.high, trained.linear, trained.regressions
     on_the_device = restore.Dictionaries(2, *map(put, matrices))
+    with tempfile.TemporaryDirectory() as folder:
+        on_the_device.save(Path(folder, "own.npz"))
+        yield restore.Dictionaries.load(Path(folder, "own.npz")).low.abs().sum(1) > 0
     yield restore.upscale_sparse(
         sharp[0][:, :8, :8], 2, dictionaries=on_the_device, backend=backend
     )

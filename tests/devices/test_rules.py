@@ -95,8 +95,44 @@ def test_every_public_name_is_called():
         assert set(importlib.import_module(module).__all__) - WITHOUT_TENSORS <= words
 
 
-# Statements that the calls do not reach, by their function, with the reason why no device can.
-OFF_THE_DEVICE = {}
+# Functions with statements that the calls do not reach, by the reason why no device meets those.
+OFF_THE_DEVICE = {
+    "they are for tensors on the CPU": (
+        "omp._zeros",
+        "online.learn_online",
+        "precision.means_need_float64",
+        "precision.sample",
+        "problem._warn_if_one_per_image",
+        "problem.for_pyramid",
+    ),
+    "they run at import": ("images.full_precision", "shortcuts.with_shortcuts"),
+    "they only word an error or a warning": (
+        "memory._own_unless_given",
+        "multiscale._check_depth",
+        "problem._check_size",
+        "units._check_not_bounds",
+        "units.look_at",
+    ),
+    "they handle numbers, or NumPy's arrays": (
+        "checks.is_sequence",
+        "colour.luma",
+        "convolution._as_tensor",
+        "options._make_plan",
+        "options.plan_for",
+        "whitening._stabilisers",
+    ),
+    "only torch.compile takes them": ("units.given_range",),
+    "the stand-in's tensors cannot be of a user's subclass": ("images.like_original",),
+    "they need a kernel, or CUDA's own autocast": ("images.run", "shortcuts.call"),
+}
+EXCUSED = {name for names in OFF_THE_DEVICE.values() for name in names}
+
+
+def does_nothing_to_a_tensor(statement):
+    if isinstance(statement, ast.Return):
+        return isinstance(statement.value, ast.Name | ast.Constant | None)
+    is_jump = isinstance(statement, ast.Pass | ast.Break)
+    return is_jump or ast.unparse(statement).startswith("warn_the_caller(")
 
 
 def statements_in_functions(path):
@@ -106,7 +142,8 @@ def statements_in_functions(path):
         for node in ast.walk(function) if isinstance(function, ast.FunctionDef) else ():
             for block in (getattr(node, "body", None), getattr(node, "orelse", None)):
                 if isinstance(block, list) and block and not isinstance(block[-1], ast.Raise):
-                    found |= {statement.lineno: function.name for statement in block}
+                    acting = [each for each in block if not does_nothing_to_a_tensor(each)]
+                    found |= {statement.lineno: function.name for statement in acting}
     return found
 
 
@@ -126,6 +163,6 @@ def test_the_calls_reach_every_line_that_can_touch_a_devices_tensor():
         functions = statements_in_functions(path)
         lines = path.read_text(encoding="utf-8").splitlines()
         for line in coverage.analysis2(str(path))[3]:
-            if line in functions and f"{path.stem}.{functions[line]}" not in OFF_THE_DEVICE:
+            if line in functions and f"{path.stem}.{functions[line]}" not in EXCUSED:
                 missed.append(f"{path.stem}.{functions[line]}:{line}: {lines[line - 1].strip()}")
     assert not missed, "\n".join(missed)
