@@ -21,9 +21,8 @@ from mssim_torch import ssim_value_and_grad
 from mssim_torch.check.report import Table, label
 from mssim_torch.check.timing import interleaved
 from mssim_torch.kernels.ssim import cpu
-from mssim_torch.kernels.ssim.cpu.parts import work_of
-from mssim_torch.kernels.ssim.cpu.preparing import Prepared, prepared
-from mssim_torch.kernels.ssim.cpu.tiling import Span
+from mssim_torch.kernels.ssim.cpu import Prepared, prepared
+from mssim_torch.kernels.ssim.cpu.tiling import Span, work_of
 from mssim_torch.runtime.cpu.threads import run_workers
 
 SHAPES = [

@@ -31,11 +31,11 @@ def _cpu_facts() -> dict[str, str]:
     count = torch.get_num_threads()
     try:
         threads = dispatch.load("mssim_torch.runtime.cpu.threads")
-        folders = dispatch.load("mssim_torch.runtime.cpu.folders")
+        cache = dispatch.load("mssim_torch.runtime.cpu.cache")
     except UnavailableError:  # the backend's own line says why
         return {"threads": f"{count}, torch's own", "cache": "none"}
     whose = "torch's own" if threads.uses_torchs_threads() else "Python's"
-    return {"threads": f"{count}, {whose}", "cache": str(folders.cache_folders())}
+    return {"threads": f"{count}, {whose}", "cache": str(cache.cache_folders())}
 
 
 def _trial(backend: str, device: str) -> str:

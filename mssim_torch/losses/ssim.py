@@ -12,12 +12,7 @@ from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_loss
 from mssim_torch.functional.objective import Objective, loss_of
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, check_options
-from mssim_torch.functional.pooled import (
-    PooledKeywords,
-    PoolingOptions,
-    pooled,
-    split_options,
-)
+from mssim_torch.functional.pooled import PooledKeywords, PoolingOptions, pooled, split_options
 from mssim_torch.functional.ssim import ssim_loss
 from mssim_torch.losses.base import Loss
 from mssim_torch.runtime.host import on_cpu_for_numba

@@ -14,7 +14,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime import forks, interrupts, modes
+from mssim_torch.runtime import modes, shielding
 from mssim_torch.runtime.errors import UnavailableError, summary
 from mssim_torch.runtime.gpu import remedies, verify
 from mssim_torch.runtime.hints import HasBackend, Run, Tensors
@@ -155,14 +155,14 @@ _warned: set[str] = set()
 def load(module: str) -> ModuleType:
     """Import a form. If that fails, this and every later call raise `UnavailableError`."""
     if module not in _forms:
-        interrupts.shielded(partial(_import, module))
+        shielding.shielded(partial(_import, module))
     if isinstance(form := _forms[module], str):
         raise UnavailableError(form)
     return form
 
 
 def _import(module: str) -> None:
-    with forks.preparing:
+    with shielding.preparing:
         try:
             _forms[module] = importlib.import_module(module)
         except Exception as error:  # another release may lack names that kernels are made of

@@ -1,5 +1,8 @@
 """Small facts about tensors and records that every operation needs."""
 
+import ctypes
+import mmap
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -12,6 +15,7 @@ from mssim_torch.runtime.modes import is_symbolic
 
 _WITH_FLOAT64 = ("cpu", "cuda")
 _WITH_GRAPH_POOLS = ("cuda",)
+CPU = torch.device("cpu")
 _Record = TypeVar("_Record")
 
 
@@ -106,3 +110,20 @@ def outside_graph_pools(make: Callable[[], Tensor], device: torch.device) -> Ten
         return make()
     with ThreadPoolExecutor(1) as other_thread:
         return other_thread.submit(make).result()
+
+
+_HUGE_PAGE = 2**21
+
+if sys.platform == "linux":
+    _madvise = ctypes.CDLL(None).madvise
+    _madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+
+
+def host_buffer(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Like NumPy, ask Linux for huge pages: faulting in small ones can cost half a pass."""
+    tensor = torch.empty(shape, dtype=dtype, device=CPU)
+    if sys.platform == "linux" and tensor.nbytes >= 2 * _HUGE_PAGE:
+        skipped = -tensor.data_ptr() % _HUGE_PAGE
+        whole = (tensor.nbytes - skipped) // _HUGE_PAGE * _HUGE_PAGE
+        _madvise(tensor.data_ptr() + skipped, whole, getattr(mmap, "MADV_HUGEPAGE", 14))
+    return tensor

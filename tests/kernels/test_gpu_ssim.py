@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from mssim_torch import L1SSIMLoss, ssim
-from mssim_torch.kernels.ssim.gpu import tasks
+from mssim_torch.kernels.ssim.gpu import strips
 from mssim_torch.runtime.gpu import launch, sums
 from mssim_torch.window import Window, gaussian_taps
 from tests import reference
@@ -47,7 +47,7 @@ def test_chunks_fill_the_device_and_no_more(shape):
     window = Window((gaussian_taps(11, 1.5),) * 2, "valid")
     for multiprocessors in (46, 128):
         hardware, resident = launch.Hardware(32, multiprocessors), 8 * multiprocessors
-        cut = tasks.layout_of(
+        cut = strips.layout_of(
             torch.Size(shape), window, "gradient", False, False, False, hardware
         ).cut
         assert cut.tasks / (-(-cut.tasks // resident) * resident) > 0.7

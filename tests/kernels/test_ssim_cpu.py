@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from mssim_torch import L1SSIMLoss, ssim, ssim_map, ssim_value_and_grad
 from mssim_torch.kernels import scale
 from mssim_torch.kernels.ssim import Operands, Plan, cpu
-from mssim_torch.kernels.ssim.cpu import preparing, tiling
+from mssim_torch.kernels.ssim.cpu import tiling
 from mssim_torch.runtime.cpu import threads
 from mssim_torch.window import PADDINGS, Window
 from tests.conftest import HASWELL, on_x86_linux
@@ -22,8 +22,8 @@ WINDOWS = [(11, 11), (3, 11), (5, 1), (3, 3, 3), (5, 3, 11)]
 
 
 def forget_jobs():
-    preparing.prepared.cache_clear()
-    preparing._shape.cache_clear()
+    cpu.prepared.cache_clear()
+    cpu._shape.cache_clear()
 
 
 @pytest.fixture
@@ -129,10 +129,10 @@ def test_edges_again_with_bounds_checks(python):
 def test_bounds_checks_do_fire(python):
     script = """
 import torch
-from mssim_torch.kernels.ssim.cpu import preparing
+from mssim_torch.kernels.ssim import cpu
 from mssim_torch import ssim
-real = preparing.view_like
-preparing.view_like = lambda *a: real(*a)._replace(extent=100)
+real = cpu.view_like
+cpu.view_like = lambda *a: real(*a)._replace(extent=100)
 ssim(torch.rand(16, 16), torch.rand(16, 16))
 """
     assert "out of bounds" in python("-c", script, NUMBA_BOUNDSCHECK="1").stderr

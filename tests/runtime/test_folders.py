@@ -4,7 +4,7 @@ import builtins
 import io
 import os
 
-from mssim_torch.runtime.cpu import folders
+from mssim_torch.runtime.cpu import cache
 
 
 def test_a_folder_that_windows_protects_is_tried_once(monkeypatch, tmp_path):
@@ -23,13 +23,13 @@ def test_a_folder_that_windows_protects_is_tried_once(monkeypatch, tmp_path):
 
         return create
 
-    monkeypatch.setattr(folders, "_candidates", lambda: [protected, own])
+    monkeypatch.setattr(cache, "_candidates", lambda: [protected, own])
     with monkeypatch.context() as patch:
         for module in (os, io, builtins):
             patch.setattr(module, "open", guarded(module.open))
         patch.setattr("pathlib.Path.open", guarded(type(own).open))
         patch.setattr("tempfile._os", type("AsOnWindows", (), {**vars(os), "name": "nt"}))
-        found = folders.cache_folders.__wrapped__()
+        found = cache.cache_folders.__wrapped__()
     assert found == ([protected], own)
     assert len(attempts) == 1
     assert list(own.iterdir()) == []

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from mssim_torch import ssim
-from mssim_torch.runtime.cpu import pool, threads
+from mssim_torch.runtime.cpu import threads
 
 on_posix = pytest.mark.skipif(os.name != "posix", reason="Windows lacks these signals")
 
@@ -32,7 +32,7 @@ def test_an_interrupt_is_raised_only_after_every_worker_has_ended(request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
-        pool.run_all([started.wait, slow])
+        threads.run_all([started.wait, slow])
     assert ended
 
 
@@ -50,10 +50,10 @@ def test_work_is_done_where_no_thread_can_start(monkeypatch):
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(pool, "_pool", pool._Pool())
+    monkeypatch.setattr(threads, "_pool", threads._Pool())
     monkeypatch.setattr(threading.Thread, "start", refuse)
     done = []
-    pool.run_all([lambda: done.append(1), lambda: done.append(2)])
+    threads.run_all([lambda: done.append(1), lambda: done.append(2)])
     assert done == [1, 2]
 
 

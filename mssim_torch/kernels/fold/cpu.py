@@ -21,15 +21,7 @@ from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.hints import Address, Floats
 from mssim_torch.runtime.cpu.jobs import packed, record_of
 from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index, view_of
-from mssim_torch.runtime.cpu.simd import (
-    array_at,
-    doubled,
-    fma,
-    lanes_of,
-    load,
-    splat,
-    store,
-)
+from mssim_torch.runtime.cpu.simd import array_at, doubled, fma, lanes_of, load, splat, store
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
 from mssim_torch.runtime.tensors import spread, volume
 

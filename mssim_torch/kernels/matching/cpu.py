@@ -26,7 +26,6 @@ import torch
 import torch.nn.functional as F
 
 from mssim_torch.kernels.matching.spec import FAR, Operands, Plan, Result
-from mssim_torch.runtime.cpu.bits import bit_count, lanes_below, lowest_bit
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, swap_float_mode
 from mssim_torch.runtime.cpu.hints import Address, Floats, Integers
@@ -35,9 +34,12 @@ from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (
     array_at,
+    bit_count,
     fma,
+    lanes_below,
     lanes_of,
     load,
+    lowest_bit,
     splat,
     store,
 )

@@ -21,7 +21,6 @@ from mssim_torch.kernels.pyramid.spec import Operands, Plan, Result, halved_shap
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.hints import Address, Floats, Vector
 from mssim_torch.runtime.cpu.jobs import packed, record_of
-from mssim_torch.runtime.cpu.memory import empty
 from mssim_torch.runtime.cpu.readers import STORAGE, View, copy_rows, plane_index, view_of
 from mssim_torch.runtime.cpu.simd import (
     array_at,
@@ -35,7 +34,7 @@ from mssim_torch.runtime.cpu.simd import (
     store_first,
 )
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
-from mssim_torch.runtime.tensors import volume
+from mssim_torch.runtime.tensors import host_buffer, volume
 
 # Scratch holds this many columns of four source rows and their masks, which fits the first cache.
 _PIECE = 512
@@ -176,9 +175,9 @@ def run(operands: Operands, plan: Plan) -> Result:
 
 def _halved(images: Tensor, mask: Tensor | None, dtype: torch.dtype) -> Tensor:
     """The operation's form for one tensor."""
-    out = empty(halved_shape(images.shape), dtype)
+    out = host_buffer(halved_shape(images.shape), dtype)
     threads = threads_for(images.numel())
-    scratch = empty([threads, _SCRATCH], dtype)
+    scratch = host_buffer([threads, _SCRATCH], dtype)
     depth, height, width = volume(images.shape)
     job = _Job(
         threads=threads,

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 
 from mssim_torch.kernels.smoothing.spec import Operands, Plan, Result
-from mssim_torch.runtime.cpu import memory
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, swap_float_mode
 from mssim_torch.runtime.cpu.hints import Address, Floats
@@ -31,7 +30,7 @@ from mssim_torch.runtime.cpu.simd import (
     store_first,
 )
 from mssim_torch.runtime.cpu.threads import run_workers, share_of, threads_for
-from mssim_torch.runtime.tensors import constant_tensor
+from mssim_torch.runtime.tensors import constant_tensor, host_buffer
 
 _BLOCK = 8  # vectors summed side by side, since each multiply-add waits for the one before
 
@@ -125,7 +124,7 @@ def run(operands: Operands, plan: Plan) -> Result:
     height, width = images.shape[2:]
     threads = threads_for(images.numel())
     size = width + len(plan.across) + VECTOR_BYTES  # the last vector overhangs
-    result = memory.empty(images.shape, images.dtype)
+    result = host_buffer(images.shape, images.dtype)
     buffers = images.new_zeros(threads * size)
     down = constant_tensor(plan.down, images.dtype, images.device)
     across = constant_tensor(plan.across, images.dtype, images.device)

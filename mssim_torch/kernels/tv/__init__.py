@@ -10,10 +10,9 @@ from torch import Tensor
 from mssim_torch.kernels import conditioning
 from mssim_torch.kernels.tv import eager
 from mssim_torch.kernels.tv.spec import WIDEST_VECTOR, Operands, Plan, Result, operand_shapes
-from mssim_torch.runtime.cpu.memory import empty
 from mssim_torch.runtime.dispatch import Operation
 from mssim_torch.runtime.modes import are_readable
-from mssim_torch.runtime.tensors import rounded_up
+from mssim_torch.runtime.tensors import host_buffer, rounded_up
 
 __all__ = ["AXES", "TVSolver", "differences"]
 
@@ -37,7 +36,7 @@ def _blank_state(like: Tensor, plan: Plan) -> Operands:
     shapes = operand_shapes(len(like), like.shape[1], plan)
     sizes = [math.prod(shape) for shape in shapes]
     is_on_host = like.is_cpu and are_readable([like])
-    room = empty([sum(sizes)], like.dtype) if is_on_host else like.new_empty(sum(sizes))
+    room = host_buffer([sum(sizes)], like.dtype) if is_on_host else like.new_empty(sum(sizes))
     parts = room.zero_().split(sizes)
     return Operands(*(part.view(shape) for part, shape in zip(parts, shapes, strict=True)))
 

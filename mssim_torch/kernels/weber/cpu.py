@@ -25,7 +25,6 @@ from mssim_torch.runtime.cpu.control import take_ticket
 from mssim_torch.runtime.cpu.elementary import exponential, logarithm
 from mssim_torch.runtime.cpu.hints import Address, Vector
 from mssim_torch.runtime.cpu.jobs import address, packed, record_of
-from mssim_torch.runtime.cpu.memory import empty
 from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index, view_of
 from mssim_torch.runtime.cpu.simd import (
     absolute,
@@ -41,7 +40,7 @@ from mssim_torch.runtime.cpu.simd import (
     store_first,
 )
 from mssim_torch.runtime.cpu.threads import run_workers, threads_for
-from mssim_torch.runtime.tensors import ceil_div, for_each_plane, working_dtype
+from mssim_torch.runtime.tensors import ceil_div, for_each_plane, host_buffer, working_dtype
 
 _TASK = 2**15  # pixels: enough that taking a ticket costs nothing beside them
 _RUN = 512  # pixels that are summed in the working dtype, which loses no digit of note
@@ -242,8 +241,8 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
     constants = _constants(operands, plan)
     pixels = x.shape[2:].numel()
     sums = np.zeros((2, images, channels, ceil_div(pixels, _TASK)))
-    grad_x = empty(x.shape, dtype) if want_x else None
-    grad_y = empty(x.shape, dtype) if want_y else None
+    grad_x = host_buffer(x.shape, dtype) if want_x else None
+    grad_y = host_buffer(x.shape, dtype) if want_y else None
     job = _Job(
         next_task=0,
         tasks=sums[0].size,

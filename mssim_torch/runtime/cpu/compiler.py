@@ -15,7 +15,7 @@ import numpy as np
 from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
-from mssim_torch.runtime import forks, interrupts
+from mssim_torch.runtime import shielding
 from mssim_torch.runtime.cpu.cache import Entry, warn_if_not_kept
 from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.cpu.jobs import record_of
@@ -70,7 +70,7 @@ def c_function(function: Callable[..., None], *variant: object, **records: np.dt
     key = function.__module__, name
 
     def compile_once() -> None:
-        with forks.preparing:
+        with shielding.preparing:
             try:
                 if key not in _compiled:  # or another thread has compiled it meanwhile
                     _compiled[key] = _compile(function, name, records)
@@ -78,7 +78,7 @@ def c_function(function: Callable[..., None], *variant: object, **records: np.dt
                 _compiled[key] = f"a kernel did not compile ({summary(error)})"
 
     if key not in _compiled:
-        interrupts.shielded(compile_once)
+        shielding.shielded(compile_once)
         warn_if_not_kept()
     compiled = _compiled[key]
     if isinstance(compiled, str):

@@ -20,6 +20,7 @@ from numba.extending import intrinsic, lower_builtin, type_callable
 
 from mssim_torch.runtime.cpu.compiler import helper
 from mssim_torch.runtime.cpu.emitting import (
+    I1,
     I32,
     I64,
     Builder,
@@ -384,3 +385,28 @@ def at_least(values: Vector, least: Vector) -> Vector:
 def at_most(values: Vector, most: Vector) -> Vector:
     """The smaller in each lane, with NaN treated as by `at_least`."""
     return if_less(most, values, most, values)
+
+
+# Comparisons of vectors as the bits of an integer, to count lanes or to visit a few of them.
+
+
+@intrinsic
+def lanes_below(_: Typing, a: VectorType, b: VectorType) -> Typed:
+    """Bit i says whether lane i of `a` is below that of `b`."""
+
+    def emit(builder: Builder, a: Value, b: Value) -> Value:
+        bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(a.type.count))
+        return builder.zext(bits, I64)
+
+    return typed(types.int64(a, a), emit)
+
+
+@intrinsic
+def bit_count(_: Typing, bits: types.Integer) -> Typed:
+    return typed(types.int64(types.int64), lambda builder, bits: builder.ctpop(bits))
+
+
+@intrinsic
+def lowest_bit(_: Typing, bits: types.Integer) -> Typed:
+    """The place of the lowest bit that is set."""
+    return typed(types.int64(types.int64), lambda builder, bits: builder.cttz(bits, I1(0)))

@@ -15,7 +15,7 @@ from torch import Tensor
 from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 
-from mssim_torch.runtime import forks, modes
+from mssim_torch.runtime import modes, shielding
 from mssim_torch.runtime.errors import UnavailableError, summary
 from mssim_torch.runtime.gpu.pixels import View
 from mssim_torch.runtime.tensors import rebuilt, volume_strides
@@ -215,7 +215,7 @@ def _loaded(
 
     A kernel in `_compiled` is never replaced: Triton would unload it, under launches that repeat.
     """
-    with forks.preparing:
+    with shielding.preparing:
         if key in _compiled:  # another thread was first
             return _compiled[key]
         try:

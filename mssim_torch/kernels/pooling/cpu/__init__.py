@@ -8,10 +8,9 @@ from mssim_torch.kernels.pooling.cpu.rows import Job
 from mssim_torch.kernels.pooling.eager import unmasked
 from mssim_torch.kernels.pooling.spec import Operands, Plan, Result
 from mssim_torch.runtime.cpu.jobs import packed
-from mssim_torch.runtime.cpu.memory import CPU, empty
 from mssim_torch.runtime.cpu.readers import view_of
 from mssim_torch.runtime.cpu.threads import run_workers, threads_for
-from mssim_torch.runtime.tensors import ceil_div, for_each_plane, rounded_up
+from mssim_torch.runtime.tensors import CPU, ceil_div, for_each_plane, host_buffer, rounded_up
 
 _PITCH_STEP = 16  # rows are whole vectors, also for two abreast with AVX-512
 
@@ -31,8 +30,8 @@ def run(operands: Operands, plan: Plan) -> Result:
     pitch = rounded_up(ceil_div(width, across) + pooling.reach(), _PITCH_STEP) + kernel.OVERHANG
     size = kernel.scratch_rows(pooling, ceil_div(height, down)) * pitch
     threads = min(threads_for(images.numel()), tasks)
-    scratch = empty([threads * size], torch.float64)
-    out = empty(images.shape, plan.dtype)
+    scratch = host_buffer([threads * size], torch.float64)
+    out = host_buffer(images.shape, plan.dtype)
 
     ranges = operands.ranges
     if ranges is None:

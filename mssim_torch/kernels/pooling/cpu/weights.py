@@ -21,19 +21,8 @@ from functools import cache
 import numpy as np
 import torch
 
-from mssim_torch.kernels.pooling.cpu.rows import (
-    Job,
-    range_of,
-    read_row,
-    tile_of,
-)
-from mssim_torch.kernels.pooling.spec import (
-    DARKEST,
-    FLATNESS,
-    LEAST_WEIGHT,
-    SOFTNESS,
-    Pooling,
-)
+from mssim_torch.kernels.pooling.cpu.rows import Job, range_of, read_row, tile_of
+from mssim_torch.kernels.pooling.spec import DARKEST, FLATNESS, LEAST_WEIGHT, SOFTNESS, Pooling
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.control import take_ticket
 from mssim_torch.runtime.cpu.elementary import root_of

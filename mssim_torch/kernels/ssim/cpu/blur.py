@@ -20,11 +20,36 @@ The loops run in Python, while Numba compiles, and leave straight code with ever
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache
-from typing import TypeAlias
+from functools import cache, partial
+from itertools import product
+from typing import NamedTuple, TypeAlias
 
-from mssim_torch.runtime.cpu.emitting import I64, Builder, Memory, Value, emit_in_step, emit_math
-from mssim_torch.runtime.cpu.processor import ADDS_APART, REGISTERS
+import torch
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from mssim_torch.kernels.ssim.cpu.job import MOMENTS, Job, Ring, job_record, ring_step, scratch_of
+from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
+from mssim_torch.runtime.cpu.compiler import c_function, helper
+from mssim_torch.runtime.cpu.emitting import (
+    I1,
+    I64,
+    Builder,
+    Memory,
+    Typed,
+    Typing,
+    Value,
+    emit_in_step,
+    emit_math,
+    emit_prefetch,
+    typed,
+)
+from mssim_torch.runtime.cpu.hints import Address
+from mssim_torch.runtime.cpu.processor import ADDS_APART, REGISTERS, VECTOR_BYTES
+from mssim_torch.runtime.cpu.readers import View
+from mssim_torch.runtime.cpu.segments import emit_from_neighbour
+from mssim_torch.runtime.cpu.simd import lanes_of, load, splat, store
+from mssim_torch.runtime.tensors import ceil_div, rounded_up
 
 Read: TypeAlias = Callable[[int], list[Value]]  # from i to that input of each field
 _Outputs: TypeAlias = Iterator[tuple[int, list[Value]]]  # each one's number, and its fields
@@ -105,3 +130,474 @@ class FilterEmitter:
         if total is None:
             return self.builder.fmul(tap, value)
         return emit_math(self.builder, "fmuladd", tap, value, total)
+
+
+# The blur down the columns of a band, from a ring to lines that descend from `target`.
+
+
+class _InRing(NamedTuple):
+    ring: int  # where it starts; the next three are those of `Ring`
+    bands: int
+    band_size: int
+    step: int
+    band: int  # the number of the newest
+    columns: int  # of vectors
+    fields: int
+    target: int  # the first row's first field
+    line: int
+    ahead: Address  # of the rows to prefetch meanwhile
+    ahead_row: int  # in bytes, from row to row
+    ahead_step: int  # and for each column of vectors
+
+
+@cache
+def blur_down(taps: int, rows: int, squares: bool, working: torch.dtype) -> Address:
+    """A function that blurs the first `rows` of a ring's band down the columns.
+
+    Row r gets the windows whose last row is row r of the band. With `squares` the ring is the
+    history, whose squares make two more fields. Meanwhile a band of `prefetched` is fetched from
+    `ahead`, half its rows with each field.
+    """
+    lanes = VECTOR_BYTES // working.itemsize
+
+    def down(
+        job: Job, ring: Ring, band: int, target: int, prefetched: View, ahead: Address
+    ) -> None:
+        places = _InRing(
+            ring=ring.start,
+            bands=ring.bands,
+            band_size=ring.band_size,
+            step=ring.step,
+            band=band,
+            columns=job.packing.length,
+            fields=ring.fields,
+            target=target,
+            line=job.at.line,
+            ahead=ahead,
+            ahead_row=prefetched.row * prefetched.itemsize,
+            ahead_step=lanes * prefetched.itemsize,
+        )
+        _down(scratch_of(job), places, taps, rows, squares)
+
+    return c_function(down, taps, rows, squares, working, job=job_record(working))
+
+
+@intrinsic(prefer_literal=True)
+def _down(
+    _: Typing,
+    scratch: types.Array,
+    places: types.BaseNamedTuple,
+    taps: types.Literal,
+    rows: types.Literal,
+    squares: types.Literal,
+) -> Typed:
+    def emit(builder: Builder, scratch: Memory, places: _InRing, *_: Value) -> None:
+        code = FilterEmitter(builder, scratch, I64(0), taps.literal_value)
+        _ColumnBlur(code, places, rows.literal_value, squares.literal_value).emit()
+
+    return typed(types.void(scratch, places, taps, rows, squares), emit)
+
+
+class _ColumnBlur:
+    """Writes the loop over a band's fields and columns."""
+
+    def __init__(self, code: FilterEmitter, places: _InRing, rows: int, squares: bool) -> None:
+        self.code = code
+        self.places = places
+        self.rows = rows
+        self.block = min(rows, outputs_at_once(code.reach + 1))
+        # Each pass over a column blurs these powers of its values. They share one if registers
+        # allow.
+        self.passes = [[1]]
+        if squares:
+            self.passes = [[1, 2]] if fits_two_fields(code.reach + 1, self.block) else [[1], [2]]
+
+    def emit(self) -> None:
+        """Blur every column of every field."""
+        code, places = self.code, self.places
+        builder = code.builder
+        bands = self._bands_newest_first()
+        to_next_row = builder.mul(places.line, I64(-MOMENTS))  # the lines descend
+        with (
+            cgutils.for_range(builder, places.columns) as column,
+            cgutils.for_range(builder, places.fields) as field,
+        ):
+            in_band = builder.mul(column.index, places.step)
+            in_band = code.index(in_band, builder.mul(field.index, I64(BAND_ROWS)))
+            target = code.index(places.target, column.index)
+            target = builder.sub(target, builder.mul(field.index, places.line))
+            sources = [builder.add(band, in_band) for band in bands]
+            self._prefetch(field.index, column.index)
+            for powers, first in product(self.passes, range(0, self.rows, self.block)):
+                row = code.index(target, first, to_next_row)
+                # A field's square is the field after the next.
+                targets = [code.index(row, 2 - 2 * power, places.line) for power in powers]
+                code.filter(
+                    partial(self._read, sources, first, powers), self.block, targets, to_next_row
+                )
+
+    def _bands_newest_first(self) -> list[Value]:
+        """Where each band that the windows cover starts."""
+        builder = self.code.builder
+        places = self.places
+        slots = [
+            builder.urem(
+                builder.add(places.band, builder.sub(places.bands, I64(age))), places.bands
+            )
+            for age in range(ceil_div(self.code.reach, BAND_ROWS) + 1)
+        ]
+        return [self.code.index(places.ring, slot, places.band_size) for slot in slots]
+
+    def _read(self, sources: list[Value], first: int, powers: list[int], i: int) -> list[Value]:
+        """Input i of the outputs from row `first` on. Rows above the band lie in older ones."""
+        band, row = divmod(first + i - self.code.reach, BAND_ROWS)
+        value = self.code.load(sources[-band], row)
+        return [value if power == 1 else self.code.builder.fmul(value, value) for power in powers]
+
+    def _prefetch(self, field: Value, column: Value) -> None:
+        code, places = self.code, self.places
+        first_row = code.builder.mul(field, I64(self.rows // 2))
+        start = code.index(places.ahead, column, places.ahead_step)
+        start = code.index(start, first_row, places.ahead_row)
+        for row in range(self.rows // 2):
+            emit_prefetch(code.builder, code.index(start, row, places.ahead_row))
+
+
+# The blur along a row in segments, and its adjoint.
+#
+# The last outputs of a segment need the first pixels of the next, which lie one lane further on.
+# (The adjoint looks back instead, to the segment before.) There are two ways to get them:
+#
+# - Write them, shifted by a lane, as a *margin* after the line. Then all outputs are alike.
+# - With a register to spare and a long segment, shift them on the way into the filter, for the
+#   outputs at the segment's *edge*. That spares storing them and loading them again.
+
+_LONGEST_EDGE = 16  # outputs; each has code of its own
+
+
+class _InRow(NamedTuple):
+    taps: int
+    has_neighbour: int  # the vector that marks the lanes with a segment to take from
+    source: int  # the first field's line
+    source_rise: int  # from field to field
+    target: int
+    target_rise: int
+    length: int  # of a segment
+
+
+@cache
+def blur_across(taps: int, fields: int, working: torch.dtype) -> Address:
+    """A function that blurs a row's fields, from the line at `place` to a working row at `target`.
+
+    It may overwrite taps - 1 vectors after each line.
+    """
+    lanes = VECTOR_BYTES // working.itemsize
+
+    def across(job: Job, place: int, target: int) -> None:
+        places = _InRow(
+            taps=job.row_axis.taps * lanes,
+            has_neighbour=job.at.has_next,
+            source=place,
+            source_rise=-job.at.line,
+            target=target,
+            target_rise=job.at.work_size,
+            length=job.packing.length,
+        )
+        _across(scratch_of(job), places, taps, fields, 1, False)
+
+    return c_function(across, taps, fields, working, job=job_record(working))
+
+
+@cache
+def blur_back_across(taps: int, gradients: int, working: torch.dtype) -> Address:
+    """The adjoint, from the working row's coefficients to their ring's row at `place`.
+
+    It may overwrite taps - 1 vectors before each line.
+    """
+    lanes = VECTOR_BYTES // working.itemsize
+    fields = 2 + gradients
+    step = ring_step(fields)
+
+    def across_adjoint(job: Job, place: int) -> None:
+        places = _InRow(
+            taps=job.row_axis.taps * lanes,
+            has_neighbour=job.at.has_previous,
+            source=job.at.work,
+            source_rise=job.at.work_size,
+            target=place,
+            target_rise=BAND_ROWS * lanes,
+            length=job.packing.length,
+        )
+        _across(scratch_of(job), places, taps, fields, step, True)
+
+    return c_function(across_adjoint, taps, gradients, working, job=job_record(working))
+
+
+@intrinsic(prefer_literal=True)
+def _across(
+    _: Typing,
+    scratch: types.Array,
+    places: types.BaseNamedTuple,
+    taps: types.Literal,
+    fields: types.Literal,
+    step: types.Literal,
+    adjoint: types.Literal,
+) -> Typed:
+    """The outputs lie `step` vectors apart."""
+
+    def emit(builder: Builder, scratch: Memory, places: _InRow, *_: Value) -> None:
+        code = FilterEmitter(builder, scratch, places.taps, taps.literal_value)
+        _RowBlur(code, places, step.literal_value, adjoint.literal_value).emit(fields.literal_value)
+
+    return typed(types.void(scratch, places, taps, fields, step, adjoint), emit)
+
+
+class _RowBlur:
+    """Writes the loop over a row's fields."""
+
+    def __init__(self, code: FilterEmitter, places: _InRow, step: int, adjoint: bool) -> None:
+        self.code = code
+        self.places = places
+        self.adjoint = adjoint
+        self.apart = I64(step * code.scratch.lanes)  # from output to output
+        self.block = outputs_at_once(code.reach + 1)
+        self.edge = rounded_up(max(code.reach, 1), self.block)
+        self.first_input = -code.reach if adjoint else 0  # counted from its output
+
+    def emit(self, fields: int) -> None:
+        """Blur each field: its edge or margin first, and then the rest."""
+        code, places = self.code, self.places
+        builder = code.builder
+        # Of 16 registers, the scattered filter leaves none for taking from a neighbour.
+        can_have_edge = self.edge <= _LONGEST_EDGE and (REGISTERS > 16 or ADDS_APART)
+        edge = I64(self.edge)
+        has_edge = builder.icmp_signed(">=", places.length, edge) if can_have_edge else I1(0)
+        in_edge = builder.select(has_edge, edge, I64(0))
+        low = in_edge if self.adjoint else I64(0)
+        high = places.length if self.adjoint else builder.sub(places.length, in_edge)
+        with cgutils.for_range(builder, I64(fields)) as field:
+            line = code.index(places.source, field.index, places.source_rise)
+            target = code.index(places.target, field.index, places.target_rise)
+            with builder.if_else(has_edge) as (long, short):
+                with long:
+                    if can_have_edge:
+                        self._blur_edge(line, target)
+                with short:
+                    self._write_margin(line)
+            with builder.if_then(builder.icmp_signed("<", low, high)):
+                self._blur_between(line, target, low, high)
+
+    def _neighbours(self, line: Value, by_loading: bool) -> Callable[[int], Value]:
+        """From j to vector j of the next segments. The adjoint's j < 0 counts from their end.
+
+        A load that starts one lane off needs no register for a shuffle. But it is slow if that
+        memory has only just been written, as a margin may have been.
+        """
+        code = self.code
+        marks = code.load(self.places.has_neighbour, 0)
+        start = code.index(line, self.places.length) if self.adjoint else line
+        exists = code.builder.fcmp_ordered("!=", marks, marks.type(None))
+        way = -1 if self.adjoint else 1
+        if by_loading:
+            shifted = code.builder.add(start, I64(way))
+            return lambda j: code.builder.select(exists, code.load(shifted, j), marks.type(None))
+        return lambda j: emit_from_neighbour(code.builder, code.load(start, j), way, exists)
+
+    def _write_margin(self, line: Value) -> None:
+        """It may be longer than a segment, and then goes on from itself."""
+        code = self.code
+        neighbours = self._neighbours(line, by_loading=False)
+        margin = line if self.adjoint else code.index(line, self.places.length)
+        for j in range(-1, -code.reach - 1, -1) if self.adjoint else range(code.reach):
+            code.scratch.store(code.index(margin, j), neighbours(j))
+
+    def _blur_edge(self, line: Value, target: Value) -> None:
+        """The outputs that need the neighbouring segments, straight from those."""
+        code = self.code
+        start = I64(0) if self.adjoint else code.builder.sub(self.places.length, I64(self.edge))
+        edge = code.index(line, start)
+        target = code.index(target, start, self.apart)
+        neighbours = self._neighbours(line, by_loading=REGISTERS == 16)
+
+        def read(first_output: int, i: int) -> list[Value]:
+            j = first_output + self.first_input + i
+            if 0 <= j < self.edge:
+                return [code.load(edge, j)]
+            return [neighbours(j if self.adjoint else j - self.edge)]
+
+        for first in range(0, self.edge, self.block):
+            targets = [code.index(target, first, self.apart)]
+            code.filter(partial(read, first), self.block, targets, self.apart)
+
+    def _blur_between(self, line: Value, target: Value, low: Value, high: Value) -> None:
+        """The outputs from `low` to `high`: in whole blocks, then in fours, and then singly."""
+        code = self.code
+        builder = code.builder
+        for count in sorted({self.block, 4, 1}, reverse=True):
+            stop = builder.sub(high, builder.urem(builder.sub(high, low), I64(count)))
+            with cgutils.for_range_slice(builder, low, stop, I64(count)) as (j, _):
+                inputs = code.index(code.index(line, j), self.first_input)
+                targets = [code.index(target, j, self.apart)]
+                code.filter(partial(self._read, inputs), count, targets, self.apart)
+            low = stop
+
+    def _read(self, inputs: Value, i: int) -> list[Value]:
+        return [self.code.load(inputs, i)]
+
+
+# A volume's blur across slices, and its adjoint.
+#
+# Each output needs as many slices as there are taps, which is more than the second-level cache
+# holds. So these blurs wait for memory, and are placed where they read least of it. The first works
+# on u and d, before there are four moments. The adjoint works on the coefficients.
+
+
+class _InSlices(NamedTuple):
+    taps: int
+    source: int  # where the first vector lies in slot 0 of the ring of slices
+    slot_size: int  # from slot to slot
+    oldest: int  # the slot of the first slice that the blur covers
+    target: int
+    columns: int  # of vectors
+
+
+@helper
+def _taps_at(job: Job) -> int:
+    return (job.row_axis.taps + job.column_axis.taps) * lanes_of(job.real)
+
+
+@cache
+def blur_slices(taps: int, squares: bool, working: torch.dtype) -> Address:
+    """A function that blurs a band of a history into a ring, for the windows that start at slice z.
+
+    With `squares` the history holds u and d, whose squares make two more fields. Else it has one.
+    """
+
+    def slices(job: Job, history: Ring, ring: Ring, z: int, band: int) -> None:
+        places = _InSlices(
+            taps=_taps_at(job),
+            source=history.start + band * history.band_size,
+            slot_size=history.size,
+            oldest=z % taps,
+            target=ring.start + band % ring.bands * ring.band_size,
+            columns=job.packing.length,
+        )
+        if squares:
+            _blur_moments(scratch_of(job), places, taps)
+        else:
+            _blur_mask(scratch_of(job), places, taps)
+
+    return c_function(slices, taps, squares, working, job=job_record(working))
+
+
+@cache
+def blur_back_slices(taps: int, working: torch.dtype) -> Address:
+    """A function that keeps the working row's coefficients as slice `z`, and blurs them back.
+
+    The blur takes their place, if it `is_wanted`. A slice without windows is kept as zeros.
+    """
+
+    def slices_adjoint(job: Job, z: int, row: int, is_wanted: int) -> None:
+        scratch = scratch_of(job)
+        lanes = lanes_of(scratch)
+        fields = 2 + job.gradients
+        length = job.packing.length
+        has_windows = (z >= job.depth.first) & (z < job.depth.last)
+        column_size = taps * lanes  # a column's slices lie together, so that reading goes forward
+        for field in range(fields):
+            work = job.at.work + field * job.at.work_size
+            line = (row - job.rows.first) * fields + field
+            ring = job.at.slices + line * length * column_size
+            newest = ring + z % taps * lanes
+            if not has_windows:
+                for j in range(length):
+                    store(scratch, work + j * lanes, splat(scratch, 0.0))
+            if is_wanted:
+                places = _InSlices(_taps_at(job), ring, lanes, (z + 1) % taps, work, length)
+                _blur_line(scratch, places, taps)
+            else:
+                for j in range(length):
+                    store(scratch, newest + j * column_size, load(scratch, work + j * lanes))
+
+    return c_function(slices_adjoint, taps, working, job=job_record(working))
+
+
+def _slots(code: FilterEmitter, places: _InSlices) -> list[Value]:
+    """Where each slice's first vector lies, from the oldest slice to the newest."""
+    builder = code.builder
+    count = I64(code.reach + 1)
+    numbers = [
+        builder.urem(builder.add(places.oldest, I64(k)), count) for k in range(count.constant)
+    ]
+    return [code.index(places.source, number, places.slot_size) for number in numbers]
+
+
+def _typed_blur(
+    scratch: types.Array,
+    places: types.BaseNamedTuple,
+    taps: types.Literal,
+    emit_loop: Callable[[FilterEmitter, _InSlices], None],
+) -> Typed:
+    def emit(builder: Builder, scratch: Memory, places: _InSlices, _: Value) -> None:
+        emit_loop(FilterEmitter(builder, scratch, places.taps, taps.literal_value), places)
+
+    return typed(types.void(scratch, places, taps), emit)
+
+
+@intrinsic(prefer_literal=True)
+def _blur_moments(
+    _: Typing, scratch: types.Array, places: types.BaseNamedTuple, taps: types.Literal
+) -> Typed:
+    return _typed_blur(scratch, places, taps, partial(_emit_band, fields=2, powers=2))
+
+
+@intrinsic(prefer_literal=True)
+def _blur_mask(
+    _: Typing, scratch: types.Array, places: types.BaseNamedTuple, taps: types.Literal
+) -> Typed:
+    return _typed_blur(scratch, places, taps, partial(_emit_band, fields=1, powers=1))
+
+
+@intrinsic(prefer_literal=True)
+def _blur_line(
+    _: Typing, scratch: types.Array, places: types.BaseNamedTuple, taps: types.Literal
+) -> Typed:
+    return _typed_blur(scratch, places, taps, _emit_line)
+
+
+def _emit_band(code: FilterEmitter, places: _InSlices, fields: int, powers: int) -> None:
+    """Each vector of the fields, and with two `powers` its square, which belongs after them all."""
+    builder = code.builder
+    slots = _slots(code, places)
+    vectors = fields * BAND_ROWS  # in a column
+    with (
+        cgutils.for_range(builder, places.columns) as column,
+        cgutils.for_range(builder, I64(vectors)) as vector,
+    ):
+        source = builder.add(builder.mul(column.index, I64(ring_step(fields))), vector.index)
+        target = builder.add(
+            builder.mul(column.index, I64(ring_step(powers * fields))), vector.index
+        )
+        plain = code.index(places.target, target)
+
+        def read(k: int) -> list[Value]:
+            value = code.load(slots[k], source)
+            return [value, builder.fmul(value, value)][:powers]
+
+        code.filter(read, 1, [plain, code.index(plain, vectors)][:powers], I64(0))
+
+
+def _emit_line(code: FilterEmitter, places: _InSlices) -> None:
+    """Each vector of the target joins the ring as its newest slice, and is replaced by the blur."""
+    builder = code.builder
+    slots = _slots(code, places)
+    with cgutils.for_range(builder, places.columns) as column:
+        source = builder.mul(column.index, I64(len(slots)))
+        target = code.index(places.target, column.index)
+        newest = code.load(target, 0)
+        code.scratch.store(code.index(slots[-1], source), newest)
+
+        def read(k: int) -> list[Value]:
+            return [newest if k == code.reach else code.load(slots[k], source)]
+
+        code.filter(read, 1, [target], I64(0))

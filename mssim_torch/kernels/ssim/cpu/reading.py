@@ -6,8 +6,11 @@ All others are cut into segments from where they lie in the tensor.
 
 import numpy as np
 
-from mssim_torch.kernels.ssim.cpu.job import Job
-from mssim_torch.kernels.ssim.cpu.places import (
+from mssim_torch.kernels.ssim.cpu.job import (
+    ERROR,
+    IN_X,
+    Job,
+    band_start,
     row_index,
     scratch_of,
     source,
@@ -15,14 +18,23 @@ from mssim_torch.kernels.ssim.cpu.places import (
     staged_rows,
     tensor_rows,
 )
-from mssim_torch.kernels.ssim.cpu.scratch import ERROR, IN_X
-from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, ZEROS
+from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, ZEROS, Axis, Span
 from mssim_torch.runtime.cpu.compiler import helper, macro
 from mssim_torch.runtime.cpu.control import call
 from mssim_torch.runtime.cpu.hints import Floats
 from mssim_torch.runtime.cpu.readers import View, copy_rows
 from mssim_torch.runtime.cpu.segments import transpose_rows
-from mssim_torch.runtime.cpu.simd import absolute, fill, lanes_of, load, splat, store
+from mssim_torch.runtime.cpu.simd import (
+    absolute,
+    array_at,
+    fill,
+    lanes_of,
+    load,
+    masked,
+    pair_sums,
+    splat,
+    store,
+)
 
 
 def read_band(job: Job, z: int, top: int, rows: int, place: int) -> None:
@@ -168,3 +180,86 @@ def take_weights(job: Job, z: int, row: int, low: int, high: int) -> None:
             copy_rows(view.reader, view, at, high - low, width, scratch, to, pitch)
     plain = staged_rows(job, staged + (row - low) * pitch)
     transpose_rows(job.stages.to_segments, plain, scratch, job.at.weights, 0, 1, job.packing.length)
+
+
+# What a mask adds to a pass. A masked pixel may hold anything, and gets u = d = 0.
+#
+# When renormalising, the mask goes through the blurs too, as a field of 1 and 0. That gives the
+# *share* of each window that is present. Scoring divides the moments and the coefficients by it,
+# and a missing pixel gets no gradient.
+
+
+def read_mask_band(job: Job, z: int, top: int, rows: int, band: int) -> None:
+    """Put a band of the mask in its history, and clear u and d of that band where it is False."""
+    scratch = scratch_of(job)
+    at = job.at
+    lanes = lanes_of(scratch)
+    length = job.packing.length
+    staged = staged_band(job, 2)
+    masks = band_start(job, at.mask_history, z, band)
+    stage(job, job.mask, z, top, rows, staged, 1.0)  # the zeros of a padding are present
+    plain = staged_rows(job, staged)
+    transpose_rows(job.stages.to_mask_history, plain, scratch, masks, lanes, rows, length)
+
+    pixels = band_start(job, at.history, z, band)
+    mask_step, pixel_step = at.mask_history.step, at.history.step
+    for j in range(length):
+        for row in range(BAND_ROWS):
+            mask = load(scratch, masks + j * mask_step + row * lanes)
+            u = pixels + j * pixel_step + row * lanes
+            d = u + BAND_ROWS * lanes
+            store(scratch, u, masked(load(scratch, u), mask))
+            store(scratch, d, masked(load(scratch, d), mask))
+
+
+# The means of blocks of 2 × 2 pixels, as `kernels/pyramid` forms them, while a band is at hand.
+
+
+def halve_band(job: Job, top: int, rows: int) -> None:
+    """For the blocks whose first pixel is the tile's own, and in those rows. Images only."""
+    if top - job.rows.reach < job.rows.counted:  # another part has them
+        return
+    height, width = job.row_axis.length, job.column_axis.length
+    half_height, half_width = (height + 1) // 2, (width + 1) // 2
+    low, high = _blocks(job.row_axis, job.rows, top, top + rows)
+    left, right = _blocks(job.column_axis, job.columns, job.columns.start, job.columns.stop)
+    for k in range(2):
+        view = job.y if k else job.x
+        pixels = array_at(view.address, view.extent, job.real.dtype)
+        size = job.planes * half_height * half_width
+        out = array_at(job.halved_y if k else job.halved_x, size, job.real.dtype)
+        for plane in range(job.plane, job.plane + job.present_planes):
+            corner = row_index(job, view, plane, 0, 0)
+            for row in range(low, high):
+                upper = corner + 2 * row * view.row
+                lower = corner + min(2 * row + 1, height - 1) * view.row
+                to = (plane * half_height + row) * half_width
+                _halve_row(pixels, upper, lower, width, out, to, left, right)
+
+
+@helper
+def _blocks(axis: Axis, span: Span, start: int, stop: int) -> tuple[int, int]:
+    """Those whose first pixel lies between these positions, and belongs to the span."""
+    first_pixel = max(max(start, span.start) - axis.pad, 0)
+    last_pixel = min(min(stop, span.stop) - axis.pad, axis.length)
+    return (first_pixel + 1) // 2, (last_pixel + 1) // 2
+
+
+@helper
+def _halve_row(
+    pixels: Floats, upper: int, lower: int, width: int, out: Floats, to: int, left: int, right: int
+) -> None:
+    """The blocks from `left` to `right`. An odd width repeats its last pixel."""
+    lanes = lanes_of(out)
+    in_vectors = left + (max(min(right, width // 2) - left, 0) & -lanes)
+    for block in range(left, in_vectors, lanes):
+        c = 2 * block
+        first = load(pixels, upper + c) + load(pixels, lower + c)
+        second = load(pixels, upper + c + lanes) + load(pixels, lower + c + lanes)
+        store(out, to + block, pair_sums(first, second) * splat(out, 0.25))
+    for block in range(in_vectors, right):
+        even = 2 * block
+        odd = min(even + 1, width - 1)
+        left_sum = pixels[np.uint64(upper + even)] + pixels[np.uint64(lower + even)]
+        right_sum = pixels[np.uint64(upper + odd)] + pixels[np.uint64(lower + odd)]
+        out[np.uint64(to + block)] = (left_sum + right_sum) / 4

@@ -19,9 +19,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mssim_torch.kernels.ssim.cpu.job import Job, Probed
-from mssim_torch.kernels.ssim.cpu.places import blurred_line, scratch_of
-from mssim_torch.kernels.ssim.cpu.scratch import (
+from mssim_torch.kernels.ssim.cpu.job import (
     DISTANCE,
     GRADIENT_NOISE,
     GRADIENT_SIZE,
@@ -29,6 +27,10 @@ from mssim_torch.kernels.ssim.cpu.scratch import (
     SCORE_NOISE,
     WEIGHT_SIZE,
     WEIGHT_SQUARE,
+    Job,
+    Probed,
+    blurred_line,
+    scratch_of,
 )
 from mssim_torch.kernels.ssim.cpu.tiling import Axis
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE

@@ -5,9 +5,7 @@ from collections.abc import Callable
 import torch
 
 from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
-from mssim_torch.kernels.ssim.cpu.job import Job
-from mssim_torch.kernels.ssim.cpu.places import scratch_of
-from mssim_torch.kernels.ssim.cpu.scratch import LOSS, MASS, SUMS
+from mssim_torch.kernels.ssim.cpu.job import LOSS, MASS, SUMS, Job, scratch_of
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE
 from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.cpu.processor import ABREAST

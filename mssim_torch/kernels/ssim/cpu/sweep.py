@@ -30,7 +30,7 @@ Who owns what, with four lanes:
 
 Tiles overlap by a halo, but each window is counted and each pixel written by one alone: see
 `tiling.Span`. The tiles of narrow planes lie side by side in the lanes. Where there are too few
-tiles for the threads, a task is only a part of one: see `parts.py`.
+tiles for the threads, a task is only a part of one: see `tiling.py`.
 """
 
 from collections.abc import Sequence
@@ -40,18 +40,22 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mssim_torch.kernels.ssim.cpu.job import JOB_BYTES, Job, job_record
-from mssim_torch.kernels.ssim.cpu.places import (
+from mssim_torch.kernels.ssim.cpu.job import (
+    IN_OUT,
+    IN_X,
+    IN_Y,
+    JOB_BYTES,
+    Job,
     band_start,
     blurred_line,
     blurred_mask_line,
     is_settled,
+    job_record,
     scratch_of,
     tensor_rows,
     totals_of,
 )
 from mssim_torch.kernels.ssim.cpu.rounding import next_probed
-from mssim_torch.kernels.ssim.cpu.scratch import IN_OUT, IN_X, IN_Y
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.compiler import c_function, helper, macro
 from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, call, swap_float_mode, take_ticket

@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mssim_torch.kernels.ssim.cpu.job import Job
-from mssim_torch.kernels.ssim.cpu.places import (
+from mssim_torch.kernels.ssim.cpu.job import (
+    IN_OUT,
+    MOMENTS,
+    Job,
     band_start,
     blurred_line,
     is_settled,
+    ring_step,
     row_index,
     scratch_of,
     source,
@@ -17,7 +20,6 @@ from mssim_torch.kernels.ssim.cpu.places import (
     tensor_rows,
 )
 from mssim_torch.kernels.ssim.cpu.rounding import next_probed
-from mssim_torch.kernels.ssim.cpu.scratch import IN_OUT, MOMENTS, ring_step
 from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, REFLECT, ZEROS, Axis
 from mssim_torch.runtime.cpu.compiler import helper, macro
 from mssim_torch.runtime.cpu.control import call

@@ -1,10 +1,7 @@
 """The SSIM pass on Triton. Start with `sweep.py`, which shows the algorithm.
 
-host     this file launches the sweep and adds up its tasks' sums; `tasks` cuts the work up
-device   `sweep` leads a warp down its strip:
-         `strips` and `centring`, `reading`, `warps` (the blur), `scoring`, `writing`
-         `renormalizing` blurs the mask too
-         `slices` is a second kernel, which finishes a volume's gradient
+host     this file launches the sweep and adds up its tasks' sums; `strips` cuts the work up
+device   `sweep` leads a warp down its strip, with `centring`, `reading`, `warps` and `writing`
 """
 
 from collections.abc import Callable, Hashable
@@ -16,9 +13,8 @@ from torch import Tensor
 
 from mssim_torch.kernels.ssim import eager
 from mssim_torch.kernels.ssim.centring import harmless_span
-from mssim_torch.kernels.ssim.gpu.slices import spread_slices
-from mssim_torch.kernels.ssim.gpu.sweep import sweep
-from mssim_torch.kernels.ssim.gpu.tasks import Layout, Numbers, layout_of
+from mssim_torch.kernels.ssim.gpu.strips import Layout, Numbers, layout_of
+from mssim_torch.kernels.ssim.gpu.sweep import spread_slices, sweep
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
 from mssim_torch.runtime.gpu import launch, sums
 from mssim_torch.runtime.gpu.pixels import programs_for

@@ -1,13 +1,175 @@
-"""Which pixels a task and each of its lanes have. A *position* is one of the padded input."""
+"""How a pass is cut into tasks: for each warp, a strip of columns and a chunk of rows."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.ssim.gpu.tasks import Cut
 from mssim_torch.kernels.ssim.gpu.warps import routes
-from mssim_torch.runtime.gpu.pixels import Extent, Several
+from mssim_torch.runtime.gpu.launch import Hardware
+from mssim_torch.runtime.gpu.pixels import Axes, Extent, Several, extent_of
+from mssim_torch.runtime.tensors import ceil_div
+from mssim_torch.window import Window, rounded_taps
+
+# With their registers, a multiprocessor holds this many warps that form a gradient, or only sums.
+_RESIDENT_WITH_GRADIENT = 8
+_RESIDENT_WITHOUT = 12
+SHORTEST_CHUNK = 4  # it spends most of its steps on the halo already
+TALLEST_CHUNK = 256  # a lane adds its chunk up in float32, and more rows would cost digits
+_START_UP_STEPS = 4  # what a task costs before its first row
+_MOST_INTERPRETED_TOGETHER = 256  # tasks; beyond, the size of NumPy's arrays decides the time
+
+
+class Cut(NamedTuple):
+    """Tasks are numbered by plane, slice, chunk and strip, the last fastest."""
+
+    tasks: int
+    first_slice: int
+    slices: int
+    chunks: int
+    strips: int
+    chunk_rows: int
+    steps: int  # rows that a task reads
+
+
+class Numbers(NamedTuple):
+    """The plan's. All are floats, so that Triton compiles one kernel for any of their values."""
+
+    c1: float
+    c2: float
+    luminance: float
+    scale: float
+    l1_scale: float
+    data_range: float
+    bias: float
+    harmless_span: float
+
+
+class Variant(NamedTuple):
+    """What the sweep is compiled for. Its functions take it as `V`."""
+
+    taps: Axes
+    pads: Axes
+    padding: str
+    output: str  # "sums", "map", "gradient", or for volumes "fields"
+    has_adjoint: bool  # whether it blurs back, as the last two do
+    has_l1: bool
+    renormalizes: bool
+    span: int  # the columns of a strip
+    halo: int  # those of them whose windows are computed only for the gradient's sake
+    lanes: int
+    tasks: int  # in a program: one on a GPU, and many in the interpreter
+    prefetch: bool
+
+
+class Layout(NamedTuple):
+    extent: Extent
+    out_shape: list[int]
+    out_size: Extent
+    sums_shape: tuple[int, int, int]
+    cut: Cut
+    variant: Variant
+    programs: int
+    can_tally: bool
+
+
+def strip_columns(hardware: Hardware, window_rows: int, is_volume: bool) -> int:
+    """Two columns to each of 32 lanes, as long as their open windows' sums fit in registers.
+
+    For a volume they do not on AMD's cards of 32 lanes.
+    """
+    fits_two = window_rows <= 11 and not (hardware.is_amd and is_volume)
+    return 64 if fits_two else hardware.lanes
+
+
+def chunk_rows(rows: int, strips: int, halo: int, resident: int) -> int:
+    """The height that takes the fewest steps, if `resident` warps run at a time.
+
+    Short chunks give a small job enough warps, and tall ones spend less on their halos.
+    """
+
+    def steps(height: int) -> int:
+        waves = ceil_div(strips * ceil_div(rows, height), resident)
+        return waves * (height + halo + _START_UP_STEPS)
+
+    counts = range(ceil_div(rows, TALLEST_CHUNK), ceil_div(rows, SHORTEST_CHUNK) + 1)
+    heights = {ceil_div(rows, count) for count in counts}
+    return min(heights, key=lambda height: (steps(height), -height))
+
+
+@lru_cache(maxsize=1024)
+def layout_of(
+    shape: torch.Size,
+    window: Window,
+    output: str,
+    has_l1: bool,
+    is_masked: bool,
+    renormalizes: bool,
+    hardware: Hardware,
+    slab: range | None = None,
+) -> Layout:
+    """For all slices of windows, or those in `slab`."""
+    taps = Axes(*(tuple(rounded_taps(axis, torch.float32)) for axis in window.volume_taps()))
+    has_adjoint = output in ("gradient", "fields")
+    windows = window.map_shape(shape)
+    slab = slab or range(extent_of(windows).depth)
+    # Without a gradient or L1 only windows need owners, and they are fewer than the pixels.
+    owned = extent_of(window.padded_shape(shape) if has_adjoint or has_l1 else windows)
+    layers = shape[0] * shape[1] * len(slab)
+
+    span = strip_columns(hardware, len(taps.down), is_volume=len(taps.deep) > 1)
+    if renormalizes:  # the mask's open sums leave registers for only one column
+        span = hardware.lanes
+    halo = len(taps.across) - 1 if has_adjoint else 0
+    strips = ceil_div(owned.width, span - halo)
+    reach = len(taps.down) - 1
+    resident = hardware.multiprocessors * (
+        _RESIDENT_WITH_GRADIENT if has_adjoint else _RESIDENT_WITHOUT
+    )
+    height = chunk_rows(owned.height, layers * strips, reach * (1 + has_adjoint), resident)
+    chunks = ceil_div(owned.height, height)
+    tasks = layers * chunks * strips
+    together = 1
+    if hardware.interpreted:
+        together = min(1 << (tasks - 1).bit_length(), _MOST_INTERPRETED_TOGETHER)
+
+    out_shape = window.gradient_shape(shape) if has_adjoint else windows
+    return Layout(
+        extent=extent_of(shape),
+        out_shape=out_shape,
+        out_size=extent_of(out_shape),
+        sums_shape=(shape[0], shape[1], len(slab) * chunks * strips),
+        cut=Cut(
+            tasks=tasks,
+            first_slice=slab.start,
+            slices=len(slab),
+            chunks=chunks,
+            strips=strips,
+            chunk_rows=height,
+            steps=height + reach * (2 if has_adjoint and chunks > 1 else 1),
+        ),
+        variant=Variant(
+            taps=taps,
+            pads=Axes(*window.volume_pads()),
+            padding=window.padding,
+            output=output,
+            has_adjoint=has_adjoint,
+            has_l1=has_l1,
+            renormalizes=renormalizes,
+            span=span,
+            halo=halo,
+            lanes=hardware.lanes,
+            tasks=together,
+            prefetch=len(taps.deep) == 1 and not is_masked,  # with a mask it would spill
+        ),
+        programs=ceil_div(tasks, together),
+        can_tally=hardware.orders_memory,
+    )
+
+
+# Which pixels a task and each of its lanes have. A *position* is one of the padded input.
 
 
 class Task(NamedTuple):

@@ -25,25 +25,40 @@ Who owns what, for an 11×11 window:
                                              10                54               10
 
 A task also starts ten rows above its chunk, for the windows that cover its first rows. A volume is
-blurred across slices as it is read, and `slices.py` blurs it back.
+blurred across slices as it is read, and `spread_slices` blurs it back.
 """
 
+from typing import NamedTuple
+
+import torch
 import triton
 import triton.language as tl
 
+from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
 from mssim_torch.kernels.ssim.gpu.centring import find_frame
 from mssim_torch.kernels.ssim.gpu.reading import (
     Frame,
     Pair,
+    blur_mask_row,
+    centred,
+    fetch,
     fetch_row,
     gain_of,
+    is_present,
     open_planes,
     take_row,
 )
-from mssim_torch.kernels.ssim.gpu.renormalizing import blur_mask_row
-from mssim_torch.kernels.ssim.gpu.scoring import score_row
-from mssim_torch.kernels.ssim.gpu.strips import Strip, own_strip, row_at, row_source
-from mssim_torch.kernels.ssim.gpu.tasks import Cut, Numbers
+from mssim_torch.kernels.ssim.gpu.strips import (
+    Cut,
+    Numbers,
+    Row,
+    Strip,
+    column_source,
+    own_strip,
+    row_at,
+    row_source,
+    slice_source,
+)
 from mssim_torch.kernels.ssim.gpu.warps import blur, repeated, widen_left, zero_fields
 from mssim_torch.kernels.ssim.gpu.writing import (
     Target,
@@ -54,7 +69,8 @@ from mssim_torch.kernels.ssim.gpu.writing import (
     write_map,
     write_sums,
 )
-from mssim_torch.runtime.gpu.pixels import Extent, Several, View, plane_of
+from mssim_torch.kernels.ssim.spec import LEAST_SHARE
+from mssim_torch.runtime.gpu.pixels import Extent, Several, View, block_of_pixels, plane_of, read
 from mssim_torch.runtime.gpu.sums import total_if_last
 
 
@@ -164,3 +180,159 @@ def _walk_down(
             else:
                 write_gradient(target, blurred, planes, frame, numbers, strip, row, V)
     return loss, mass
+
+
+# The closed form of `eager.py`, whose names it shares, for a row of windows.
+
+_LEAST_SHARE = tl.constexpr(LEAST_SHARE)
+_SHARE_OF_D = tl.constexpr(least_variance(torch.float32))
+_SHARE_OF_U = tl.constexpr(least_variance(torch.float32) * OWN_SQUARE)
+
+
+class Scored(NamedTuple):
+    losses: Several  # for each of a lane's columns: 1 - SSIM
+    coefficients: Several  # and the gradient's three, joined
+    total: tl.tensor  # Σ w·(1 - SSIM) over the windows that the lane owns
+    mass: tl.tensor  # Σ w
+
+
+@triton.jit
+def score_row(
+    moments: Several,
+    shares: Several,
+    weights: Several,
+    frame: Frame,
+    numbers: Numbers,
+    strip: Strip,
+    row: Row,
+) -> Scored:
+    """`weights` holds their `Plane`, or is empty. So are `shares`, unless the pass renormalises."""
+    losses = ()
+    coefficients = ()
+    total = tl.zeros_like(frame.centre_x)
+    mass = total
+    for j in tl.static_range(len(strip.columns)):
+        column = strip.columns[j]
+        exists = row.has_windows & column.has_window
+        weight = exists.to(tl.float32)
+        if len(weights) > 0:
+            weight = read(weights[0], strip.task.z, row.position, column.position, exists)
+        own_moments = moments[j]
+        factor = weight  # of the coefficients
+        if len(shares) > 0:
+            inverse = 1 / tl.maximum(shares[j], _LEAST_SHARE)
+            own_moments *= tl.join(tl.join(inverse, inverse), tl.join(inverse, inverse))
+            factor *= inverse
+        loss, own_coefficients = _score_window(own_moments, factor, frame, numbers)
+        is_owned = exists & row.is_owned & column.is_owned
+        total += tl.where(is_owned, weight * loss, 0.0)
+        mass += tl.where(is_owned, weight, 0.0)
+        losses += (loss,)
+        coefficients += (own_coefficients,)
+    return Scored(losses, coefficients, total, mass)
+
+
+@triton.jit
+def _score_window(moments: tl.tensor, weight: tl.tensor, frame: Frame, numbers: Numbers) -> Several:
+    """1 - SSIM, and the gradient's three coefficients."""
+    means, squares = tl.split(moments)
+    mean_u, mean_d = tl.split(means)
+    square_u, square_d = tl.split(squares)
+    c1, c2 = numbers.c1, numbers.c2
+
+    # The variances, within the limits that `centring.least_variance` explains.
+    least_u = square_u * _SHARE_OF_U
+    least_d = tl.minimum(least_u, square_d * _SHARE_OF_D)
+    var_u = square_u - mean_u * mean_u
+    var_u = tl.where(var_u < least_u, least_u, var_u)
+    var_d = square_d - mean_d * mean_d
+    var_d = tl.where(var_d < least_d, 0.0, var_d)
+
+    # The score, halved.
+    full_u = mean_u + (frame.centre_x + frame.centre_y) * frame.gain
+    full_d = (mean_d + frame.centre_difference * frame.gain) * numbers.luminance
+    twice_x = full_u + full_d
+    twice_y = full_u - full_d
+    over_lum_divisor = 1 / (full_u * full_u + 2 * c1 + full_d * full_d)
+    over_cs_divisor = 1 / (var_u + var_d + 2 * c2)
+    cs_loss = var_d * over_cs_divisor
+    by_lum = (1 - 2 * cs_loss) * full_d * over_lum_divisor
+    loss = cs_loss + by_lum * full_d
+
+    # The coefficients.
+    by_cs = (twice_x * twice_y + 2 * c1) * over_lum_divisor * over_cs_divisor * weight
+    slope_u = by_cs * cs_loss
+    slope_d = slope_u - by_cs
+    pull = (full_u * twice_y + 2 * c1) * over_lum_divisor
+    base = slope_u * mean_u + slope_d * mean_d + by_lum * weight * pull
+    # The fourth place is never read, so the compiler drops all work on it.
+    return 2 * loss, tl.join(tl.join(slope_u, slope_d), tl.join(base, base))
+
+
+# A volume's last blur: from the fields that the sweep leaves to the gradient.
+#
+# for each pixel, on one thread:
+#     for each slice of windows in the slab that covers it:
+#         gradient += tap · (base - u · along_u - d · along_d)
+
+
+@triton.jit
+def spread_slices(
+    x: View,
+    y: View,
+    mask: View,
+    ranges: View,
+    out: tl.tensor,
+    fields: tl.tensor,
+    centres: tl.tensor,
+    extent: Extent,
+    out_depth: tl.tensor,
+    reached: Extent,
+    cut: Cut,
+    numbers: Numbers,
+    V: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """Add a slab of fields, blurred across slices, into the gradient of the slices it reaches.
+
+    Each field goes with u and d about the centres of the task that wrote it.
+    """
+    CROP: tl.constexpr = 1 if V.padding == "zeros" else 0  # zeros have no gradient
+    block = block_of_pixels(reached, BLOCK)
+    size = tl.cast(reached.height, tl.int64) * reached.width
+    in_slice = block.row.to(tl.int64) * reached.width + block.column
+    out_slice = cut.first_slice + block.z - CROP * V.pads.deep
+    is_written = block.inside & (out_slice >= 0) & (out_slice < out_depth)
+    down = block.row + CROP * V.pads.down
+    across = block.column + CROP * V.pads.across
+
+    z = slice_source(cut.first_slice + block.z, extent, V).pixel
+    row = row_source(down, extent, V).pixel
+    column = column_source(across, extent, V).pixel
+    planes = open_planes(x, y, mask, block.plane, extent.channels)
+    stored = fetch(planes, z, row, column, is_written)
+    gain = gain_of(ranges, numbers.data_range, block.plane, extent.channels)
+
+    gradient = tl.zeros([BLOCK], tl.float32)
+    for k in tl.static_range(len(V.taps.deep)):
+        layer = block.plane * cut.slices + block.z - k
+        in_slab = is_written & (block.z >= k) & (block.z - k < cut.slices)
+        chunk = layer * cut.chunks + down // cut.chunk_rows
+        task = chunk * cut.strips + across // (V.span - V.halo)
+        centre = centres + 3 * task
+        frame = Frame(
+            centre_x=tl.load(centre, in_slab, 0.0),
+            centre_y=tl.load(centre + 1, in_slab, 0.0),
+            centre_difference=tl.load(centre + 2, in_slab, 0.0),
+            gain=gain,
+        )
+        pixel = centred(stored, frame)
+        field = fields + 3 * size * layer + in_slice
+        along = pixel.u * tl.load(field, in_slab, 0.0) + pixel.d * tl.load(
+            field + size, in_slab, 0.0
+        )
+        gradient += (tl.load(field + 2 * size, in_slab, 0.0) - along) * V.taps.deep[k]
+    if V.renormalizes:
+        gradient *= is_present(stored)
+    at = out + (tl.cast(block.plane, tl.int64) * out_depth + out_slice) * size + in_slice
+    tl.store(at, tl.load(at, is_written) + gradient * (4 * numbers.scale * gain), mask=is_written)

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.ssim.gpu.reading import Frame, Pair, centred, fetch
-from mssim_torch.kernels.ssim.gpu.renormalizing import is_present
-from mssim_torch.kernels.ssim.gpu.strips import Column, Row, Strip, Task, row_source
-from mssim_torch.kernels.ssim.gpu.tasks import Cut, Numbers
+from mssim_torch.kernels.ssim.gpu.reading import Frame, Pair, centred, fetch, is_present
+from mssim_torch.kernels.ssim.gpu.strips import Column, Cut, Numbers, Row, Strip, Task, row_source
 from mssim_torch.runtime.gpu.pixels import Extent, Several
 
 

@@ -1,8 +1,10 @@
-"""What keeps a forked child from waiting for threads that it does not have."""
+"""Keep forks and Ctrl-C out of what cannot be taken up again half-way: imports and compilations."""
 
 import multiprocessing
 import os
 import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 # Held while a backend is imported or a kernel compiled. A fork waits for it, or the child would
@@ -40,3 +42,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=preparing.acquire, after_in_parent=preparing.release, after_in_child=_start_child
     )
+
+
+def shielded(work: Callable[[], None]) -> None:
+    """Do the work on a thread of its own, where no signal's handler ever raises.
+
+    An exception inside an import of Numba or Triton leaves half of their modules behind, and every
+    later import fails on those. A first compilation imports more of them. Swapping the handlers
+    meanwhile would lose any that were installed from C.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return work()
+    with ThreadPoolExecutor(1, "mssim_torch") as other_thread:
+        try:
+            outcome = other_thread.submit(work)
+        except RuntimeError:  # the system has no more threads, or Python exits
+            return work()
+        return outcome.result()
