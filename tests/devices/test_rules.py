@@ -3,6 +3,7 @@
 import ast
 import importlib
 import re
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -154,6 +155,9 @@ def test_the_calls_reach_every_line_that_can_touch_a_devices_tensor():
     folders = [ROOT / "mssim_torch" / name for name in ("functional", "restore")]
     coverage = Coverage(data_file=None, include=[f"{folder}/*" for folder in folders])
     sparse = [partial(call, backend="eager") for call in SPARSE.values()]
+    for module in [each for name, each in sys.modules.items() if "mssim_torch.restore" in name]:
+        for function in vars(module).values():  # or what an earlier test has run would be skipped
+            getattr(function, "cache_clear", lambda: None)()
     # Backward would run on a thread of torch's own, which nothing traces.
     with torch.autograd.set_multithreading_enabled(False), coverage.collect():
         for call in (*CALLS.values(), *sparse):
