@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
 
-from mssim_torch.runtime import dispatch
+from mssim_torch.runtime import steps
 from tests.triton_version import HAS_TRITON
 
 settings.register_profile(
@@ -23,7 +23,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     torch.set_num_threads(1)
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
-collect_ignore_glob = [] if HAS_TRITON else ["*/gpu/*", "*/gpu.py", "*/test_gpu*"]
+collect_ignore_glob = [] if HAS_TRITON else ["*/gpu/*", "*/test_gpu*"]
 
 
 @pytest.fixture(autouse=True)
@@ -33,14 +33,14 @@ def _seed(doctest_namespace):
 
 
 @pytest.fixture(autouse=True)
-def _no_prepared_launches():
+def _no_planned_steps():
     """Some tests change the hardware or the usual backend, on which those depend."""
-    dispatch._prepared.clear()
+    steps.forget()
 
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of public test images; see docs/architecture.md."""
+    """The folder of public test images; see CONTRIBUTING.md."""
     folder = os.environ.get("MSSIM_TEST_DATA")
     if not folder:
         pytest.skip("MSSIM_TEST_DATA is not set")

@@ -11,6 +11,7 @@ from triton.backends.compiler import GPUTarget
 import mssim_torch as m
 from mssim_torch import restore
 from mssim_torch.kernels.pursuit import Rule, pursue
+from mssim_torch.runtime import steps
 from mssim_torch.runtime.gpu import launch, verify
 
 TARGETS = {
@@ -36,7 +37,7 @@ def _step(
 
 
 def _pursuit() -> None:
-    pursue(torch.ones(4, 256), torch.ones(4), torch.eye(256), Rule(0.1, 32, backend="triton"))
+    pursue(torch.ones(4, 256), torch.ones(4), torch.eye(256), rule=Rule(0.1, 32), backend="triton")
 
 
 _MASK = torch.ones(32, dtype=torch.bool)
@@ -87,4 +88,5 @@ def compile_launches(target: str, call: Callable[[], None]) -> dict[str, Any]:
         mock.patch.multiple(verify, can_run_on=lambda _: True, on_first_use=lambda *_: None),
     ):
         call()
+    steps.forget()  # they are for this target
     return compiled

@@ -17,7 +17,7 @@ from triton import knobs
 from benchmarks.ahead_of_time import OTHERS, SWEEPS, TARGETS, compile_launches
 from benchmarks.harness import Report
 from mssim_torch.check.report import Table
-from mssim_torch.kernels.ssim.gpu.strips import strip_columns
+from mssim_torch.kernels.gpu.ssim.strips import strip_columns
 from mssim_torch.runtime.gpu.launch import hardware_for
 
 

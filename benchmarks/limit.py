@@ -8,6 +8,7 @@ a pixel. The limit is the larger of the two times. All are measured in interleav
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,20 +19,24 @@ from mssim_torch import SSIMLoss
 from mssim_torch.check.report import Table, label
 from mssim_torch.check.timing import interleaved, step
 from mssim_torch.runtime.cpu.compiler import c_function
+from mssim_torch.runtime.cpu.launch import Launcher
 from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.simd import array_at, fma, load, store
-from mssim_torch.runtime.cpu.threads import run_workers
 
 ROUNDS, CHAINS, OPERATIONS, BYTES = 2_000_000, 12, 200, 12
 
 
-def multiply_add(_: int, __: int, address: int) -> None:
+class Job(NamedTuple):
+    rounds: int
+
+
+def multiply_add(job: Job, _: int, address: int) -> None:
     memory = array_at(address, 256, np.float32)
     a, b, c, d = load(memory, 0), load(memory, 16), load(memory, 32), load(memory, 48)
     e, f, g, h = load(memory, 64), load(memory, 80), load(memory, 96), load(memory, 112)
     i, j, k, m = load(memory, 128), load(memory, 144), load(memory, 160), load(memory, 176)
     w = load(memory, 192)
-    for _ in range(ROUNDS):
+    for _ in range(job.rounds):
         a, b, c, d = fma(a, w, w), fma(b, w, w), fma(c, w, w), fma(d, w, w)
         e, f, g, h = fma(e, w, w), fma(f, w, w), fma(g, w, w), fma(h, w, w)
         i, j, k, m = fma(i, w, w), fma(j, w, w), fma(k, w, w), fma(m, w, w)
@@ -40,7 +45,14 @@ def multiply_add(_: int, __: int, address: int) -> None:
 
 def run() -> Report:
     threads, rows = torch.get_num_threads(), []
-    spin = partial(run_workers, c_function(multiply_add), bytes(1024), threads)
+    spin = Launcher(
+        c_function(multiply_add),
+        Job(ROUNDS),
+        tasks=threads,
+        threads=threads,
+        scratch=1024,
+        is_cleared=True,
+    )
     for shape in SHAPES[:2]:
         x, y = photo_pair(shape)
         calls = {

@@ -9,11 +9,15 @@ from torch import Tensor
 from mssim_torch._accumulator import Accumulator, gather_all_tensors
 from mssim_torch.functional import checks
 from mssim_torch.functional.memory import Remembering
-from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_objective
-from mssim_torch.functional.objective import Loss, Objective, loss_of
-from mssim_torch.functional.options import Options, check_options
-from mssim_torch.functional.pooled import PoolingOptions, pooled
-from mssim_torch.functional.problem import prepare
+from mssim_torch.functional.objective import loss_of, posed
+from mssim_torch.functional.options import (
+    Objective,
+    Options,
+    PoolingOptions,
+    ScaleWeights,
+    check_options,
+    checked_weights,
+)
 from mssim_torch.functional.weber import weber_distance
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.keywords import complaint, keywords_of
@@ -109,12 +113,11 @@ class _Similarity(_MeanOverImages):
         mask: Tensor | None = None,
         weight: Tensor | None = None,
     ) -> None:
-        options = self._for_call(self.options, preds, target, mask, weight)
-        losses, counted = self._losses(preds, target, options)
+        options = self._for_call(self.options, preds, mask, weight)
+        objective = self._objective()
+        looks = self._due_looks(options, preds, objective)
+        losses, counted = loss_of(*posed(preds, target, options, objective, looks))
         self._add(-losses, counted, offset=1)
-
-    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        raise NotImplementedError
 
     def _objective(self) -> Objective:
         return Objective("none", per_channel=self.per_channel)
@@ -130,9 +133,6 @@ class SSIM(_Similarity):
         tensor(1.)
     """
 
-    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        return loss_of(prepare(preds, target, options, reduction="none"), self._objective())
-
 
 class MSSSIM(_Similarity):
     """Mean `ms_ssim`."""
@@ -143,13 +143,8 @@ class MSSSIM(_Similarity):
         super().__init__(**kwargs)
         self.scale_weights = checked_weights(scale_weights)
 
-    def _scales(self) -> int:
-        return len(self.scale_weights)
-
-    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        problem = prepare(preds, target, options, reduction="none")
-        objective = multiscale_objective(problem, self.scale_weights, "none", self.per_channel)
-        return loss_of(problem, objective)
+    def _objective(self) -> Objective:
+        return Objective("none", self.per_channel, scale_weights=self.scale_weights)
 
 
 class _Pooled(_Similarity):
@@ -164,9 +159,8 @@ class _Pooled(_Similarity):
         super().__init__(**kwargs)
         self.pooling = own
 
-    def _losses(self, preds: Tensor, target: Tensor, options: Options) -> Loss:
-        problem = pooled(preds, target, self._kind, self.pooling, options, "none")
-        return loss_of(problem, self._objective())
+    def _objective(self) -> Objective:
+        return Objective("none", self.per_channel, pooling=self.pooling, pooled_by=self._kind)
 
 
 class SSIMRho(_Pooled):

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+Taps = tuple[float, ...]
+
 PADDINGS = ("valid", "zeros", "reflect", "replicate")
 
 
@@ -16,7 +18,7 @@ class Window(NamedTuple):
     An even one is padded by half its size, and so has one place more than there are pixels.
     """
 
-    taps: tuple[tuple[float, ...], ...]
+    taps: tuple[Taps, ...]
     padding: str
 
     def sizes(self) -> list[int]:
@@ -25,7 +27,15 @@ class Window(NamedTuple):
     def pads(self) -> list[int]:
         return [0 if self.padding == "valid" else len(taps) // 2 for taps in self.taps]
 
-    def volume_taps(self) -> tuple[tuple[float, ...], ...]:
+    def least_sizes(self, scales: int = 1) -> list[int]:
+        """The shortest that each axis can be, if it is halved for that many scales."""
+        mode = self.padding
+        least = [
+            n if mode == "valid" else n // 2 + 1 if mode == "reflect" else 1 for n in self.sizes()
+        ]
+        return [(length - 1) * 2 ** (scales - 1) + 1 for length in least]
+
+    def volume_taps(self) -> tuple[Taps, ...]:
         """The taps for depth, rows and columns, as kernels see every input."""
         return ((1.0,),) * (3 - len(self.taps)) + self.taps
 
@@ -58,7 +68,7 @@ def gaussian_size(sigma: float) -> int:
     return 2 * int(3.5 * sigma + 0.5) + 1
 
 
-def gaussian_taps(size: int, sigma: float | None) -> tuple[float, ...]:
+def gaussian_taps(size: int, sigma: float | None) -> Taps:
     """Samples of a Gaussian that sum to 1, or a box if `sigma` is None."""
     if sigma is None:
         return (1.0 / size,) * size

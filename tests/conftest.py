@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pytest
 import torch
 
+from mssim_torch.runtime import steps
 from tests.triton_version import HAS_TRITON
 
 ROOT = Path(__file__).parent.parent
@@ -145,3 +146,22 @@ def mssim():
         return result
 
     return run
+
+
+@pytest.fixture
+def after_each_cpu_pass(monkeypatch):
+    """Give it a function, which then gets the operands and the result of every pass on Numba."""
+    from mssim_torch.kernels.cpu import ssim
+
+    def watch(see, prepare=ssim.prepare):
+        def run_and_show(run, *operands):
+            result = run(*operands)
+            see(operands, result)
+            return result
+
+        monkeypatch.setattr(
+            ssim, "prepare", lambda *a, **k: partial(run_and_show, prepare(*a, **k))
+        )
+        steps.forget()
+
+    return watch

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from mssim_torch._file_metrics.pairs import Pair, size_of
-from mssim_torch.functional.multiscale import WANG_WEIGHTS
-from mssim_torch.functional.options import Options
-from mssim_torch.functional.pooled import PoolingOptions, pooled
-from mssim_torch.functional.problem import Problem, downsampling_factor, prepare
+from mssim_torch.functional.options import WANG_WEIGHTS, Options, PoolingOptions, plan_for
+from mssim_torch.functional.problem import Problem, downsampling_factor, pooled, prepare
 from mssim_torch.functional.weber import weber_distance
-from mssim_torch.kernels import reduction
+from mssim_torch.kernels.pyramid import scales
+from mssim_torch.kernels.reduction import as_parts, reduce
 
 WINDOW = 11
 _POOLING = PoolingOptions()
@@ -22,7 +21,7 @@ _POOLING = PoolingOptions()
 def _problems(pair: Pair, kind: str | None = None) -> Iterator[Problem]:
     """Bands that share no window. Wang's window is cut down along an axis that is shorter."""
     sizes = tuple(min(WINDOW, side - 1 | 1) for side in pair.size)
-    options = Options(1.0, sizes, spatial_dims=len(sizes))
+    options = Options(data_range=1.0, window_size=sizes, spatial_dims=len(sizes))
     reach = sizes[-2] - 1
     for top, bottom in pair.bands(reach):
         if kind is None:
@@ -30,7 +29,7 @@ def _problems(pair: Pair, kind: str | None = None) -> Iterator[Problem]:
             continue
         start = max(top - _POOLING.patch_size, 0)
         stop = min(bottom + reach + _POOLING.patch_size, pair.size[-2])
-        wide = pooled(*pair.rows(start, stop), kind, _POOLING, options)
+        wide = pooled(prepare(*pair.rows(start, stop), options), kind, _POOLING)
         own = slice(top - start, bottom + reach - start)
         yield wide.but(**{name: getattr(wide, name)[:, :, own] for name in ("x", "y", "weight")})
 
@@ -62,16 +61,23 @@ def _single_scale(kind: str | None) -> Callable[[Pair, bool], float]:
 
 
 def _multiscale(pair: Pair, _: bool) -> float:
-    if min(pair.size) < 161:
-        raise ValueError(f"ms-ssim needs at least 161 pixels a side, got {size_of(pair.size)}")
+    count = len(WANG_WEIGHTS)
+    (least,) = plan_for(Options(window_size=WINDOW), 1).window.least_sizes(count)
+    if min(pair.size) < least:
+        raise ValueError(f"ms-ssim needs at least {least} pixels a side, got {size_of(pair.size)}")
     terms = []
-    for scale in range(1, len(WANG_WEIGHTS) + 1):
-        is_last = scale == len(WANG_WEIGHTS)
-        sums, mass = _summed(p.but(plan=p.plan.but(luminance=is_last)) for p in _problems(pair))
-        terms.append(reduction.as_parts(sums / mass, None))
-        pair = pair.shrunk(2)
-    plan = reduction.Plan(WANG_WEIGHTS, True, "mean", torch.float64, "auto")
-    return 1 - float(reduction.reduce(terms, plan).loss)
+    for scale, is_last in scales(pair, count, lambda each: each.shrunk(2)):
+        sums, mass = _summed(p.but(plan=p.plan.but(luminance=is_last)) for p in _problems(scale))
+        terms.append(as_parts(sums / mass, None))
+    reduced = reduce(
+        terms,
+        reduction="mean",
+        dtype=torch.float64,
+        backend="auto",
+        weights=WANG_WEIGHTS,
+        product=True,
+    )
+    return 1 - float(reduced.loss)
 
 
 def _mean_square(pair: Pair, a: float) -> float:

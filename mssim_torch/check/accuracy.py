@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mssim_torch.check.cases import Case, all_cases
 from mssim_torch.check.report import Findings, Table, quoted, with_progress
-from mssim_torch.functional.precision import without_a_look
+from mssim_torch.functional.looks import without_a_look
 from mssim_torch.runtime.tensors import has_float64
 
 _METHOD = (

@@ -8,7 +8,7 @@ import torch
 
 import mssim_torch
 from mssim_torch.check.report import Findings, Table, quoted
-from mssim_torch.runtime import dispatch
+from mssim_torch.runtime import operations
 from mssim_torch.runtime.gpu import remedies
 
 
@@ -39,7 +39,7 @@ def processor() -> str:
 
 def backends_for(device: torch.device) -> list[str]:
     """Those that should work here, beginning with the one that "auto" picks."""
-    usual = dispatch.usual_backend(torch.empty(0, device=device))
+    usual = operations.usual_backend(torch.empty(0, device=device))
     kernel = [] if usual == "triton" and remedies.missing() else [usual]
     return list(dict.fromkeys([*kernel, "eager", "numba"]))
 

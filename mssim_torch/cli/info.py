@@ -4,7 +4,7 @@ import torch
 
 from mssim_torch.check.system import versions
 from mssim_torch.functional.ssim import ssim
-from mssim_torch.runtime import dispatch
+from mssim_torch.runtime import operations
 from mssim_torch.runtime.devices import available_devices
 from mssim_torch.runtime.errors import UnavailableError
 from mssim_torch.runtime.gpu import remedies
@@ -30,8 +30,8 @@ def _cpu_facts() -> dict[str, str]:
     """Whose threads the CPU kernels run on, and where their compiled code is kept."""
     count = torch.get_num_threads()
     try:
-        threads = dispatch.load("mssim_torch.runtime.cpu.threads")
-        cache = dispatch.load("mssim_torch.runtime.cpu.cache")
+        threads = operations.load("mssim_torch.runtime.cpu.threads")
+        cache = operations.load("mssim_torch.runtime.cpu.cache")
     except UnavailableError:  # the backend's own line says why
         return {"threads": f"{count}, torch's own", "cache": "none"}
     whose = "torch's own" if threads.uses_torchs_threads() else "Python's"

@@ -8,13 +8,17 @@ from torch import Tensor
 
 from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
-from mssim_torch.functional.multiscale import WANG_WEIGHTS, checked_weights
-from mssim_torch.functional.objective import Objective, prepared_score
-from mssim_torch.functional.options import Options, per_axis
-from mssim_torch.functional.precision import means_need_float64
+from mssim_torch.functional.calls import PlannedCall, Prepared
+from mssim_torch.functional.objective import prepared_loss
+from mssim_torch.functional.options import (
+    WANG_WEIGHTS,
+    Objective,
+    Options,
+    checked_weights,
+    per_axis,
+)
 from mssim_torch.functional.problem import Problem, prepare
-from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
-from mssim_torch.kernels.pyramid import halve_pair
+from mssim_torch.kernels.pyramid import halve_pair, means_need_float64, scales
 from mssim_torch.runtime.tensors import working_dtype
 from mssim_torch.window import extended, gaussian_size
 
@@ -38,8 +42,16 @@ def structural_similarity_index_measure(
     if return_full_image and return_contrast_sensitivity:
         raise ValueError("pass return_full_image or return_contrast_sensitivity, not both")
     if not (return_full_image or return_contrast_sensitivity):
-        window = gaussian_kernel, sigma, kernel_size, (k1, k2)
-        return _score(preds, target, data_range, *window, reduction)
+        return _score(
+            preds,
+            target,
+            data_range=data_range,
+            gaussian=gaussian_kernel,
+            sigma=sigma,
+            kernel_size=kernel_size,
+            k=(k1, k2),
+            reduction=reduction,
+        )
     options, pads = _window(preds, target, gaussian_kernel, sigma, kernel_size, (k1, k2))
     x, y, options = _ranged(preds, target, options, data_range)
     problem = _reflected(x, y, options, pads)
@@ -49,10 +61,11 @@ def structural_similarity_index_measure(
     return _reduce(_mean(problem), reduction), _contrast(x, y, options)
 
 
-@with_shortcuts
+@PlannedCall
 def _score(
     x: Tensor,
     y: Tensor,
+    *,
     data_range: _Range,
     gaussian: bool,
     sigma: float | Sequence[float],
@@ -63,7 +76,7 @@ def _score(
     options, pads = _window(x, y, gaussian, sigma, kernel_size, k)
     problem = _reflected(*_ranged(x, y, options, data_range), pads)
     if reduction == "elementwise_mean" and x.numel() > 0:
-        return prepared_score(problem, Objective("mean"))
+        return prepared_loss(problem, Objective("mean", is_score=True))
     return Prepared(problem, lambda each: _reduce(_mean(each), reduction))
 
 
@@ -90,18 +103,20 @@ def multiscale_structural_similarity_index_measure(
     if means_need_float64(preds, target, None, unit):
         preds, target = preds.double(), target.double()
     terms = []
-    for _ in exponents[1:]:
-        terms.append(_contrast(*_ranged(preds, target, options, data_range)))
-        even = (slice(None),) * 2 + tuple([slice(n // 2 * 2) for n in preds.shape[2:]])
-        dtype = working_dtype(preds, target)
-        preds, target = halve_pair(
-            checks.native(preds[even]), checks.native(target[even]), dtype, "auto"
-        )
-    terms.append(_mean(_reflected(*_ranged(preds, target, options, data_range), pads)))
+    for pair, is_last in scales((preds, target), len(exponents), _halved):
+        x, y, own = _ranged(*pair, options, data_range)
+        terms.append(_mean(_reflected(x, y, own, pads)) if is_last else _contrast(x, y, own))
     if normalize:
         terms = [term.relu() if normalize == "relu" else (term + 1) / 2 for term in terms]
     powers = [term**beta for term, beta in zip(terms, exponents, strict=True)]
     return _reduce(torch.stack(powers).prod(0).to(result_dtype), reduction)
+
+
+def _halved(pair: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """Without an odd last row or column."""
+    x, y = pair
+    even = (slice(None),) * 2 + tuple([slice(n // 2 * 2) for n in x.shape[2:]])
+    return halve_pair(checks.native(x[even]), checks.native(y[even]), working_dtype(x, y), "auto")
 
 
 def _window(
@@ -125,7 +140,7 @@ def _window(
     # The peer pads a volume's last axis by kernel_size, even if sigma sizes the window.
     pads = [size // 2 for size in sizes[:2] + boxes[2:]]
     widths = sigmas if gaussian else None
-    return Options(None, tuple(sizes), widths, constants(k), spatial_dims=dims), pads
+    return Options(window_size=tuple(sizes), sigma=widths, k=constants(k), spatial_dims=dims), pads
 
 
 def _ranged(

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from mssim_torch.compat._leniency import constants
 from mssim_torch.functional import checks
-from mssim_torch.functional.objective import Objective, prepared_score
-from mssim_torch.functional.options import Options
+from mssim_torch.functional.calls import PlannedCall, Prepared
+from mssim_torch.functional.objective import prepared_loss
+from mssim_torch.functional.options import Objective, Options
 from mssim_torch.functional.problem import prepare
-from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.functional.ssim import ssim_map
 
 __all__ = ["FusedSSIMMap", "fused_ssim", "fused_ssim3d"]
@@ -21,13 +21,13 @@ _TAPS = 11
 def fused_ssim(img1: Tensor, img2: Tensor, padding: str = "same", train: bool = True) -> Tensor:
     """Mean SSIM of `(N, C, H, W)` images in 0-1. `train=False` skips the gradient."""
     with contextlib.nullcontext() if train else torch.no_grad():
-        return _score(img1, img2, 1.0, padding, 2)
+        return _score(img1, img2, padding=padding, dims=2)
 
 
 def fused_ssim3d(img1: Tensor, img2: Tensor, padding: str = "same", train: bool = True) -> Tensor:
     """Mean SSIM of `(N, C, D, H, W)` volumes in 0-1."""
     with contextlib.nullcontext() if train else torch.no_grad():
-        return _score(img1, img2, 1.0, padding, 3)
+        return _score(img1, img2, padding=padding, dims=3)
 
 
 class FusedSSIMMap:
@@ -52,11 +52,11 @@ class FusedSSIMMap:
             )
 
 
-@with_shortcuts
-def _score(x: Tensor, y: Tensor, peak: float, padding: str, dims: int) -> Prepared:
+@PlannedCall
+def _score(x: Tensor, y: Tensor, *, padding: str, dims: int) -> Prepared:
     checks.pair(x, y)
-    options = Options(peak, padding=_border(x, padding, dims), spatial_dims=dims)
-    return prepared_score(prepare(x, y, options), Objective("mean"))
+    options = Options(data_range=1.0, padding=_border(x, padding, dims), spatial_dims=dims)
+    return prepared_loss(prepare(x, y, options), Objective("mean", is_score=True))
 
 
 def _border(x: Tensor, padding: str, dims: int) -> str:

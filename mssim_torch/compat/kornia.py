@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
-from mssim_torch.functional.objective import Objective, prepared_loss, prepared_map
-from mssim_torch.functional.options import Options
+from mssim_torch.functional.calls import PlannedCall, Prepared
+from mssim_torch.functional.objective import prepared_loss, prepared_map
+from mssim_torch.functional.options import Objective, Options
 from mssim_torch.functional.problem import Problem, prepare
-from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.kernels.filters import blur
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import unscripted
@@ -43,7 +43,7 @@ def ssim(
     padding: str = "same",
 ) -> Tensor:
     """The SSIM map, over a reflected border unless `padding` is "valid"."""
-    return _map(img1, img2, max_val, 2, window_size, eps, padding)
+    return _map(img1, img2, settings=_Settings(2, window_size, max_val, eps, padding))
 
 
 def ssim3d(
@@ -55,7 +55,7 @@ def ssim3d(
     padding: str = "same",
 ) -> Tensor:
     """`ssim` of volumes."""
-    return _map(img1, img2, max_val, 3, window_size, eps, padding)
+    return _map(img1, img2, settings=_Settings(3, window_size, max_val, eps, padding))
 
 
 def ssim_loss(
@@ -68,7 +68,9 @@ def ssim_loss(
     padding: str = "same",
 ) -> Tensor:
     """(1 - SSIM) / 2, reduced over all windows."""
-    return _loss(img1, img2, max_val, 2, window_size, eps, padding, reduction)
+    return _loss(
+        img1, img2, settings=_Settings(2, window_size, max_val, eps, padding), how=reduction
+    )
 
 
 def ssim3d_loss(
@@ -81,13 +83,22 @@ def ssim3d_loss(
     padding: str = "same",
 ) -> Tensor:
     """`ssim_loss` of volumes."""
-    return _loss(img1, img2, max_val, 3, window_size, eps, padding, reduction)
+    return _loss(
+        img1, img2, settings=_Settings(3, window_size, max_val, eps, padding), how=reduction
+    )
 
 
-def _problem(
-    dims: int, x: Tensor, y: Tensor, size: int, peak: float, eps: float, padding: str
-) -> Problem:
+class _Settings(NamedTuple):
+    dims: int
+    window_size: int
+    max_val: float
+    eps: float
+    padding: str
+
+
+def _problem(x: Tensor, y: Tensor, settings: _Settings) -> Problem:
     """Check kornia's arguments, and turn them into ours."""
+    dims, size, peak, eps, padding = settings
     checks.pair(x, y)
     check_axes("img1", x, _AXES[dims])
     checks.one_of("padding", border := str(padding).lower(), ("same", "valid"))
@@ -101,26 +112,24 @@ def _problem(
         )
     x, y, peak = ranged(x, y, peak)
     border = "reflect" if border == "same" else "valid"
-    return prepare(x, y, Options(peak, size, padding=border, spatial_dims=dims))
+    return prepare(
+        x, y, Options(data_range=peak, window_size=size, padding=border, spatial_dims=dims)
+    )
 
 
-@with_shortcuts
-def _map(
-    x: Tensor, y: Tensor, peak: float, dims: int, size: int, eps: float, padding: str
-) -> Prepared:
-    return prepared_map(_problem(dims, x, y, size, peak, eps, padding))
+@PlannedCall
+def _map(x: Tensor, y: Tensor, *, settings: _Settings) -> Prepared:
+    return prepared_map(_problem(x, y, settings))
 
 
-@with_shortcuts
-def _loss(
-    x: Tensor, y: Tensor, peak: float, dims: int, size: int, eps: float, padding: str, how: str
-) -> Prepared:
-    problem = _problem(dims, x, y, size, peak, eps, padding)
+@PlannedCall
+def _loss(x: Tensor, y: Tensor, *, settings: _Settings, how: str) -> Prepared:
+    problem = _problem(x, y, settings)
     checks.one_of("reduction", how, checks.REDUCTIONS)
     if how == "none":
         return Prepared(problem, _loss_of_each_window)
     windows = problem.x.shape[1] * problem.windows_per_plane() if how == "sum" else 1
-    return prepared_loss(problem, Objective(how), factor=windows / 2)
+    return prepared_loss(problem, Objective(how, factor=windows / 2))
 
 
 def _loss_of_each_window(problem: Problem) -> Tensor:
@@ -226,7 +235,7 @@ class MS_SSIMLoss(nn.Module):
             img1, img2 = torch.broadcast_tensors(img1, img2)
         checks.pair(img1, img2)
         x, y, peak = ranged(img1, img2, self.DR)
-        problem = prepare(x, y, Options(peak, 1, k=self.K))
+        problem = prepare(x, y, Options(data_range=peak, window_size=1, k=self.K))
         dtype = working_dtype(x, y)
         windows = [self._window(sigma, dtype) for sigma in self.sigmas]
         checks.channels_first("img1", img1.shape, windows[-1].sizes())

@@ -7,10 +7,13 @@ from torch.nn.modules.loss import _Loss
 
 from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
-from mssim_torch.functional.objective import Objective, prepared_loss
-from mssim_torch.functional.options import Options, Sigma, WindowSize
+from mssim_torch.functional.calls import PlannedCall, Prepared
+from mssim_torch.functional.objective import prepared_loss
+from mssim_torch.functional.options import (
+    Objective,
+    Options,
+)
 from mssim_torch.functional.problem import prepare
-from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
 from mssim_torch.runtime.modes import unscripted
 
 __all__ = ["SSIMLoss"]
@@ -46,26 +49,21 @@ class SSIMLoss(_Loss):
 
     @unscripted
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        sigma = self.kernel_sigma if self.kernel_type == "gaussian" else None
-        window = self.spatial_dims, self.kernel_size, sigma
-        loss = _loss(input, target, self.data_range, *window, (self.k1, self.k2), self.reduction)
+        options = Options(
+            window_size=self.kernel_size,
+            sigma=self.kernel_sigma if self.kernel_type == "gaussian" else None,
+            k=(self.k1, self.k2),
+            spatial_dims=self.spatial_dims,
+        )
+        loss = _loss(input, target, peak=self.data_range, given=options, reduction=self.reduction)
         return loss[:, None] if self.reduction == "none" else loss
 
 
-@with_shortcuts
-def _loss(
-    x: Tensor,
-    y: Tensor,
-    peak: float,
-    dims: int,
-    size: WindowSize,
-    sigma: Sigma,
-    k: tuple[float, float],
-    reduction: str,
-) -> Prepared:
+@PlannedCall
+def _loss(x: Tensor, y: Tensor, *, peak: float, given: Options, reduction: str) -> Prepared:
     checks.pair(x, y)
-    check_axes("input", x, _AXES[dims])
+    check_axes("input", x, _AXES[given.spatial_dims or 2])
     checks.one_of("reduction", reduction, checks.REDUCTIONS)
     x, y, data_range = ranged(x, y, peak)
-    options = Options(data_range, size, sigma, constants(k), spatial_dims=dims)
+    options = given.but(data_range=data_range, k=constants(given.k))
     return prepared_loss(prepare(x, y, options), Objective(reduction))

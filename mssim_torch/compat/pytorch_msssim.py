@@ -8,11 +8,16 @@ from torch import Tensor, nn
 
 from mssim_torch.compat._leniency import constants, ranged
 from mssim_torch.functional import checks
-from mssim_torch.functional.multiscale import checked_weights
-from mssim_torch.functional.objective import Objective, prepared_score
-from mssim_torch.functional.options import Options, plan_for
+from mssim_torch.functional.calls import PlannedCall, Prepared
+from mssim_torch.functional.objective import prepared_loss
+from mssim_torch.functional.options import (
+    Objective,
+    Options,
+    checked_weights,
+    plan_for,
+)
 from mssim_torch.functional.problem import Problem, prepare
-from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
+from mssim_torch.kernels.pyramid import scales
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
@@ -33,13 +38,24 @@ def ssim(
     nonnegative_ssim: bool = False,
 ) -> Tensor:
     """SSIM with a default range of 255. An axis shorter than the window is not blurred."""
-    return _ssim(X, Y, data_range, size_average, win_size, win_sigma, win, K, nonnegative_ssim)
+    return _ssim(
+        X,
+        Y,
+        peak=data_range,
+        size_average=size_average,
+        size=win_size,
+        sigma=win_sigma,
+        win=win,
+        k=K,
+        nonnegative=nonnegative_ssim,
+    )
 
 
-@with_shortcuts
+@PlannedCall
 def _ssim(
     x: Tensor,
     y: Tensor,
+    *,
     peak: float,
     size_average: bool,
     size: int,
@@ -50,7 +66,7 @@ def _ssim(
 ) -> Prepared:
     problem = _problem(x, y, peak, size, sigma, win, k)
     if size_average and not nonnegative and x.numel() > 0:
-        return prepared_score(problem, Objective("mean"))
+        return prepared_loss(problem, Objective("mean", is_score=True))
     return Prepared(problem, partial(_from_planes, size_average, nonnegative))
 
 
@@ -80,7 +96,11 @@ def ms_ssim(
             f"X and Y must be larger than {limit} pixels a side for {len(exponents)} scales, got "
             f"{tuple(X.shape)}. Pass fewer weights or a smaller win_size"
         )
-    terms = _similarities(problem.for_pyramid(), len(exponents)).relu()
+    losses = [
+        scale.but(plan=scale.plan.but(luminance=is_last)).plane_sums().total
+        for scale, is_last in scales(problem.for_pyramid(), len(exponents), _halved)
+    ]
+    terms = (1 - torch.stack(losses)).relu()
     scores = torch.stack([t**w for t, w in zip(terms, exponents, strict=True)]).prod(0)
     return scores.mean() if size_average else scores.mean(1)
 
@@ -158,8 +178,12 @@ def _problem(
     if len(shape) < x.dim():
         x, y = x.reshape(shape), y.reshape(shape)
     x, y, peak = ranged(x, y, peak)
-    problem = prepare(x, y, Options(peak, window_size=1, k=constants(k)))
-    taps = plan_for(Options(None, size, sigma), 1).window.taps[0] if win is None else _taps(win)
+    problem = prepare(x, y, Options(data_range=peak, window_size=1, k=constants(k)))
+    taps = (
+        plan_for(Options(window_size=size, sigma=sigma), 1).window.taps[0]
+        if win is None
+        else _taps(win)
+    )
     if len(taps) % 2 == 0:
         raise ValueError(f"win_size must be odd, got {len(taps)}")
     return _fitted(problem, (taps,) * (len(shape) - 2))
@@ -184,15 +208,11 @@ def _fitted(problem: Problem, taps: tuple[tuple[float, ...], ...]) -> Problem:
     return problem.but(plan=problem.plan.but(window=Window(fitting, "valid")))
 
 
-def _similarities(problem: Problem, scales: int) -> Tensor:
-    """Each scale's term as `(scales, N, C)`. Only the last sees luminance."""
-    losses = []
-    for _ in range(scales - 1):
-        losses.append(problem.but(plan=problem.plan.but(luminance=False)).plane_sums().total)
-        for axis, size in enumerate(problem.x.shape[2:], start=2):
-            if size % 2:
-                dtype = working_dtype(problem.x, problem.y)
-                x, y = (extended(each.to(dtype), axis, 1, 0) for each in (problem.x, problem.y))
-                problem = problem.but(x=x, y=y)
-        problem = _fitted(problem.shrunk(2), problem.plan.window.taps)
-    return 1 - torch.stack([*losses, problem.plane_sums().total])
+def _halved(problem: Problem) -> Problem:
+    """An odd size gets a zero before it."""
+    for axis, size in enumerate(problem.x.shape[2:], start=2):
+        if size % 2:
+            dtype = working_dtype(problem.x, problem.y)
+            x, y = (extended(each.to(dtype), axis, 1, 0) for each in (problem.x, problem.y))
+            problem = problem.but(x=x, y=y)
+    return _fitted(problem.shrunk(), problem.plan.window.taps)

@@ -8,8 +8,8 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime.dispatch import BACKENDS
 from mssim_torch.runtime.modes import constant, is_cheap_to_read
+from mssim_torch.runtime.operations import BACKENDS
 from mssim_torch.runtime.tensors import widest_float, widest_on
 
 DataRange = float | Sequence[float] | Tensor | None

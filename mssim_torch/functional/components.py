@@ -5,7 +5,7 @@ from typing_extensions import Unpack
 
 from mssim_torch.functional.options import Keywords, Options
 from mssim_torch.functional.problem import prepare, with_axes_of
-from mssim_torch.kernels.ssim import Components, components
+from mssim_torch.kernels.ssim.terms import Components, components
 from mssim_torch.runtime.host import on_cpu_for_numba
 
 

@@ -7,11 +7,8 @@ from torch import Tensor, nn
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.coverage import CoverageCheck
-from mssim_torch.functional.options import Options
-from mssim_torch.functional.precision import DigitsCheck
-from mssim_torch.functional.problem import prepare
-from mssim_torch.functional.units import UnitsCheck
+from mssim_torch.functional.looks import Looks
+from mssim_torch.functional.options import Objective, Options
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import is_symbolic, is_transformed
 from mssim_torch.runtime.tensors import moved
@@ -29,9 +26,7 @@ class _Copy(NamedTuple):
 
 class _Memory:
     def __init__(self) -> None:
-        self.units = UnitsCheck()
-        self.coverage = CoverageCheck()
-        self.digits = DigitsCheck()
+        self.looks = Looks()
         self.replaced: set[str] = set()  # the arguments whose replacement has been warned of
         self.copies: dict[tuple[str, torch.device], _Copy] = {}
 
@@ -54,14 +49,13 @@ class Remembering(nn.Module):
         self, input: Tensor, target: Tensor, mask: Tensor | None, sets_floor: bool = False
     ) -> None:
         """For a call that takes its range from the dtype."""
-        if not torch.compiler.is_compiling() and not self._memory.units.done:
-            self._memory.units.look_at(input, target, mask, sets_floor)
+        if not torch.compiler.is_compiling():
+            self._memory.looks.at_units(input, target, mask, sets_floor)
 
     def _for_call(
         self,
         options: Options,
         input: Tensor,
-        target: Tensor,
         mask: Tensor | None,
         weight: Tensor | None,
         data_range: DataRange = None,
@@ -73,12 +67,8 @@ class Remembering(nn.Module):
             weight = self._own_unless_given("weight", options.weight, weight, input)
         if data_range is None:
             data_range = self._placed("data_range", options.data_range, input)
-        if data_range is None and not torch.compiler.is_compiling() and not self._memory.units.done:
-            self._check_units(*checks.broadcast_pair(input, target, options.spatial_dims), mask)
         if mask is not None or weight is not None or data_range is not options.data_range:
             options = options.but(mask=mask, weight=weight, data_range=data_range)
-        if not torch.compiler.is_compiling():
-            self._take_first_looks(input, target, options)
         return options
 
     def _own_unless_given(
@@ -96,16 +86,12 @@ class Remembering(nn.Module):
             )
         return given
 
-    def _take_first_looks(self, input: Tensor, target: Tensor, options: Options) -> None:
-        memory = self._memory
-        has_windows = options.mask is not None and options.mask_mode == "windows"
-        is_due = has_windows and memory.coverage.is_due(self._scales())
-        if is_due or memory.digits.is_due(options.backend, input):
-            scales = self._scales()
-            prepare(input, target, options, scales, coverage=memory.coverage, digits=memory.digits)
-
-    def _scales(self) -> int:
-        return 1
+    def _due_looks(self, options: Options, input: Tensor, objective: Objective) -> Looks | None:
+        """Its own, as long as one is left to take. A call that gets them is checked in full."""
+        if torch.compiler.is_compiling():
+            return None
+        looks = self._memory.looks
+        return looks if looks.is_any_due(options, input, objective.scales()) else None
 
     def _placed(self, name: str, value: _Argument, images: Tensor) -> _Argument | Tensor:
         """An argument of the constructor on the images' device, copied again only if it changes."""

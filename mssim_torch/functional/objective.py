@@ -1,101 +1,117 @@
-"""A whole loss of the SSIM family under one node of autograd.
+"""From options and an objective to the step that gives it: every score and loss of the SSIM family.
 
-If all windows count alike in one mean, the loss is a single pass, whose own recipe serves. Any
-other loss has the recipe here (see `runtime/closed_form.py`). Forward runs a pass for each scale
-and reduces their sums. Backward is then a single step for each scale, from the coarsest up, which
-scales that pass's gradient and adds the one below it.
+If all windows count alike in one mean, that is a single pass. `combined.py` has all other losses.
 """
 
 import math
-from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
 
 from torch import Tensor
 
-from mssim_torch.functional.problem import Problem
-from mssim_torch.functional.shortcuts import Prepared
-from mssim_torch.kernels import fold, reduction, scale, ssim, weber
-from mssim_torch.kernels.pyramid import halve, halved_shape
-from mssim_torch.runtime import closed_form
-from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
-
-_ONE_VOXEL = 1 / 8  # the least share that a block with any unmasked pixel can have
-
-
-class Objective(NamedTuple):
-    """l1 · mean |x - y| + (1 - l1) · (1 - SSIM), or with scale weights, 1 - MS-SSIM."""
-
-    reduction: str
-    l1: float = 0.0
-    scale_weights: tuple[float, ...] | None = None
-    per_channel: bool = False
+from mssim_torch.functional.calls import PlannedCall, Prepared
+from mssim_torch.functional.combined import combined_loss, l1_norm
+from mssim_torch.functional.looks import Looks
+from mssim_torch.functional.options import Objective, Options, checked_objective
+from mssim_torch.functional.problem import Problem, check_depth, pooled, prepare
+from mssim_torch.kernels.ssim.gradient import differentiable_pass
+from mssim_torch.kernels.ssim.spec import Plan
+from mssim_torch.kernels.weber import error_loss
+from mssim_torch.runtime.closed_form import Outputs
+from mssim_torch.runtime.steps import Step
 
 
-class Loss(NamedTuple):
-    value: Tensor
-    counted: (
-        Tensor | None
-    )  # how many images had anything to compare (by channel), or None if all had
+@PlannedCall
+def checked_loss(
+    input: Tensor,
+    target: Tensor,
+    *,
+    options: Options,
+    objective: Objective,
+    looks: Looks | None = None,
+) -> Prepared:
+    """The objective's value, for arguments as the user gave them."""
+    problem, objective = posed(input, target, options, objective, looks)
+    if objective.l1 and problem.x.shape[-1] < input.shape[-1]:
+        full_size = prepare(input, target, options.but(downsample=False))
+        return Prepared(problem, partial(_downsampled_with_l1, full_size, objective))
+    return prepared_loss(problem, objective)
 
 
-class _Request(NamedTuple):
-    """All of a loss but its tensors."""
-
-    plan: ssim.Plan
-    objective: Objective
-    passes: tuple[ssim.Plan, ...]  # one for each scale, finest first
-    reducing: reduction.Plan
-
-
-def loss_of(problem: Problem, objective: Objective) -> Loss:
-    return Loss(*_evaluate(_request(problem, objective), problem))
-
-
-def score_of(problem: Problem, objective: Objective) -> Tensor:
-    return prepared_score(problem, objective).result()
-
-
-def prepared_loss(problem: Problem, objective: Objective, factor: float = 1.0) -> Prepared:
-    """The value of `loss_of`, times a positive `factor`."""
-    if _is_one_pass(problem, objective):
-        l1 = objective.l1
-        plan = mean_plan(problem, objective.reduction, factor * (1 - l1), factor * l1)
-        return Prepared(problem.but(plan=plan), _one_pass)
-    return Prepared(problem, partial(_scaled_loss, _request(problem, objective), factor))
+def posed(
+    input: Tensor,
+    target: Tensor,
+    options: Options,
+    objective: Objective,
+    looks: Looks | None = None,
+) -> tuple[Problem, Objective]:
+    """Check all of them, and weight the problem if the objective pools."""
+    objective = checked_objective(objective)
+    problem = prepare(input, target, options, objective.scales(), objective.reduction, looks)
+    if objective.scale_weights is not None:
+        check_depth(problem, tuple(objective.scale_weights))
+    if objective.pooling is not None:
+        problem = pooled(problem, objective.pooled_by, objective.pooling)
+    return problem, objective
 
 
-def prepared_score(problem: Problem, objective: Objective) -> Prepared:
-    """The reduction of 1 - each image's loss."""
-    if _is_one_pass(problem, objective):
-        return Prepared(problem.but(plan=mean_plan(problem, objective.reduction, -1.0)), _one_pass)
-    return Prepared(problem, partial(_score, _request(problem, objective)))
+def prepared_loss(problem: Problem, objective: Objective) -> Prepared:
+    how = objective.reduction
+    if objective.scale_weights is None and not objective.per_channel and is_one_mean(problem, how):
+        factor = -1.0 if objective.is_score else objective.factor
+        plan = mean_plan(problem, how, factor * (1 - objective.l1), factor * objective.l1)
+        return _prepared_pass(problem, plan)
+    step = combined_loss.step_for(*problem.pixels(), plan=problem.plan, objective=objective)
+    return Prepared(problem, partial(_combined, step, objective))
 
 
 def prepared_map(problem: Problem) -> Prepared:
     if problem.is_weighted():
         return Prepared(problem, Problem.map)
-    return Prepared(problem.but(plan=problem.plan.but(output="map")), _one_pass)
+    return _prepared_pass(problem, problem.plan.but(output="map"))
 
 
-def _one_pass(problem: Problem) -> Tensor:
-    return problem.narrowed(ssim.evaluate(problem.operands(), problem.plan).value)
+def _prepared_pass(problem: Problem, plan: Plan) -> Prepared:
+    step = differentiable_pass.step_for(*problem.pixels(), plan=plan)
+    return Prepared(problem, partial(_one_pass, step))
 
 
-def _scaled_loss(request: _Request, factor: float, problem: Problem) -> Tensor:
-    value = _evaluate(request, problem).value
-    return value if factor == 1 else value * factor
+def _one_pass(step: Step[tuple[Tensor, Tensor | None]], problem: Problem) -> Tensor:
+    value, _ = step.run(*problem.pixels())
+    return problem.narrowed(value)
 
 
-def _score(request: _Request, problem: Problem) -> Tensor:
-    return perfect_score(problem, request.objective.reduction) - _evaluate(request, problem).value
+def _combined(
+    step: Step[tuple[Tensor, Tensor | None]], objective: Objective, problem: Problem
+) -> Tensor:
+    scored = _widened(problem, objective)
+    value, _ = step.run(*problem.pixels()) if scored is problem else loss_of(scored, objective)
+    if objective.is_score:
+        return perfect_score(problem, objective.reduction) - value
+    return value if objective.factor == 1 else value * objective.factor
 
 
-def _evaluate(request: _Request, problem: Problem) -> Outputs:
-    pixels = (problem.for_pyramid() if len(request.passes) > 1 else problem).pixels()
-    if problem.plan.exponents is not None:  # no kernel gives their gradient
-        return _composed(pixels, request)
-    return closed_form.evaluate(_RECIPE, pixels, request)
+def loss_of(problem: Problem, objective: Objective) -> Outputs:
+    """The loss, and beside it how many images had anything to compare, or None if all had."""
+    problem = _widened(problem, objective)
+    return combined_loss(*problem.pixels(), plan=problem.plan, objective=objective)
+
+
+def _widened(problem: Problem, objective: Objective) -> Problem:
+    """The data decides this, and so no step can."""
+    return problem.for_pyramid() if objective.scales() > 1 else problem
+
+
+def _downsampled_with_l1(full_size: Problem, objective: Objective, problem: Problem) -> Tensor:
+    """The L1 term keeps all pixels."""
+    how, per_channel = objective.reduction, objective.per_channel
+    _, finish = prepared_loss(problem, Objective(how, per_channel))
+    if per_channel:
+        errors = loss_of(full_size, Objective(how, per_channel, l1=1.0)).value
+    else:
+        pixels = full_size.x, full_size.y, full_size.weight, full_size.mask, None
+        norm = l1_norm(full_size)
+        errors, _ = error_loss(*pixels, norm=norm, reduction=how, backend=problem.plan.backend)
+    return (1 - objective.l1) * finish(problem) + objective.l1 * errors
 
 
 def perfect_score(problem: Problem, how: str) -> int:
@@ -107,12 +123,7 @@ def is_one_mean(problem: Problem, how: str) -> bool:
     return how != "none" and not problem.is_weighted() and problem.x.numel() > 0
 
 
-def _is_one_pass(problem: Problem, objective: Objective) -> bool:
-    is_one_term = objective.scale_weights is None and not objective.per_channel
-    return is_one_term and is_one_mean(problem, objective.reduction)
-
-
-def mean_plan(problem: Problem, how: str, factor: float, l1: float = 0.0) -> ssim.Plan:
+def mean_plan(problem: Problem, how: str, factor: float, l1: float = 0.0) -> Plan:
     """The plan for the mean of factor · (1 - SSIM) + l1 · |x - y|; factor -1 gives SSIM itself."""
     images, channels, *spatial = problem.x.shape
     planes = channels * images if how in ("mean", "weighted_mean") else channels
@@ -122,133 +133,3 @@ def mean_plan(problem: Problem, how: str, factor: float, l1: float = 0.0) -> ssi
         l1_scale=l1 / (planes * math.prod(spatial)) if l1 else 0.0,
         bias=0.0 if factor >= 0 else perfect_score(problem, how),
     )
-
-
-def absolute_errors(problem: Problem) -> tuple[weber.Operands, weber.Plan]:
-    """The term for the mean of |x - y| over the unmasked pixels, weighted."""
-    share = 1.0 if problem.is_weighted() else 1 / math.prod(problem.x.shape[2:])
-    plan = weber.Plan((0.0,), (1.0,), scale=share, p=1.0, floor=1.0, backend=problem.plan.backend)
-    return weber.Operands(problem.x, problem.y, problem.weight, problem.mask), plan
-
-
-def reduction_plan(problem: Problem, objective: Objective) -> reduction.Plan:
-    mixture = (1 - objective.l1, objective.l1) if _has_l1_term(problem, objective) else (1.0,)
-    return reduction.Plan(
-        weights=mixture if objective.scale_weights is None else objective.scale_weights,
-        product=objective.scale_weights is not None,
-        reduction=objective.reduction,
-        dtype=problem.dtype(),
-        backend=problem.plan.backend,
-    )
-
-
-def _has_l1_term(problem: Problem, objective: Objective) -> bool:
-    """Weighted, pixels and windows have different divisors, and cannot share a sum."""
-    return objective.l1 != 0 and problem.is_weighted()
-
-
-def _request(problem: Problem, objective: Objective) -> _Request:
-    """Plan a pass for each scale. Only the last sees luminance."""
-    shape: Sequence[int] = problem.x.shape
-    passes = []
-    for _ in range(0 if objective.scale_weights is None else len(objective.scale_weights) - 1):
-        passes.append(problem.averaging(shape).but(luminance=False, output="parts"))
-        shape = halved_shape(shape)
-    last = problem.averaging(shape).but(output="parts")
-    l1 = objective.l1
-    if l1 and not problem.is_weighted():
-        last = last.but(scale=last.scale * (1 - l1), l1_scale=l1 / math.prod(shape[2:]))
-    return _Request(problem.plan, objective, (*passes, last), reduction_plan(problem, objective))
-
-
-def _passes(problem: Problem, request: _Request) -> Iterator[tuple[ssim.Operands, ssim.Plan]]:
-    for level, plan in enumerate(request.passes):
-        if level > 0:
-            problem = problem.shrunk(2)
-        yield problem.operands(), plan
-
-
-def _reduced(terms: list[Tensor], request: _Request, want_slopes: bool) -> reduction.Result:
-    reduce = reduction.reduce_each_channel if request.objective.per_channel else reduction.reduce
-    return reduce(terms, request.reducing, want_slopes)
-
-
-def _composed(pixels: ssim.Operands, request: _Request) -> Outputs:
-    problem = Problem(*pixels, request.plan)
-    terms = [
-        reduction.as_parts(*ssim.evaluate(operands, plan.but(output="planes")))
-        for operands, plan in _passes(problem, request)
-    ]
-    if _has_l1_term(problem, request.objective):
-        terms.append(weber.run(*absolute_errors(problem), False, False).term)
-    result = _reduced(terms, request, want_slopes=False)
-    return Outputs(result.loss, result.counted)
-
-
-class _Kept(NamedTuple):
-    """What forward keeps of one image's gradient."""
-
-    by_scale: list[Tensor]  # finest first, each as its pass left it
-    of_l1: Tensor | None
-
-
-def _fused(
-    pixels: ssim.Operands, request: _Request, want_x: bool, want_y: bool
-) -> tuple[Outputs, Backward[ssim.Operands]]:
-    """Run every pass with its gradients, and reduce their sums."""
-    problem = Problem(*pixels, request.plan)
-    results = []
-    shapes = [problem.x.shape]
-    holed = []  # the masks of the scales that were halved over their unmasked pixels
-    current = problem
-    for plan in request.passes[:-1]:
-        result = scale.run(current.operands(), plan, want_x, want_y)
-        if plan.renormalize and current.mask is not None:
-            holed.append(current.mask)
-        current = current.shrunk_to(result.halved_x, result.halved_y, 2)
-        results.append(ssim.Result(result.value, None, result.grad_x, result.grad_y))
-        shapes.append(current.x.shape)
-    results.append(ssim.run(current.operands(), request.passes[-1], want_x, want_y))
-    terms = [result.value for result in results]
-    of_l1 = Gradients(None, None)
-    if _has_l1_term(problem, request.objective):
-        errors = weber.run(*absolute_errors(problem), want_x, want_y)
-        terms.append(errors.term)
-        of_l1 = Gradients(errors.grad_x, errors.grad_y)
-    loss, counted, slopes = _reduced(terms, request, want_slopes=want_x or want_y)
-    kept_x = _Kept([each.grad_x for each in results if each.grad_x is not None], of_l1.x)
-    kept_y = _Kept([each.grad_y for each in results if each.grad_y is not None], of_l1.y)
-
-    def gradient_of(image: Tensor, kept: _Kept, upstream: Tensor) -> Tensor | None:
-        """None if it was not wanted, since then nothing was kept."""
-        assert slopes is not None
-        finished = None
-        for level, gradient in reversed(list(enumerate(kept.by_scale))):
-            if holed and finished is not None:  # a block's mean had fewer pixels to share it
-                share = halve(holed[level], finished.dtype, request.plan.backend)
-                finished = finished.div_(share.clamp_(min=_ONE_VOXEL))
-            operands = fold.Operands(
-                gradient=gradient,
-                image=image if level == 0 else None,
-                upstream=upstream,
-                slopes=slopes[level],
-                coarser=finished,
-                other=kept.of_l1,
-                other_slopes=None if kept.of_l1 is None else slopes[-1],
-            )
-            finished = fold.finish(operands, ssim.folding(gradient, shapes[level], request.plan))
-        if holed and finished is not None:  # holes got a part of their blocks' gradient
-            finished = finished.mul_(holed[0].to(finished.dtype))
-        return finished
-
-    def combine(saved: ssim.Operands, upstream: Tensor) -> Gradients:
-        if request.objective.per_channel:
-            upstream = upstream.expand(saved.x.shape[:2])
-        return Gradients(
-            gradient_of(saved.x, kept_x, upstream), gradient_of(saved.y, kept_y, upstream)
-        )
-
-    return Outputs(loss, counted), combine
-
-
-_RECIPE = Recipe(_fused, _composed)

@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple, TypedDict
 
-import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.kernels.ssim import Plan
+from mssim_torch.kernels.pooling import Pooling
+from mssim_torch.kernels.ssim.spec import Plan
+from mssim_torch.runtime.steps import planned
 from mssim_torch.runtime.tensors import replaced
 from mssim_torch.window import PADDINGS, Window, gaussian_taps
 
 WindowSize = int | Sequence[int]
 Sigma = float | Sequence[float | None] | None
+ScaleWeights = Sequence[float] | Tensor | None
+
+WANG_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 
 
 class Options(NamedTuple):
-    """The keyword arguments of `ssim`, which documents them, other than those that reduce."""
+    """The one declaration of each option. `ssim` documents them."""
 
     data_range: DataRange = None
     window_size: WindowSize = 11
@@ -41,7 +44,7 @@ class Options(NamedTuple):
 
 
 class Keywords(TypedDict, total=False):
-    """`Options`, for type checkers to see in `**options`."""
+    """The signature of `**options`, for editors and type checkers. A test holds it to `Options`."""
 
     data_range: DataRange
     window_size: WindowSize
@@ -58,28 +61,79 @@ class Keywords(TypedDict, total=False):
     mask_mode: str
 
 
-_SETTINGS = (
-    "window_size",
-    "sigma",
-    "k",
-    "padding",
-    "sample_covariance",
-    "downsample",
-    "backend",
-    "exponents",
-    "mask_mode",
-)
+class PoolingOptions(NamedTuple):
+    weights_from: str = "input"
+    detach_weights: bool = True
+    block_size: int = 4
+    patch_size: int = 32
+    sample_step: int = 4
+
+    def checked(self, kind: str) -> Pooling:
+        checks.one_of("kind", kind, ("rho", "cos"))
+        checks.one_of("weights_from", self.weights_from, ("input", "target"))
+        checks.flag("detach_weights", self.detach_weights)
+        block = checks.integer("block_size", self.block_size, 2)
+        step = checks.integer("sample_step", self.sample_step)
+        patch = checks.integer("patch_size", self.patch_size, step + 1)
+        return Pooling(kind == "rho", block, -(-patch // step), step)
+
+
+class PooledKeywords(Keywords, total=False):
+    weights_from: str
+    detach_weights: bool
+    block_size: int
+    patch_size: int
+    sample_step: int
+
+
+class Objective(NamedTuple):
+    """What is made of the windows' scores: l1 · mean |x - y| + (1 - l1) · (1 - SSIM), reduced."""
+
+    reduction: str
+    per_channel: bool = False
+    l1: float = 0.0
+    scale_weights: ScaleWeights = None  # with them, MS-SSIM takes the place of SSIM
+    pooling: PoolingOptions | None = None  # with it, windows are weighted as `pooled_by` says
+    pooled_by: str = "rho"
+    is_score: bool = False  # True for 1 less each image's loss
+    factor: float = 1.0  # positive, and only for a loss
+
+    def scales(self) -> int:
+        return 1 if self.scale_weights is None else len(self.scale_weights)
+
+
+def checked_objective(objective: Objective) -> Objective:
+    """Its scale weights become a tuple."""
+    checks.reduction(objective.reduction, objective.per_channel)
+    if objective.scale_weights is None:
+        return objective
+    weights = checked_weights(objective.scale_weights)
+    return Objective(*replaced(objective, Objective._fields, {"scale_weights": weights}))
+
+
+def checked_weights(scale_weights: ScaleWeights) -> tuple[float, ...]:
+    if scale_weights is None:
+        return WANG_WEIGHTS
+    values: Any = scale_weights.tolist() if hasattr(scale_weights, "tolist") else scale_weights
+    if not checks.is_sequence(values) or len(values) == 0:
+        raise ValueError(f"scale_weights must be a sequence of numbers, got {scale_weights!r}")
+    weights = [checks.number("scale_weights", value, zero=True) for value in values]
+    if not any(weights):
+        raise ValueError(f"scale_weights must not all be zero, got {scale_weights!r}")
+    return tuple(weights)
+
+
+def split_options(keywords: PooledKeywords) -> tuple[PoolingOptions, Options]:
+    rest: dict = dict(keywords)
+    own = {name: rest.pop(name) for name in PoolingOptions._fields if name in rest}
+    return PoolingOptions(**own), Options(**rest)
 
 
 def plan_for(options: Options, dims: int) -> Plan:
     """The plan for a range of 1."""
-    settings = {name: getattr(options, name) for name in _SETTINGS}
-    if not torch.compiler.is_compiling():
-        try:
-            return _cached_plan(dims, **settings)
-        except TypeError:  # a list cannot be a key; a real error comes again below
-            pass
-    return _make_plan(dims, **settings)
+    return planned(
+        _make_plan, options=options.but(data_range=None, mask=None, weight=None), dims=dims
+    )
 
 
 def check_options(options: Options) -> None:
@@ -100,39 +154,32 @@ def per_axis(name: str, value: object, dims: int) -> list[Any]:
     return list(value)
 
 
-def _make_plan(
-    dims: int,
-    window_size: WindowSize,
-    sigma: Sigma,
-    k: Sequence[float],
-    padding: str,
-    sample_covariance: bool,
-    downsample: bool,
-    backend: str,
-    exponents: Sequence[float],
-    mask_mode: str,
-) -> Plan:
+def _make_plan(options: Options, dims: int) -> Plan:
     """Check the options that do not depend on the images, and make the pass's plan of them."""
-    checks.one_of("padding", padding, PADDINGS)
-    checks.one_of("mask_mode", mask_mode, ("windows", "renormalize"))
-    checks.backend(backend)
-    checks.flag("sample_covariance", sample_covariance)
-    checks.flag("downsample", downsample)
-    if downsample and dims != 2:
+    checks.one_of("padding", options.padding, PADDINGS)
+    checks.one_of("mask_mode", options.mask_mode, ("windows", "renormalize"))
+    checks.backend(options.backend)
+    checks.flag("sample_covariance", options.sample_covariance)
+    checks.flag("downsample", options.downsample)
+    if options.downsample and dims != 2:
         raise ValueError(f"downsample=True needs 2 spatial axes, got {dims}")
-    sizes = [checks.integer("window_size", n) for n in per_axis("window_size", window_size, dims)]
-    sigmas = [s if s is None else checks.number("sigma", s) for s in per_axis("sigma", sigma, dims)]
+    sizes = per_axis("window_size", options.window_size, dims)
+    sizes = [checks.integer("window_size", size) for size in sizes]
+    sigmas = per_axis("sigma", options.sigma, dims)
+    sigmas = [sigma if sigma is None else checks.number("sigma", sigma) for sigma in sigmas]
+    k = options.k
     if not checks.is_sequence(k) or len(k) != 2:
         raise ValueError(f"k must be a pair of numbers (K1, K2), got {k!r}")
     c1 = checks.number("k", k[0]) ** 2
     c2 = checks.number("k", k[1]) ** 2
-    if sample_covariance:
+    if options.sample_covariance:
         pixels = math.prod(sizes)
         if pixels == 1:
             raise ValueError("sample_covariance=True needs a window_size above 1, got 1")
         c2 *= (pixels - 1) / pixels  # the same as scaling all second moments up
     taps = tuple([gaussian_taps(n, s) for n, s in zip(sizes, sigmas, strict=True)])
-    return _with_exponents(Plan(Window(taps, padding), c1, c2, 1.0, backend), exponents)
+    plan = Plan(Window(taps, options.padding), c1, c2, data_range=1.0, backend=options.backend)
+    return _with_exponents(plan, options.exponents)
 
 
 def _with_exponents(plan: Plan, exponents: Sequence[float]) -> Plan:
@@ -147,6 +194,3 @@ def _with_exponents(plan: Plan, exponents: Sequence[float]) -> Plan:
     if beta == gamma == 1 and alpha in (0, 1):  # the kernels have these two
         return plan.but(luminance=alpha == 1)
     return plan.but(exponents=(alpha, beta, gamma))
-
-
-_cached_plan = lru_cache(maxsize=256, typed=True)(_make_plan)

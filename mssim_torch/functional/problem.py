@@ -8,18 +8,27 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
-from mssim_torch.functional.coverage import CoverageCheck, check_coverage
-from mssim_torch.functional.options import Options, plan_for
-from mssim_torch.functional.precision import DigitsCheck, means_need_float64, process_digits
-from mssim_torch.functional.units import value_range
+from mssim_torch.functional import looks as first_looks
+from mssim_torch.functional.looks import Looks, value_range
+from mssim_torch.functional.options import Options, PoolingOptions, plan_for
 from mssim_torch.kernels.erosion import window_weights
-from mssim_torch.kernels.pyramid import block_mean, halve, halve_pair, masked_mean
-from mssim_torch.kernels.reduction import Sums
-from mssim_torch.kernels.ssim import Operands, Plan, evaluate
+from mssim_torch.kernels.filters import differentiable_blur
+from mssim_torch.kernels.pooling import Pooling, pooled_weights
+from mssim_torch.kernels.pyramid import (
+    block_mean,
+    halve,
+    halve_pair,
+    masked_mean,
+    means_need_float64,
+)
+from mssim_torch.kernels.reduction import Sums, weighted_mean
+from mssim_torch.kernels.ssim.gradient import differentiable_pass
+from mssim_torch.kernels.ssim.spec import Operands, Plan
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import is_cheap_to_read
+from mssim_torch.runtime.operations import chosen_backend
 from mssim_torch.runtime.tensors import replaced, working_dtype
-from mssim_torch.window import Window, centres
+from mssim_torch.window import Window, centres, gaussian_taps, pad
 
 _MOST_COLOURS = 4
 _AS_A_VIDEO = "If this is a video, pass spatial_dims=2 to score it frame by frame"
@@ -49,7 +58,9 @@ class Problem(NamedTuple):
     def for_pyramid(self) -> "Problem":
         """This problem in float64, if float32 cannot hold the means of its blocks."""
         unit = self.plan.data_range if self.ranges is None else self.ranges
-        has_float64 = self.plan.backend != "triton"  # which its interpreter runs on a CPU
+        has_float64 = (
+            chosen_backend(self.plan.backend, self.x) != "triton"
+        )  # which its interpreter runs on a CPU
         if not (has_float64 and means_need_float64(self.x, self.y, self.mask, unit)):
             return self
         return self.but(x=self.x.double(), y=self.y.double(), plan=self.plan.but(is_widened=True))
@@ -67,7 +78,9 @@ class Problem(NamedTuple):
             counts = centres(self.mask, self.plan.window, self.x.shape)
             weight = counts if weight is None else torch.where(counts, weight, 0)
         elif self.mask is not None:
-            weight = window_weights(self.mask, weight, self.plan.window, self.plan.backend)
+            weight = window_weights(
+                self.mask, weight, window=self.plan.window, backend=self.plan.backend
+            )
         return Operands(self.x, self.y, weight, self.mask, self.ranges)
 
     def windows_per_plane(self) -> int:
@@ -84,13 +97,15 @@ class Problem(NamedTuple):
 
     def plane_sums(self) -> Sums:
         """The value of `averaging`, and Σ w if there is a weight, each `(N, C)`."""
-        total, mass = evaluate(self.operands(), self.averaging(self.x.shape))
+        total, mass = differentiable_pass(*self.operands(), plan=self.averaging(self.x.shape))
         return Sums(self.narrowed(total), mass if mass is None else self.narrowed(mass))
 
     def map(self) -> Tensor:
         """Each window's SSIM times its weight."""
         operands = self.operands()
-        values = evaluate(operands.but(weight=None), self.plan.but(output="map")).value
+        values = differentiable_pass(
+            *operands.but(weight=None), plan=self.plan.but(output="map")
+        ).value
         return self.weighted_map(values, operands.weight)
 
     def weighted_map(self, values: Tensor, weight: Tensor | None) -> Tensor:
@@ -101,7 +116,7 @@ class Problem(NamedTuple):
             values = values.narrow(axis, 1, values.shape[axis] - 1) if spare else values
         return values
 
-    def shrunk(self, factor: int) -> "Problem":
+    def shrunk(self, factor: int = 2) -> "Problem":
         """This problem on the means of blocks. For 2 it is the next scale of a pyramid.
 
         If it renormalises, the means are over the unmasked pixels.
@@ -142,15 +157,14 @@ def prepare(
     options: Options,
     scales: int = 1,
     reduction: str | None = None,
-    coverage: CoverageCheck | None = None,
-    digits: DigitsCheck = process_digits,
+    looks: Looks | None = None,
 ) -> Problem:
     """Check everything. The arguments after `options` serve only warnings.
 
     Args:
         scales: how many the mask must leave windows at.
         reduction: of the images' scores, or None for a map.
-        coverage, digits: a module's own first looks at the data, in place of the process's.
+        looks: a module's own, in place of the process's.
     """
     input, target = checks.broadcast_pair(input, target, options.spatial_dims)
     checks.spatial_dims(options.spatial_dims)
@@ -170,7 +184,7 @@ def prepare(
             _warn_if_one_per_image(weight)
     elif any(plan.window.spare()):  # a weight of 0 is what leaves the spare windows out
         weight = x.new_ones([1] * x.dim(), dtype=torch.float32)
-    data_range = value_range(options.data_range, input, target, dims, options.mask)
+    data_range = value_range(options.data_range, input, target, dims, options.mask, looks=looks)
     ranges = None
     if isinstance(data_range, Tensor):
         ranges = data_range
@@ -179,15 +193,50 @@ def prepare(
     if mask is not None and options.mask_mode == "renormalize":
         plan = plan.but(renormalize=True)
     problem = Problem(checks.native(x), checks.native(y), weight, mask, ranges, plan)
-    if not torch.compiler.is_compiling() and digits.is_due(plan.backend, x):
-        digits.look_at(problem.pixels(), plan)
+    if not torch.compiler.is_compiling():
+        (looks or first_looks.process).at_digits(problem.pixels(), plan)
     if options.downsample and (factor := downsampling_factor(x.shape[2], x.shape[3])) > 1:
         problem = problem.for_pyramid().shrunk(factor)
         _check_size(problem.x.shape, plan.window, False, " after downsampling")
     if mask is not None and not plan.renormalize and not torch.compiler.is_compiling():
         assert problem.mask is not None
-        check_coverage(mask, problem.mask, problem.x.shape, plan.window, scales, coverage)
+        (looks or first_looks.process).at_coverage(
+            mask, problem.mask, problem.x.shape, plan.window, scales
+        )
     return problem
+
+
+def pooled(problem: Problem, kind: str, own: PoolingOptions) -> Problem:
+    """With each window weighted as for SSIM_ρ or SSIM_cos."""
+    sizes = own.checked(kind)
+    if problem.x.dim() != 4:
+        raise ValueError(
+            f"pooled SSIM needs 2 spatial axes, got input of shape {tuple(problem.x.shape)}"
+        )
+    images = problem.x if own.weights_from == "input" else problem.y
+    images = images.detach() if own.detach_weights else images
+    plan = problem.plan
+    dtype = working_dtype(problem.x, problem.y)
+    mask = problem.mask
+    if mask is not None and plan.renormalize:
+        images = _filled(images.to(dtype), mask)
+        mask = None
+    pooling = Pooling(sizes.centred, sizes.block, sizes.samples, sizes.step, plan.data_range, dtype)
+    weights, _ = pooled_weights(images, mask, problem.ranges, pooling=pooling, backend=plan.backend)
+    if problem.weight is not None:
+        weights = weights * problem.weight.to(weights.dtype)
+    return problem.but(weight=weights)
+
+
+def _filled(images: Tensor, mask: Tensor) -> Tensor:
+    """Each hole gets the mean of its unmasked neighbours. As black, it would pass for contrast."""
+    box = Window((gaussian_taps(3, None),) * 2, "zeros")
+    known = torch.where(mask, images, 0)
+    present = mask.to(images.dtype).expand(-1, -1, *images.shape[2:])
+    sums, shares = [
+        differentiable_blur(pad(each, box), window=box).value for each in (known, present)
+    ]
+    return torch.where(mask, known, weighted_mean(sums, shares))
 
 
 def with_axes_of(input: Tensor, values: Tensor) -> Tensor:
@@ -202,10 +251,6 @@ def downsampling_factor(height: int, width: int) -> int:
     return (min(height, width) + 128) // 256
 
 
-def least_size(taps: int, padding: str) -> int:
-    return taps if padding == "valid" else taps // 2 + 1 if padding == "reflect" else 1
-
-
 def _check_size(shape: Sequence[int], window: Window, guessed: bool, when: str = "") -> None:
     """Refuse images that are smaller than the window, or that seem to be channels-last."""
     sizes = window.sizes()
@@ -216,7 +261,7 @@ def _check_size(shape: Sequence[int], window: Window, guessed: bool, when: str =
     if guessed:
         advice = f". If the images really are that narrow, pass spatial_dims={dims}"
         checks.channels_first("input", shape, sizes, advice)
-    least = tuple([least_size(taps, window.padding) for taps in sizes])
+    least = tuple(window.least_sizes())
     if any(have < need for have, need in zip(spatial, least, strict=True)):
         advice = 'Pass a smaller window_size, or padding="replicate"'
         if guessed and dims == 3 and spatial[0] < least[0]:
@@ -224,6 +269,23 @@ def _check_size(shape: Sequence[int], window: Window, guessed: bool, when: str =
         raise ValueError(
             f"images of size {spatial}{when} are smaller than the window allows: window_size "
             f"{tuple(sizes)} with padding={window.padding!r} needs at least {least}. {advice}"
+        )
+
+
+def check_depth(problem: Problem, weights: Sequence[float]) -> None:
+    """Refuse images that are too small for so many scales, and suggest weights that fit."""
+    window = problem.plan.window
+    spatial = tuple(problem.x.shape[2:])
+    scales = len(weights)
+    while any(have < need for have, need in zip(spatial, window.least_sizes(scales), strict=True)):
+        scales -= 1
+    if scales < len(weights):
+        kept = weights[:scales] if any(weights[:scales]) else [1.0] * scales
+        advice = tuple(round(weight / sum(kept), 4) for weight in kept)
+        raise ValueError(
+            f"images of size {spatial} are too small for {len(weights)} scales, which need at "
+            f"least {tuple(window.least_sizes(len(weights)))}. Pass scale_weights={advice}, the "
+            f"first {scales} renormalised, or a smaller window_size"
         )
 
 

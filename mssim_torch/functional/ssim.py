@@ -1,33 +1,25 @@
-"""Single-scale SSIM: the score, its map, its gradient and its mix with L1."""
+"""Single-scale SSIM: the score, its map and its gradient."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
+from mssim_torch.functional.calls import PlannedCall, Prepared
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.objective import (
-    Objective,
-    absolute_errors,
+    checked_loss,
     is_one_mean,
-    loss_of,
     mean_plan,
     perfect_score,
-    prepared_loss,
     prepared_map,
-    prepared_score,
-    reduction_plan,
-    score_of,
 )
-from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize
+from mssim_torch.functional.options import Keywords, Objective, Options, Sigma, WindowSize
 from mssim_torch.functional.problem import Problem, prepare, with_axes_of
-from mssim_torch.functional.shortcuts import Prepared, with_shortcuts
-from mssim_torch.kernels import weber
 from mssim_torch.kernels.reduction import as_parts, reduce
-from mssim_torch.kernels.ssim import value_and_gradient
+from mssim_torch.kernels.ssim.gradient import value_and_gradient
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.tensors import spread, working_dtype
 
@@ -98,15 +90,8 @@ def ssim(
         weight=weight,
         backend=backend,
     )
-    return _score(input, target, *options, reduction, per_channel)
-
-
-@with_shortcuts
-def _score(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
-    *options, reduction, per_channel = settings
-    checks.reduction(reduction, per_channel)
-    problem = prepare(input, target, Options(*options), reduction=reduction)
-    return prepared_score(problem, Objective(reduction, per_channel=per_channel))
+    objective = Objective(reduction, per_channel, is_score=True)
+    return checked_loss(input, target, options=options, objective=objective)
 
 
 @on_cpu_for_numba
@@ -120,12 +105,12 @@ def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tens
         >>> ssim_map(torch.rand(3, 32, 32), torch.rand(3, 32, 32)).shape
         torch.Size([3, 22, 22])
     """
-    return with_axes_of(input, _map(input, target, *Options(**options)))
+    return with_axes_of(input, _map(input, target, options=Options(**options)))
 
 
-@with_shortcuts
-def _map(input: Tensor, target: Tensor, *options: Any) -> Prepared:
-    return prepared_map(prepare(input, target, Options(*options)))
+@PlannedCall
+def _map(input: Tensor, target: Tensor, *, options: Options) -> Prepared:
+    return prepared_map(prepare(input, target, options))
 
 
 @on_cpu_for_numba
@@ -152,7 +137,7 @@ def ssim_value_and_grad(
     x, y = checks.broadcast_pair(input, target, settings.spatial_dims)
     x, y = x.detach(), y.detach()
     with torch.no_grad():
-        at_full_size = settings if settings.downsample is False else _full_size(settings)
+        at_full_size = settings if settings.downsample is False else settings.but(downsample=False)
         full = prepare(x, y, at_full_size, reduction=reduction)
         if settings.downsample is False and not per_channel and full.plan.exponents is None:
             value, gradient = _value_and_gradient(full, reduction)
@@ -160,9 +145,9 @@ def ssim_value_and_grad(
             given = settings
             if settings.data_range is None:  # it follows the dtype, which is about to change
                 given = settings.but(data_range=full.plan.data_range)
-            objective = Objective(reduction, per_channel=per_channel)
+            objective = Objective(reduction, per_channel, is_score=True)
             value, pullback = torch.func.vjp(
-                lambda leaf: score_of(prepare(leaf, y, given), objective),
+                lambda leaf: checked_loss(leaf, y, options=given, objective=objective),
                 x.to(working_dtype(full.x, full.y)),
             )[:2]
             (gradient,) = pullback(torch.ones_like(value))
@@ -172,44 +157,23 @@ def ssim_value_and_grad(
     return value, gradient.to(input.dtype) if input.is_floating_point() else gradient
 
 
-def _full_size(options: Options) -> Options:
-    return options.but(downsample=False)
-
-
 def _value_and_gradient(problem: Problem, reduction: str) -> tuple[Tensor, Tensor]:
     if is_one_mean(problem, "sum"):
         plan = mean_plan(problem, reduction, -1.0)
         plan = plan.but(output="planes") if reduction == "none" else plan
-        value, _, gradient, _ = value_and_gradient(problem.operands(), plan)
+        value, _, gradient, *_ = value_and_gradient(problem.operands(), plan)
         assert gradient is not None
         return 1 + value.sum(1) if reduction == "none" else value, gradient
-    sums, mass, gradient, _ = value_and_gradient(
+    sums, mass, gradient, *_ = value_and_gradient(
         problem.operands(), problem.averaging(problem.x.shape)
     )
-    reducing = reduction_plan(problem, Objective(reduction))
-    loss, _, slopes = reduce([as_parts(sums, mass)], reducing, want_slopes=True)
+    loss, _, slopes = reduce(
+        [as_parts(sums, mass)],
+        reduction=reduction,
+        dtype=problem.dtype(),
+        backend=problem.plan.backend,
+        want_slopes=True,
+    )
     assert gradient is not None
     assert slopes is not None
     return perfect_score(problem, reduction) - loss, gradient * -spread(slopes[0], gradient)
-
-
-def ssim_loss(input: Tensor, target: Tensor, options: Options, objective: Objective) -> Tensor:
-    """l1 · mean |input - target| + (1 - l1) · (1 - SSIM), reduced over the images."""
-    reduction, l1, per_channel = objective.reduction, objective.l1, objective.per_channel
-    if not (l1 and options.downsample):
-        return _loss(input, target, *options, reduction, per_channel, l1)
-    similarity_term = _loss(input, target, *options, reduction, per_channel, 0.0)
-    full_size = prepare(input, target, _full_size(options))
-    if per_channel:
-        errors = loss_of(full_size, Objective(reduction, 1.0, per_channel=True)).value
-    else:
-        errors = weber.loss(*absolute_errors(full_size), reduction)
-    return (1 - l1) * similarity_term + l1 * errors
-
-
-@with_shortcuts
-def _loss(input: Tensor, target: Tensor, *settings: Any) -> Prepared:
-    *options, reduction, per_channel, l1 = settings
-    checks.reduction(reduction, per_channel)
-    problem = prepare(input, target, Options(*options), reduction=reduction)
-    return prepared_loss(problem, Objective(reduction, l1, per_channel=per_channel))

@@ -1,4 +1,4 @@
-"""What a `data_range` means, and the warnings for calls that seem to mean something else."""
+"""What a `data_range` means, and the warnings for one that seems to mean something else."""
 
 import math
 
@@ -8,32 +8,14 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.runtime.errors import warn_the_caller
-from mssim_torch.runtime.modes import can_wait_for, is_variable
+from mssim_torch.runtime.modes import is_variable
 from mssim_torch.runtime.tensors import widest_float, widest_on
 
 # As shares of the range. Standardised images stay below the first, and those in 0-100 do not.
 # Below the second, SSIM's constants drown the images, and any two score about 1.
 FAR_ABOVE = 10.0
 FAR_BELOW = 0.01
-_PIECE = 2**20
 _INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
-
-
-def value_range(
-    data_range: DataRange,
-    input: Tensor,
-    target: Tensor,
-    dims: int,
-    mask: Tensor | None = None,
-    sets_floor: bool = False,
-) -> float | Tensor:
-    """`given_range`, with None replaced by what the dtypes imply. The images are the user's."""
-    if data_range is not None:
-        return given_range(data_range, input, dims)
-    assumed = implied_range(input.dtype, target.dtype)
-    if not torch.compiler.is_compiling() and not _process.done:
-        _process.look_at(input, target, mask, sets_floor)
-    return assumed
 
 
 def given_range(data_range: DataRange, input: Tensor, dims: int) -> float | Tensor:
@@ -109,61 +91,3 @@ def implied_range(first: torch.dtype, second: torch.dtype) -> float:
         f"data_range is needed for images of dtype {first} and {second}: bring both to "
         "one scale and pass its range, such as data_range=255"
     )
-
-
-class UnitsCheck:
-    """Looks at one target, so that no later call waits on the device."""
-
-    done = False
-
-    def look_at(self, input: Tensor, target: Tensor, mask: Tensor | None, sets_floor: bool) -> None:
-        """Warn if the target's values are far from the range that its dtype implies.
-
-        `sets_floor` is for the Weberized distances, which use the range for nothing else.
-        """
-        checks.pair(input, target)
-        if mask is not None:
-            checks.pixel_mask(mask, input)
-        if not (can_wait_for(target) and (mask is None or can_wait_for(mask))):
-            return
-        assumed = implied_range(input.dtype, target.dtype)
-        peak = _peak(target.detach(), mask)
-        # A blank target tells nothing, and on the CPU it costs no wait to look at the next.
-        if peak > 0 or not target.is_cpu:
-            self.done = _process.done = True
-        if peak > FAR_ABOVE * assumed or 0 < peak < FAR_BELOW * assumed:
-            advice = (
-                f"Pass the images' own range as data_range, or data_range={assumed:g} if that is "
-                "right."
-            )
-            if sets_floor:
-                advice += (
-                    " But for HDR pass floor, the darkest level that matters. A range only sets "
-                    "floor = data_range / 255, and below that errors count as plain ones."
-                )
-            warn_the_caller(
-                f"target reaches a magnitude of {peak:g}, but data_range=None means {assumed:g} "
-                f"for {target.dtype} images. {advice}"
-            )
-
-
-_process = UnitsCheck()
-
-
-def are_checked() -> bool:
-    """Whether the functions have looked at a target, and will look at no other."""
-    return _process.done
-
-
-def _peak(images: Tensor, mask: Tensor | None) -> float:
-    """The largest finite, unmasked magnitude, found in pieces that need little memory."""
-    keep = None if mask is None else mask.expand(images.shape)
-    if images.numel() > _PIECE:
-        axis = max(range(images.dim()), key=images.size)
-        count = -(-2 * images.numel() // _PIECE)
-        pieces = images.chunk(count, axis)
-        masks = [None] * len(pieces) if keep is None else keep.chunk(count, axis)
-        return max(map(_peak, pieces, masks))
-    sizes = (images if images.dtype == torch.float64 else images.float()).abs()
-    sizes = sizes.nan_to_num_(0.0, 0.0, 0.0)
-    return float((sizes if keep is None else sizes.where(keep, 0)).max())

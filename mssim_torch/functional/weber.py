@@ -9,9 +9,10 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.units import value_range
-from mssim_torch.kernels import reduction as reducing
-from mssim_torch.kernels import weber
+from mssim_torch.functional.looks import value_range
+from mssim_torch.kernels.reduction import as_parts, reduce, weighted_mean
+from mssim_torch.kernels.weber import RELATIVE, Norm, error_loss
+from mssim_torch.runtime.closed_form import Outputs
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.tensors import spread, working_dtype
 
@@ -30,49 +31,56 @@ class Transform(NamedTuple):
 
 
 class Intensities(NamedTuple):
-    """Checked `(N, C, ...)` images, with the floor that `operands.floors` may multiply."""
+    """Checked `(N, C, ...)` images, with the floor that `floors` may multiply."""
 
-    operands: weber.Operands
+    x: Tensor
+    y: Tensor
+    mask: Tensor | None
+    floors: Tensor | None  # (N,) or (N, C)
     floor: float
     backend: str
 
-    def errors(self, how: Transform) -> tuple[weber.Operands, weber.Plan]:
-        images = self.operands.x
+    def errors(self, how: Transform, reduction: str | None) -> Outputs:
+        """The `error_loss` of that transform."""
+        images = self.x
         p = check_power(how.p)
         exponents = _for_channels("a", check_transform(how.a, how.normalize, how.measure), images)
         given = 1.0 if how.channel_weights is None else how.channel_weights
         weights = _for_channels("channel_weights", numbers("channel_weights", given), images)
         if how.measure is not None:
-            return self._measured(how.measure), self._plan([0.0], weights, p)
+            return self._measured(how.measure)._loss([0.0], weights, p, reduction)
         if how.normalize:
             weights = [w / (abs(1 - a) or 1) ** p for w, a in zip(weights, exponents, strict=True)]
-        return self.operands, self._plan(exponents, weights, p)
+        return self._loss(exponents, weights, p, reduction)
 
-    def relative_errors(self) -> tuple[weber.Operands, weber.Plan]:
+    def relative_errors(self, reduction: str) -> Outputs:
         """Divided by the target, or by the floor where that is larger."""
-        return self.operands, self._plan([weber.RELATIVE], [1.0], 2.0)
+        return self._loss([RELATIVE], [1.0], 2.0, reduction)
 
-    def _plan(self, exponents: list[float], weights: list[float], p: float) -> weber.Plan:
+    def _loss(
+        self, exponents: list[float], weights: list[float], p: float, reduction: str | None
+    ) -> Outputs:
         """Without a mask, each channel's sum is its mean."""
-        pixels = math.prod(self.operands.x.shape[2:]) if self.operands.mask is None else 1
-        return weber.Plan(
+        pixels = math.prod(self.x.shape[2:]) if self.mask is None else 1
+        norm = Norm(
             exponents=tuple(_merged(exponents)),
             factors=tuple(_merged(weights)),
             scale=1 / max(pixels, 1),
             p=p,
             floor=self.floor,
-            backend=self.backend,
         )
+        tensors = self.x, self.y, None, self.mask, self.floors
+        return error_loss(*tensors, norm=norm, reduction=reduction, backend=self.backend)
 
-    def _measured(self, measure: Callable[[Tensor], Tensor]) -> weber.Operands:
-        x, y, _, mask, floors = self.operands
+    def _measured(self, measure: Callable[[Tensor], Tensor]) -> "Intensities":
+        x, y, mask, floors = self.x, self.y, self.mask, self.floors
         dtype = working_dtype(x, y)
         x, y = x.to(dtype), y.to(dtype)
         if mask is not None:  # a NaN under the mask would spoil the measure's gradient
             floor = self.floor if floors is None else spread((self.floor * floors).to(dtype), x)
             x, y = torch.where(mask, x, floor), torch.where(mask, y, floor)
         x, y = checks.native(measure(x)), checks.native(measure(y))
-        return weber.Operands(x, y, mask=mask)
+        return Intensities(x, y, mask, None, self.floor, self.backend)
 
 
 def _merged(values: list[float]) -> list[float]:
@@ -110,8 +118,7 @@ def intensities(
         floor = 1 / 255 if isinstance(peak, Tensor) else peak / 255
     dtype = working_dtype(x, y)
     x, y = [t if t.dtype in checks.NATIVE_DTYPES else t.to(dtype) for t in (x, y)]
-    operands = weber.Operands(x, y, mask=mask, floors=floors)
-    return Intensities(operands, floor, checks.backend(backend))
+    return Intensities(x, y, mask, floors, floor, checks.backend(backend))
 
 
 def numbers(name: str, value: object) -> list[float]:
@@ -185,12 +192,11 @@ def weber_distance(
         spatial_dims=spatial_dims,
         backend=backend,
     )
-    sums, pixels = weber.plane_sums(
-        *pair.errors(Transform(a, p, channel_weights, normalize, measure))
-    )
-    total = (sums if pixels is None else reducing.weighted_mean(sums, pixels)).sum(1, keepdim=True)
+    sums, pixels = pair.errors(Transform(a, p, channel_weights, normalize, measure), None)
+    total = (sums if pixels is None else weighted_mean(sums, pixels)).sum(1, keepdim=True)
     # The root has no slope at 0, where the gradient is taken as 0.
     roots = torch.where(total == 0, 0, torch.where(total == 0, 1, total) ** (1 / check_power(p)))
     counted = None if pixels is None else pixels.sum(1, keepdim=True).sign().detach()
-    plan = reducing.Plan((1.0,), False, reduction, roots.dtype, backend)
-    return reducing.reduce([reducing.as_parts(roots, counted)], plan).loss
+    return reduce(
+        [as_parts(roots, counted)], reduction=reduction, dtype=roots.dtype, backend=backend
+    ).loss

@@ -1,1 +1,1 @@
-"""One folder for each operation, all of one shape. `docs/architecture.md` describes it."""
+"""The operations, one module for each. Their forms are in `cpu` and `gpu`, under the same name."""

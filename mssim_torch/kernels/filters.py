@@ -8,13 +8,12 @@ square over the whole row.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime import closed_form, modes
-from mssim_torch.runtime.closed_form import Backward, Gradients, Outputs, Recipe
+from mssim_torch.runtime import modes
+from mssim_torch.runtime.closed_form import Fused, Gradients, Outputs, closed_form
 from mssim_torch.runtime.tensors import ceil_div, constant_tensor
 from mssim_torch.window import Window, extended, rounded_taps
 
@@ -30,30 +29,17 @@ def blur(images: Tensor, window: Window) -> Tensor:
     return blur_each([images], window)[0]
 
 
-def differentiable_blur(images: Tensor, window: Window) -> Tensor:
-    """`blur` whose gradient is its adjoint. Autograd's own would fill a whole map for each tap."""
-    return closed_form.evaluate(_RECIPE, _Operands(images), window).value
-
-
-class _Operands(NamedTuple):
-    images: Tensor
-    other: None = None
-
-
-def _fused(
-    operands: _Operands, window: Window, want_x: bool, want_y: bool
-) -> tuple[Outputs, Backward[_Operands]]:
-    def spread_back(_: _Operands, upstream: Tensor) -> Gradients:
+def _prepare(_: Tensor, *, window: Window, **__: bool) -> Fused:
+    def spread_back(upstream: Tensor, _: Tensor) -> Gradients:
         return Gradients(blur_each([upstream], window, adjoint=True)[0])
 
-    return _composed(operands, window), spread_back
+    return lambda images: (Outputs(blur(images, window)), spread_back)
 
 
-def _composed(operands: _Operands, window: Window) -> Outputs:
-    return Outputs(blur(operands.images, window))
-
-
-_RECIPE = Recipe(_fused, _composed)
+@closed_form(_prepare)
+def differentiable_blur(images: Tensor, *, window: Window) -> Outputs:
+    """`blur` whose gradient is its adjoint. Autograd's own would fill a whole map for each tap."""
+    return Outputs(blur(images, window))
 
 
 def blur_each(maps: Sequence[Tensor], window: Window, adjoint: bool = False) -> Sequence[Tensor]:

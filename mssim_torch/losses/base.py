@@ -18,7 +18,6 @@ class Loss(Remembering):
         "a",
         "channel_weights",
         "data_range",
-        "exponents",
         "measure",
         "scale_weights",
     )

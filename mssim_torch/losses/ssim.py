@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,11 +10,21 @@ from typing_extensions import Unpack
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.multiscale import ScaleWeights, checked_weights, multiscale_loss
-from mssim_torch.functional.objective import Objective, loss_of
-from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, check_options
-from mssim_torch.functional.pooled import PooledKeywords, PoolingOptions, pooled, split_options
-from mssim_torch.functional.ssim import ssim_loss
+from mssim_torch.functional.objective import checked_loss
+from mssim_torch.functional.options import (
+    WANG_WEIGHTS,
+    Keywords,
+    Objective,
+    Options,
+    PooledKeywords,
+    PoolingOptions,
+    ScaleWeights,
+    Sigma,
+    WindowSize,
+    check_options,
+    checked_weights,
+    split_options,
+)
 from mssim_torch.losses.base import Loss
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.keywords import explaining_keywords
@@ -24,10 +35,7 @@ _OPTIONS_OF = attrgetter(*Options._fields)
 
 class _WindowedLoss(Loss):
     _reductions = checks.SSIM_REDUCTIONS
-    # For modules that were saved without them.
-    exponents: Sequence[float] = (1, 1, 1)
-    mask_mode = "windows"
-    per_channel = False
+    per_channel: bool
 
     @explaining_keywords
     def __init__(
@@ -50,7 +58,7 @@ class _WindowedLoss(Loss):
         backend: str = "auto",
     ) -> None:
         given = locals()
-        options = Options(*[given[name] for name in Options._fields])
+        options = Options(**{name: given[name] for name in Options._fields})
         check_options(options)
         checks.flag("per_channel", per_channel)
         super().__init__(**options._asdict(), reduction=reduction, per_channel=per_channel)
@@ -66,28 +74,25 @@ class _WindowedLoss(Loss):
         data_range: DataRange = None,
     ) -> Tensor:
         """The loss. A `mask`, `weight` or `data_range` given here replaces the constructor's."""
-        options = self._for_call(self._options(), input, target, mask, weight, data_range)
-        return self._loss(input, target, options)
+        options = self._for_call(self._options(), input, mask, weight, data_range)
+        objective = self._objective()
+        looks = self._due_looks(options, input, objective)
+        return checked_loss(input, target, options=options, objective=objective, looks=looks)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A module that was saved before an option existed gets its default."""
+        super().__setstate__({**Options._field_defaults, "per_channel": False, **state})
 
     def _options(self) -> Options:
         if torch.compiler.is_compiling():  # it cannot follow `attrgetter`
             return Options(*[getattr(self, name) for name in Options._fields])
         return Options._make(_OPTIONS_OF(self))
 
-    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
-        raise NotImplementedError
+    def _objective(self) -> Objective:
+        return Objective(self.reduction, self.per_channel)
 
 
-class _SingleScaleLoss(_WindowedLoss):
-    def _l1(self) -> float:
-        return 0.0
-
-    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
-        objective = Objective(self.reduction, self._l1(), None, self.per_channel)
-        return ssim_loss(input, target, options, objective)
-
-
-class SSIMLoss(_SingleScaleLoss):
+class SSIMLoss(_WindowedLoss):
     """1 - `ssim`, with its options, never clamped.
 
     Example:
@@ -96,7 +101,7 @@ class SSIMLoss(_SingleScaleLoss):
     """
 
 
-class L1SSIMLoss(_SingleScaleLoss):
+class L1SSIMLoss(_WindowedLoss):
     """(1 - w)·L1 + w·(1 - `ssim`) in one pass, where L1 is in the images' own units.
 
     With `padding="zeros"` it is the objective of 3-D Gaussian splatting.
@@ -122,8 +127,8 @@ class L1SSIMLoss(_SingleScaleLoss):
             raise ValueError(f"ssim_weight must be between 0 and 1, got {ssim_weight!r}")
         self._keep(ssim_weight=float(ssim_weight))
 
-    def _l1(self) -> float:
-        return 1 - self.ssim_weight
+    def _objective(self) -> Objective:
+        return Objective(self.reduction, self.per_channel, l1=1 - self.ssim_weight)
 
 
 class MSSSIMLoss(_WindowedLoss):
@@ -146,14 +151,11 @@ class MSSSIMLoss(_WindowedLoss):
         **options: Unpack[Keywords],
     ) -> None:
         super().__init__(reduction=reduction, per_channel=per_channel, **options)
-        self._keep(scale_weights=tuple(checked_weights(scale_weights)))
+        self._keep(scale_weights=checked_weights(scale_weights))
 
-    def _scales(self) -> int:
-        return len(checked_weights(self.scale_weights))
-
-    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
-        settings = *options, self.scale_weights, self.reduction, self.per_channel
-        return multiscale_loss(input, target, *settings)
+    def _objective(self) -> Objective:
+        weights = WANG_WEIGHTS if self.scale_weights is None else self.scale_weights
+        return Objective(self.reduction, self.per_channel, scale_weights=weights)
 
 
 class _PooledLoss(_WindowedLoss):
@@ -172,10 +174,9 @@ class _PooledLoss(_WindowedLoss):
         super().__init__(reduction=reduction, per_channel=per_channel, **shared._asdict())
         self._keep(**own._asdict())
 
-    def _loss(self, input: Tensor, target: Tensor, options: Options) -> Tensor:
+    def _objective(self) -> Objective:
         own = PoolingOptions(*[getattr(self, name) for name in PoolingOptions._fields])
-        problem = pooled(input, target, self._kind, own, options, self.reduction)
-        return loss_of(problem, Objective(self.reduction, per_channel=self.per_channel)).value
+        return Objective(self.reduction, self.per_channel, pooling=own, pooled_by=self._kind)
 
 
 class SSIMRhoLoss(_PooledLoss):

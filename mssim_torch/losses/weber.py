@@ -16,7 +16,6 @@ from mssim_torch.functional.weber import (
     check_transform,
     intensities,
 )
-from mssim_torch.kernels import weber
 from mssim_torch.losses.base import Loss
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.keywords import explaining_keywords
@@ -119,11 +118,11 @@ class WeberLoss(_IntensityLoss):
             and self.backend in ("auto", "eager")
         )
         if is_classic and mask is None and self.channel_weights is None and self.measure is None:
-            x, y = pair.operands.x, pair.operands.y
+            x, y = pair.x, pair.y
             x, y = x.to(working_dtype(x, y)), y.to(working_dtype(x, y))
             return (F.mse_loss if self.p == 2 else F.l1_loss)(x, y)  # to the last bit
         how = Transform(*[getattr(self, name) for name in Transform._fields])
-        return weber.loss(*pair.errors(how), self.reduction)
+        return pair.errors(how, self.reduction).value
 
 
 class WeberRatioLoss(_IntensityLoss):
@@ -156,6 +155,6 @@ class WeberRatioLoss(_IntensityLoss):
         mask: Tensor | None = None,
         data_range: DataRange = None,
     ) -> Tensor:
-        return weber.loss(
-            *self._intensities(input, target, mask, data_range).relative_errors(), self.reduction
+        return (
+            self._intensities(input, target, mask, data_range).relative_errors(self.reduction).value
         )

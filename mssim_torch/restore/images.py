@@ -10,8 +10,7 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
-from mssim_torch.functional.precision import without_a_look
-from mssim_torch.functional.units import value_range
+from mssim_torch.functional.looks import value_range, without_a_look
 from mssim_torch.runtime.modes import ordinary
 from mssim_torch.runtime.tensors import spread, working_dtype
 

@@ -92,7 +92,7 @@ def restore_tv(
     y = batch.pixels / unit if known is None else fill_holes(batch.pixels / unit, known)
     degrade = Degradation(operator, unit, y, known)
     start = None if initial is None else as_batch("initial", initial).pixels.to(y) / unit
-    c2 = plan_for(Options(None, window_size, sigma, k), 2).c2
+    c2 = plan_for(Options(window_size=window_size, sigma=sigma, k=k), 2).c2
     options = Keywords(
         data_range=1,
         window_size=window_size,

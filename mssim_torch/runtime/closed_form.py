@@ -3,34 +3,34 @@
 A fused kernel forms the gradient in the same pass as the value. So forward keeps that gradient, and
 backward only has to scale it by the gradient that comes from above, the *upstream* one.
 
-Torch's tracers cannot see into a kernel, and its gradient cannot be differentiated again. So each
-loss is a `Recipe` with two ways to one result, and `evaluate` alone chooses between them:
+Torch's tracers cannot see into a kernel, and its gradient cannot be differentiated again. So a
+function under `@closed_form` has two ways to its result. The *composed* way is its body, which
+torch can trace, and differentiate to any order in any tensor. The *fused* way runs on kernels:
 
     the call                                                   the way
     --------------------------------------------------------   ------------------------------
-    needs no gradient                                          `fused`
-    needs the gradient of one image or both                    `fused`, in `ClosedFormGradient`
-    needs that of a weight too                                 `composed`
-    runs under torch.compile, export, jit.trace or torch.func  `composed`
-    uses forward mode, or a tensor subclass such as DTensor    `composed`
+    needs no gradient                                          fused
+    needs the gradient of one image or both                    fused, in `ClosedFormGradient`
+    needs that of a weight too                                 composed
+    runs under torch.compile, export, jit.trace or torch.func  composed
+    uses forward mode, or a tensor subclass such as DTensor    composed
 
-A backward pass with `create_graph=True` also turns to `composed`.
+A backward pass with `create_graph=True` also turns to the composed way.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from mssim_torch.runtime import modes
-from mssim_torch.runtime.hints import Context, Tensors
-from mssim_torch.runtime.tensors import rebuilt
+from mssim_torch.runtime.steps import Arguments, Planned
+from mssim_torch.runtime.tensors import Tensors
 
-# An operation's own named tuples. The first two operands are the images; the second may be None.
-Operands = TypeVar("Operands", bound=Tensors)
-Plan = TypeVar("Plan")
+# The `ctx` of an autograd Function. It takes any attribute, and torch's own type lacks its members.
+Context: TypeAlias = Any
 
 
 class Outputs(NamedTuple):
@@ -43,37 +43,70 @@ class Gradients(NamedTuple):
     y: Tensor | None = None
 
 
-# From the operands and the upstream gradient to the images'. It may overwrite what forward kept.
-Backward: TypeAlias = Callable[[Operands, Tensor], Gradients]
+# From the upstream gradient and the tensors to the images' gradients. It serves only once.
+Backward: TypeAlias = Callable[..., Gradients]
+Fused: TypeAlias = Callable[..., tuple[Outputs, Backward]]  # of the tensors, outside autograd
 
 
-@dataclass(frozen=True)
-class Recipe(Generic[Operands, Plan]):
-    """Two ways to one function of `(operands, plan)`."""
+def closed_form(
+    prepare: Callable[..., Fused | None],
+) -> "Callable[[Callable[Arguments, Outputs]], ClosedForm[Arguments]]":
+    """Decorate the composed way. Its first tensors are the images: one, or x and y.
 
-    # On kernels, outside autograd. It is told whether the gradients of x and of y are wanted.
-    fused: Callable[[Operands, Plan, bool, bool], tuple[Outputs, Backward[Operands]]]
-    # In operations that torch can trace, and differentiate to any order in any operand.
-    composed: Callable[[Operands, Plan], Outputs]
+    `prepare` takes the same arguments, and `want_x` and `want_y` for the gradients that are needed.
+    It returns the fused way for tensors with these layouts, or None if there is none.
+    """
+    return lambda composed: ClosedForm(composed, prepare)
 
 
-def evaluate(recipe: Recipe[Operands, Plan], operands: Operands, plan: Plan) -> Outputs:
-    """The recipe's outputs, differentiable, by the way that the table above gives."""
-    if modes.is_watched():
-        return recipe.composed(operands, plan)
-    is_recording = torch.is_grad_enabled()
-    is_wanted = False
-    for place, tensor in enumerate(operands):
-        if tensor is not None:
-            needs_gradient = is_recording and tensor.requires_grad
-            if modes.is_wrapper(tensor) or (needs_gradient and place >= 2):
-                return recipe.composed(operands, plan)
-            is_wanted = is_wanted or needs_gradient
-    if is_wanted:
-        x, y = operands[:2]
-        # In a tuple, autograd does not search the other arguments for tensors.
-        return Outputs._make(ClosedFormGradient.apply(x, y, (recipe, operands, plan)))
-    outputs, _ = recipe.fused(operands, plan, False, False)
+class _Ways(NamedTuple):
+    """Functions of the tensors alone."""
+
+    fused: Fused
+    composed: Callable[..., Outputs]
+    either: Callable[..., Outputs]  # it chooses anew
+
+
+class ClosedForm(Planned[Arguments, tuple[Tensor, Tensor | None]]):
+    """Its steps give the `Outputs` as a plain tuple, as autograd does."""
+
+    def __init__(
+        self, composed: Callable[Arguments, Outputs], prepare: Callable[..., Fused | None]
+    ) -> None:
+        self.composed = composed
+        self.prepare = prepare
+
+    def __call__(self, *tensors: Arguments.args, **options: Arguments.kwargs) -> Outputs:
+        if modes.is_watched():
+            return self.composed(*tensors, **options)
+        return Outputs._make(self.step_for(*tensors, **options).run(*tensors))  # type: ignore[arg-type]
+
+    def first_call(
+        self, *tensors: Any, **options: Any
+    ) -> tuple[tuple[Tensor, Tensor | None], Callable[..., Outputs] | None]:
+        if modes.is_watched():
+            return self.composed(*tensors, **options), None
+        way = self._way(tensors, options)
+        return way(*tensors), way
+
+    def _way(self, like: Tensors, options: dict[str, Any]) -> Callable[..., Outputs]:
+        """By the table above."""
+        composed: Callable[..., Outputs] = partial(self.composed, **options)
+        is_wrapped = any(modes.is_wrapper(tensor) for tensor in like if tensor is not None)
+        if is_wrapped or modes.needs_gradient(*like[2:]):
+            return composed
+        want_x = modes.needs_gradient(like[0])
+        want_y = modes.needs_gradient(*like[1:2])
+        fused = self.prepare(*like, want_x=want_x, want_y=want_y, **options)
+        if fused is None:
+            return composed
+        if not (want_x or want_y):
+            return partial(_without_gradient, fused)
+        return partial(ClosedFormGradient.apply, _Ways(fused, composed, partial(self, **options)))
+
+
+def _without_gradient(fused: Fused, *tensors: Tensor | None) -> Outputs:
+    outputs, _ = fused(*tensors)
     return outputs
 
 
@@ -81,18 +114,10 @@ class ClosedFormGradient(torch.autograd.Function):
     """Forward runs the kernels, which give value and gradient. Backward scales that gradient."""
 
     @staticmethod
-    def forward(
-        ctx: Context,
-        x: Tensor,
-        y: Tensor | None,
-        call: tuple[Recipe[Operands, Plan], Operands, Plan],
-    ) -> tuple[Tensor, Tensor | None]:
-        """`x` and `y` are the call's images again, so that autograd sees them as inputs."""
-        recipe, operands, plan = call
-        want_x, want_y, _ = ctx.needs_input_grad
-        (value, beside), ctx.finish = recipe.fused(operands, plan, want_x, want_y)
-        ctx.call = recipe, type(operands), plan
-        ctx.save_for_backward(*operands)
+    def forward(ctx: Context, ways: _Ways, *tensors: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        (value, beside), ctx.finish = ways.fused(*tensors)
+        ctx.ways = ways
+        ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
         if beside is not None:
             ctx.mark_non_differentiable(beside)
@@ -101,38 +126,35 @@ class ClosedFormGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Context, upstream: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
-        """The gradients of x and y, and None for `call`."""
+        """None for the ways, and then a gradient or None for each tensor."""
         finish = ctx.finish
-        ctx.finish = None  # its buffers become the result, so it serves only once
-        recipe, record, plan = ctx.call
-        operands = record(*ctx.saved_tensors)
-        want_x, want_y, _ = ctx.needs_input_grad
+        ctx.finish = None  # its buffers become the result
+        tensors = ctx.saved_tensors
         if upstream is None:
-            return None, None, None
-        if torch.is_grad_enabled() or not modes.is_plain(upstream):
-            return *_by_autograd(recipe, operands, plan, (want_x, want_y), upstream), None
-        if finish is None:  # a second backward pass, after retain_graph=True
-            _, finish = recipe.fused(operands, plan, want_x, want_y)
-        return *finish(operands, upstream), None
+            gradients = Gradients(None)
+        elif torch.is_grad_enabled() or not modes.is_plain(upstream):
+            gradients = _by_autograd(ctx.ways.composed, tensors, ctx.needs_input_grad, upstream)
+        elif finish is None:  # after retain_graph=True; a hook may have changed the layouts
+            gradients = _by_autograd(ctx.ways.either, tensors, ctx.needs_input_grad, upstream)
+        else:
+            gradients = finish(modes.ordinary(upstream), *tensors)
+        return None, *gradients[: len(tensors)], *[None] * (len(tensors) - 2)
 
 
 def _by_autograd(
-    recipe: Recipe[Operands, Plan],
-    operands: Operands,
-    plan: Plan,
-    wanted: tuple[bool, bool],
-    upstream: Tensor,
+    way: Callable[..., Outputs], saved: Tensors, is_needed: tuple[bool, ...], upstream: Tensor
 ) -> Gradients:
-    """The gradients where they must be differentiable in turn, or `upstream` is not plain."""
+    """Compute the value again, and differentiate that. `is_needed` is the Function's own."""
     create_graph = torch.is_grad_enabled()
-    tensors = list(operands)
+    wanted = is_needed[1:3]
+    tensors = list(saved)
     leaves = []
-    with torch.enable_grad():
-        for place, image in enumerate(operands[:2]):
+    with torch.inference_mode(False), torch.enable_grad():
+        for place, image in enumerate(saved[:2]):
             if image is not None and wanted[place]:
                 # A view keeps the two apart even if input and target are one tensor.
                 tensors[place] = view = image.view_as(image)
                 leaves.append(view)
-        value = recipe.composed(rebuilt(operands, tensors), plan).value
+        value = way(*tensors).value
     found = iter(torch.autograd.grad(value, leaves, upstream, create_graph=create_graph))
     return Gradients(*[next(found) if want else None for want in wanted])

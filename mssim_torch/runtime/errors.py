@@ -4,11 +4,15 @@ import inspect
 import warnings
 
 _LIBRARIES = ("mssim_torch", "torch", "torchmetrics")
-warnings_given = 0  # a call that warns must not be remembered as one that needs no checks
+unsettled_checks = 0  # a call during which this grows must be checked again the next time
 
 
 class UnavailableError(RuntimeError):
     """The backend is missing or broken on this machine."""
+
+
+class NotCoveredError(Exception):
+    """A kernel does not take such a call. The message goes on from the backend's name."""
 
 
 def summary(error: BaseException) -> str:
@@ -18,10 +22,14 @@ def summary(error: BaseException) -> str:
     return f"{type(error).__name__}: {shown[:300]}"
 
 
+def check_again() -> None:
+    global unsettled_checks
+    unsettled_checks += 1
+
+
 def warn_the_caller(message: str) -> None:
     """Warn at the user's own line, however many calls lie between it and here."""
-    global warnings_given
-    warnings_given += 1
+    check_again()
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:

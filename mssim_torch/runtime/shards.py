@@ -10,8 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime.hints import Tensors
-from mssim_torch.runtime.tensors import constant_tensor
+from mssim_torch.runtime.tensors import Tensors, constant_tensor
 
 
 def on_own_images(compute: Callable[..., Tensors], tensors: Tensors) -> Tensors:

@@ -6,12 +6,14 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from mssim_torch.runtime.modes import is_symbolic
+
+Tensors: TypeAlias = Sequence[Tensor | None]
 
 _WITH_FLOAT64 = ("cpu", "cuda")
 _WITH_GRAPH_POOLS = ("cuda",)

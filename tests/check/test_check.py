@@ -12,7 +12,6 @@ from torch.overrides import TorchFunctionMode
 
 from mssim_torch.check import accuracy, cases, command, speed, trials
 from mssim_torch.check.report import quoted
-from mssim_torch.kernels.ssim import cpu
 from tests.conftest import ROOT
 from tests.stand_in.device import DEVICE, OnDevice, stand_in
 
@@ -45,11 +44,10 @@ def test_the_report(brief, mssim):
 
 
 @pytest.mark.parametrize("fault", ["value", "gradient", "NaN", "second call", "error"])
-def test_a_kernel_that_is_wrong_on_purpose(brief, monkeypatch, capsys, fault):
-    run, calls = cpu.run, []
+def test_a_kernel_that_is_wrong_on_purpose(brief, after_each_cpu_pass, capsys, fault):
+    calls = []
 
-    def spoilt(*arguments):
-        result = run(*arguments)
+    def spoilt(_, result):
         calls.append(None)
         if fault == "error":
             raise OSError(f"cannot write {Path.home() / 'my files' / 'kernel.so'}")
@@ -57,9 +55,8 @@ def test_a_kernel_that_is_wrong_on_purpose(brief, monkeypatch, capsys, fault):
             result.value.mul_(1.001)
         elif fault != "second call":
             result.grad_x[..., -1, 20, 30] *= torch.nan if fault == "NaN" else -1
-        return result
 
-    monkeypatch.setattr(cpu, "run", spoilt)
+    after_each_cpu_pass(spoilt)
     assert command.main(["--device", "cpu"]) == 1
     report = capsys.readouterr().out
     assert "**Failed:**\n\n- step, on numba: " in report
@@ -127,19 +124,17 @@ def test_a_trial_that_crashes_is_reported(monkeypatch):
     assert failure.startswith("two threads: it ended with status 70")
 
 
-def test_a_result_that_does_not_repeat_is_noticed(monkeypatch):
+def test_a_result_that_does_not_repeat_is_noticed(monkeypatch, after_each_cpu_pass):
     monkeypatch.setattr(trials, "SHAPE", (1, 1, 20, 30))
     monkeypatch.setattr(trials, "STEPS", 10)
     trials.two_streams(CPU)
-    run, calls = cpu.run, []
+    calls = []
 
-    def once_off_by_a_bit(*arguments):
-        result = run(*arguments)
+    def once_off_by_a_bit(_, result):
         calls.append(None)
         result.grad_x[0, 0, 9, 9] *= 1 + 2**-22 * (len(calls) == 7)
-        return result
 
-    monkeypatch.setattr(cpu, "run", once_off_by_a_bit)
+    after_each_cpu_pass(once_off_by_a_bit)
     with pytest.raises(trials.WrongResultError, match="1 results of 10 steps"):
         trials.two_streams(CPU)
 

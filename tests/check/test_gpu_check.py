@@ -62,17 +62,17 @@ import torch
 from tests.stand_in.driver import Driver
 Driver()
 from mssim_torch.check import accuracy, cases
-from mssim_torch.kernels.ssim import gpu
-from mssim_torch.runtime import dispatch
+from mssim_torch.kernels.gpu import ssim as gpu
+from mssim_torch.runtime import steps
 accuracy.all_cases = lambda: {"step": cases.kernel_cases()["step"]}
 check = lambda: accuracy.check(torch.device("cpu"), ["triton", "eager"]).failures
 assert check() == []
 layout_of = gpu.layout_of
-def without_the_last_program(shape, *rest):
-    layout = layout_of(shape, *rest)
+def without_the_last_program(shape, **rest):
+    layout = layout_of(shape=shape, **rest)
     return layout._replace(programs=layout.programs - (shape[2] > 40))
 gpu.layout_of = without_the_last_program
-dispatch._prepared.clear()
+steps.forget()
 (failure,) = check()
 assert failure.startswith("step, on triton: wrong by"), failure
 """

@@ -17,7 +17,7 @@ from mssim_torch import metrics, restore
 from mssim_torch.check.scenes import SCENES, normal, uniform
 from mssim_torch.compat import basicsr, fused_ssim, kornia, monai, pytorch_msssim, pytorch_ssim
 from mssim_torch.compat import torchmetrics as like_torchmetrics
-from mssim_torch.functional import precision, units
+from mssim_torch.functional import looks
 from mssim_torch.restore.deblur import deblur_tv
 from mssim_torch.window import PADDINGS
 from tests.conftest import ROOT
@@ -165,7 +165,7 @@ def first_looks(put):
         yield m.ssim(x, y, weight=put(RANGES.view(2, 1, 1, 1)))
     with pytest.warns(UserWarning, match="one for each image"):
         yield m.ssim(x, y, data_range=put(RANGES.view(2, 1, 1)))
-    units._process.done = precision.process_digits.done = False
+    looks.process.has_seen_units = looks.process.has_seen_digits = False
     yield m.ssim(x, y)
 
 

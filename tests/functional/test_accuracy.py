@@ -28,7 +28,7 @@ TELLING = ["highlight", "stars", "fill values", "sparse ones", "common offset"]
 
 @pytest.fixture(autouse=True)
 def _eager_stays_in_float32_as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr("mssim_torch.kernels.ssim.eager._needs_float64", lambda *_: False)
+    monkeypatch.setattr("mssim_torch.kernels.ssim.formula._needs_float64", lambda *_: False)
 
 
 def errors(results, exact):

@@ -7,7 +7,6 @@ import torch
 
 import mssim_torch as m
 from mssim_torch import metrics
-from mssim_torch.kernels.ssim import cpu
 from tests import reference
 from tests.reference import assert_agrees
 
@@ -82,10 +81,9 @@ def test_gradcheck_and_compilation(double_backend):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.int16])
-def test_the_kernel_gets_no_copies(monkeypatch, dtype):
+def test_the_kernel_gets_no_copies(after_each_cpu_pass, dtype):
     seen = []
-    run = cpu.run
-    monkeypatch.setattr(cpu, "run", lambda given, *rest: seen.append(given.y) or run(given, *rest))
+    after_each_cpu_pass(lambda operands, _: seen.append(operands[1]))
     m.ssim(*against_one(5, 2, 12, 13, single=1, dtype=dtype), data_range=1)
     assert [each.stride(0) for each in seen] == [0]
 

@@ -7,7 +7,7 @@ import torch
 
 import mssim_torch as m
 from mssim_torch import metrics
-from mssim_torch.functional import coverage
+from mssim_torch.functional import looks
 from tests.reference import noisy_pair
 from tests.stand_in.device import DEVICE, stand_in
 
@@ -18,7 +18,7 @@ warns = partial(pytest.warns, UserWarning, match="of its windows")
 
 @pytest.fixture(autouse=True)
 def new_process(monkeypatch):
-    monkeypatch.setattr(coverage, "_process", coverage.CoverageCheck())
+    monkeypatch.setattr(looks.process, "covered_scales", 0)
 
 
 def scattered(missing):

@@ -12,8 +12,8 @@ import mssim_torch as m
 from mssim_torch import metrics
 from mssim_torch.check.scenes import SCENES, normal
 from mssim_torch.compat import pytorch_msssim, torchmetrics
-from mssim_torch.functional import precision
-from mssim_torch.kernels.ssim import cpu
+from mssim_torch.functional import looks
+from mssim_torch.kernels.cpu import ssim as cpu
 from mssim_torch.restore import denoise_tv
 from mssim_torch.window import PADDINGS
 from tests import reference
@@ -165,8 +165,8 @@ def test_a_plane_that_is_done_again_leaves_its_neighbours_alone(layout, padding)
 @pytest.mark.parametrize("name", ["astronaut", "camera", "coffee"])
 def test_photographs_stay_in_float32(monkeypatch, name):
     used = set()
-    worker = cpu.worker
-    monkeypatch.setattr(cpu, "worker", lambda dtype: used.add(dtype) or worker(dtype))
+    kernel = cpu.kernel
+    monkeypatch.setattr(cpu, "kernel", lambda dtype: used.add(dtype) or kernel(dtype))
     y = reference.photograph(name)
     noise = normal(y.shape, seed=0)
     for x in (y + 0.01 * noise, y + 0.1 * noise, 0.5 + 0.01 * noise, 0.02 * noise, 0.7 * y, y):
@@ -177,7 +177,7 @@ def test_photographs_stay_in_float32(monkeypatch, name):
 
 @pytest.fixture
 def first_look(monkeypatch):
-    monkeypatch.setattr(precision.process_digits, "done", False)
+    monkeypatch.setattr(looks.process, "has_seen_digits", False)
 
 
 @pytest.mark.usefixtures("first_look")
@@ -213,10 +213,10 @@ def test_harmless_scenes_get_no_warning(name):
     x, y, data_range = SCENES[name]((1, 1, 66, 72))
     y[..., 0, 0] = math.nan
     m.SSIMLoss(data_range=data_range, backend="eager")(x, y)
-    assert precision.process_digits.done
+    assert looks.process.has_seen_digits
 
 
 @pytest.mark.usefixtures("first_look")
 def test_a_restorer_does_not_use_up_the_first_look():
     denoise_tv(temperatures(32)[1], noise_std=0.01, iterations=1, backend="eager")
-    assert not precision.process_digits.done
+    assert not looks.process.has_seen_digits

@@ -33,6 +33,7 @@ def test_a_second_call_is_not_checked_and_keeps_no_tensor(name, monkeypatch):
     monkeypatch.setattr(problem, "_check_size", None)
     again = reference.value_and_grads(CALLS[name], x, y)
     torch.testing.assert_close(again, first, rtol=0, atol=0)
+    monkeypatch.undo()
     CALLS[name](x, y)
     left = weakref.ref(x)
     del x

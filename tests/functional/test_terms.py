@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import mssim_torch as m
 from mssim_torch import metrics
-from mssim_torch.kernels.ssim import terms
+from mssim_torch.kernels.ssim import gradient
 from mssim_torch.window import PADDINGS
 from tests import reference
 from tests.reference import assert_agrees, noisy_pair, value_and_grads
@@ -108,7 +108,7 @@ def test_gradients_are_finite_on_flat_regions_and_at_zero(exponents, dtype):
 
 
 def test_the_two_usual_ones_run_fused(monkeypatch):
-    monkeypatch.setattr(terms, "_powered_map", None)
+    monkeypatch.setattr(gradient, "_powered_map", None)
     pair = noisy_pair(1, 1, 12, 12)
     for exponents in ((1, 1, 1), [0.0, 1.0, 1.0]):
         exact = partial(reference.ssim, exponents=exponents)

@@ -8,7 +8,7 @@ import torch
 
 import mssim_torch as m
 from mssim_torch import metrics
-from mssim_torch.functional import units
+from mssim_torch.functional import looks
 
 MODULES = [
     m.SSIMLoss,
@@ -26,7 +26,7 @@ warns = partial(pytest.warns, UserWarning, match="data_range=None means")
 
 @pytest.fixture
 def new_process(monkeypatch):
-    monkeypatch.setattr(units, "_process", units.UnitsCheck())
+    monkeypatch.setattr(looks.process, "has_seen_units", False)
 
 
 @pytest.mark.parametrize("scale", [255, -1000, 1e-4, 1e-20])

@@ -32,8 +32,8 @@ def channels_last(function):
 
 def filtered(noisy, pilot, backend):
     corners = match(pilot, side=5, stride=3, reach=6, count=16, backend=backend)
-    plan = groups.Plan(3, 6, 0.7, backend)
-    return groups.filter_groups(noisy, pilot, corners, 0.01 * torch.eye(50), plan)
+    how = {"stride": 3, "reach": 6, "pilot_share": 0.7, "backend": backend}
+    return groups.filter_groups(noisy, pilot, corners, 0.01 * torch.eye(50), **how)
 
 
 def cases():

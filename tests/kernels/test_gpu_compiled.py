@@ -93,13 +93,14 @@ import pytest, torch
 from tests.stand_in.driver import Driver
 driver = Driver()
 from mssim_torch import WeberLoss
-from mssim_torch.kernels.weber import Operands, Plan, gpu
+from mssim_torch.kernels.gpu import weber as gpu
+from mssim_torch.kernels.weber import Norm
 side = 46341
 x = torch.arange(side).float().view(1, 1, side, 1).expand(-1, -1, -1, side)
-plan = Plan((0.0,), (1.0,), scale=1.0, p=1.0, floor=1.0, backend="triton")
+norm = Norm((0.0,), (1.0,), scale=1.0, p=1.0, floor=1.0)
 driver.programs = slice(-2, None)
-operands = Operands(x, torch.zeros(()).expand_as(x))
-term = gpu.prepare(operands, plan, False, False)(operands).term
+operands = x, torch.zeros(()).expand_as(x), None, None, None
+term = gpu.prepare(*operands, norm=norm, want_x=False, want_y=False)(*operands).term
 expected = torch.tensor([1024, side * side % 1024]) * (side - 1.0)
 torch.testing.assert_close(term.flatten()[-2:], expected)
 driver.programs = None

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from mssim_torch import L1SSIMLoss, ssim
-from mssim_torch.kernels.ssim.gpu import strips
+from mssim_torch.kernels.gpu.ssim import strips
 from mssim_torch.runtime.gpu import launch, sums
 from mssim_torch.window import Window, gaussian_taps
 from tests import reference

@@ -54,10 +54,10 @@ def test_edges_of_the_fold_are_the_adjoint(backend, data, spatial, padding):
     )
     own = (wide * gradient).flatten(2).sum(2) * slopes * upstream[:, None]
     (expected,) = torch.autograd.grad(own.sum() + (coarse * coarser).sum(), image)
-    operands = fold.Operands(
-        *backend.put(gradient.clone(), image.detach(), upstream, slopes, coarser)
-    )
-    got = fold.finish(operands, fold.Plan(box([2 * n + 1 for n in pads], padding), backend.name))
+    tensors = backend.put(gradient.clone(), upstream, slopes, coarser)
+    like = fold.like(*backend.put(image.detach()))
+    window = box([2 * n + 1 for n in pads], padding)
+    got = fold.finished(*tensors, image=like, window=window, backend=backend.name)
     torch.testing.assert_close(got, *backend.put(expected))
 
 
@@ -74,7 +74,9 @@ def test_erosion(backend, data, spatial, padding):
     whole = LARGEST[len(sizes)](holes, sizes, 1) == 0
     weight, window = torch.rand(1, 2, *whole.shape[2:]), box(sizes, padding)
     for given_weight, expected in ((None, whole), (backend.put(weight)[0], whole * weight)):
-        got = erosion.window_weights(*backend.put(mask), given_weight, window, backend.name)
+        got = erosion.window_weights(
+            *backend.put(mask), given_weight, window=window, backend=backend.name
+        )
         assert torch.equal(got.cpu(), expected)
 
 
@@ -104,8 +106,15 @@ def test_reduction_and_its_slopes(backend, how, product, rows):
     expected = {"mean": losses[counted].mean(), "sum": losses.sum(), "none": losses}[how]
     slopes = torch.stack(torch.autograd.grad(expected.sum(), sums))
 
-    plan = reduction.Plan(weights, product, how, backend.dtype, backend.name)
-    got = reduction.reduce(backend.put(*terms), plan, want_slopes=True)
+    got = reduction.reduce(
+        backend.put(*terms),
+        reduction=how,
+        dtype=backend.dtype,
+        backend=backend.name,
+        weights=weights,
+        product=product,
+        want_slopes=True,
+    )
     close = {"rtol": 1e-4, "atol": 1e-6, "check_dtype": False, "check_device": False}
     torch.testing.assert_close(got.loss, expected, **close)
     torch.testing.assert_close(got.slopes[:, counted], slopes[:, counted], **close)

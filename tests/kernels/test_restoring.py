@@ -125,6 +125,6 @@ def test_edges_of_the_group_filter(double_backend, geometries, drawn, count):
         pilot.float(), side=side, stride=stride, reach=reach, count=count, backend="eager"
     )
     expected = wiener_by_definition(*(t.numpy() for t in (noisy, pilot, corners, noise)), side, 0.7)
-    plan = groups.Plan(stride, reach, 0.7, double_backend)
-    got = groups.filter_groups(noisy.float(), pilot.float(), corners, noise.float(), plan)
+    how = {"stride": stride, "reach": reach, "pilot_share": 0.7, "backend": double_backend}
+    got = groups.filter_groups(noisy.float(), pilot.float(), corners, noise.float(), **how)
     torch.testing.assert_close(got, torch.tensor(expected).float(), rtol=0, atol=2e-4)

@@ -10,10 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mssim_torch import L1SSIMLoss, ssim, ssim_map, ssim_value_and_grad
-from mssim_torch.kernels import scale
-from mssim_torch.kernels.ssim import Operands, Plan, cpu
-from mssim_torch.kernels.ssim.cpu import tiling
+from mssim_torch.kernels.cpu import ssim as cpu
+from mssim_torch.kernels.cpu.ssim import tiling
+from mssim_torch.kernels.ssim.formula import one_pass
+from mssim_torch.kernels.ssim.spec import Operands, Plan
+from mssim_torch.runtime import steps
 from mssim_torch.runtime.cpu import threads
+from mssim_torch.runtime.cpu.launch import Launcher
 from mssim_torch.window import PADDINGS, Window
 from tests.conftest import HASWELL, on_x86_linux
 from tests.reference import assert_agrees, noisy_pair, value_and_grads
@@ -21,18 +24,10 @@ from tests.reference import assert_agrees, noisy_pair, value_and_grads
 WINDOWS = [(11, 11), (3, 11), (5, 1), (3, 3, 3), (5, 3, 11)]
 
 
-def forget_jobs():
-    cpu.prepared.cache_clear()
-    cpu._shape.cache_clear()
-
-
 @pytest.fixture
 def small_tiles(monkeypatch):
     for name, size in {"IMAGE_TILE": (1, 8, 16), "VOLUME_TILE": (4, 8, 16)}.items():
         monkeypatch.setattr(tiling, name, size)
-    forget_jobs()
-    yield
-    forget_jobs()
 
 
 @pytest.fixture
@@ -41,9 +36,6 @@ def short_sums(monkeypatch):
     changes = {"IMAGE_TILE": (1, 90, 24), "VOLUME_TILE": (40, 16, 16), "BANDS_PER_SUM": 1}
     for name, value in changes.items():
         monkeypatch.setattr(tiling, name, value)
-    forget_jobs()
-    yield
-    forget_jobs()
 
 
 def compare_with_eager(shape, window, padding, kind, dtype, channels_last=False):
@@ -129,10 +121,10 @@ def test_edges_again_with_bounds_checks(python):
 def test_bounds_checks_do_fire(python):
     script = """
 import torch
-from mssim_torch.kernels.ssim import cpu
+from mssim_torch.kernels.cpu import ssim as cpu
 from mssim_torch import ssim
-real = cpu.view_like
-cpu.view_like = lambda *a: real(*a)._replace(extent=100)
+real = cpu.view_of
+cpu.view_of = lambda *a: real(*a)._replace(extent=100)
 ssim(torch.rand(16, 16), torch.rand(16, 16))
 """
     assert "out of bounds" in python("-c", script, NUMBA_BOUNDSCHECK="1").stderr
@@ -143,13 +135,14 @@ def planned_for(count):
     """Work is cut as for that many threads, and done by at most three. Gives how many had tasks."""
     busy = []
 
-    def run_workers(worker, job, wanted):
-        busy.append(wanted)
-        threads.run_workers(worker, job, min(wanted, 3))
+    def launcher(*job, tasks, threads, **how):
+        busy.append(min(tasks, threads))
+        return Launcher(*job, tasks=tasks, threads=min(threads, 3), **how)
 
+    steps.forget()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cpu, "threads_for", lambda _: count)
-        patch.setattr(cpu, "run_workers", run_workers)
+        patch.setattr(cpu, "Launcher", launcher)
         yield busy
 
 
@@ -180,14 +173,18 @@ def test_edges_of_parts_change_no_bit(short_sums, data, window, count, padding, 
 
 
 @settings(max_examples=60)
-@given(st.data(), st.sampled_from([3, 4, 11]), st.integers(1, 20), cases[0], st.booleans())
-def test_edges_of_halving_in_the_pass(short_sums, data, taps, count, padding, want_x):
+@given(st.data(), st.sampled_from([3, 4, 11]), st.integers(1, 20), cases[0], *[st.booleans()] * 2)
+def test_edges_of_halving_in_the_pass(short_sums, data, taps, count, padding, want_x, want_y):
     size = data.draw(st.integers(taps, 200)), data.draw(st.integers(taps, 70))
     x, y = (t[..., 1:] for t in noisy_pair(2, 3, size[0], size[1] + 1, dtype=torch.float32))
-    plan = Plan(Window(((1 / taps,) * taps,) * 2, padding), 1e-4, 9e-4, 1.0, "numba", "parts")
+    plan = Plan(
+        Window(((1 / taps,) * taps,) * 2, padding), 1e-4, 9e-4, 1.0, "numba", "parts", halves=True
+    )
     with planned_for(count):
-        result = scale.run(Operands(x, y), plan, want_x, False)
-    for got, image in ((result.halved_x, x), (result.halved_y, y)):
+        result = one_pass.run(
+            *Operands(x, y), plan=plan, want_x=want_x, want_y=want_y, backend="numba"
+        )
+    for got, image in zip(result.halves, (x, y), strict=True):
         even = F.pad(image, (0, size[1] % 2, 0, size[0] % 2), "replicate")
         torch.testing.assert_close(got, F.avg_pool2d(even, 2))
 

@@ -20,6 +20,7 @@ from mssim_torch.restore import (
     restore_tv,
 )
 from mssim_torch.restore.denoise import _SETTINGS as SETTINGS
+from mssim_torch.runtime import steps
 from tests import reference
 
 CLEAN = reference.photograph("astronaut")[..., 80:208:2, 160:288:2].contiguous()
@@ -71,7 +72,8 @@ def test_threads_that_share_an_image_change_no_bit(images, monkeypatch):
     f, weights = torch.rand(images, 2, 150, 45), torch.rand(images, 4, 150, 45)
     results = []
     for threads in (1, 3, 4):
-        monkeypatch.setattr("mssim_torch.kernels.tv.cpu.threads_for", lambda _, n=threads: n)
+        monkeypatch.setattr("mssim_torch.kernels.cpu.tv.threads_for", lambda _, n=threads: n)
+        steps.forget()
         results.append(solved(f, weights, "numba"))
     assert all(torch.equal(each, results[0]) for each in results)
 

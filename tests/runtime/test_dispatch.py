@@ -4,14 +4,13 @@ import sys
 import warnings
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
 
 import mssim_torch as m
 from mssim_torch import metrics, restore
-from mssim_torch.runtime import dispatch
+from mssim_torch.runtime import operations
 from mssim_torch.runtime.cpu import compiler
 from tests.reference import photograph
 
@@ -42,7 +41,7 @@ calls = pytest.mark.parametrize("name", CALLS)
 @calls
 def test_eager_reaches_no_kernel_and_agrees(name, monkeypatch):
     expected = CALLS[name](backend="numba")
-    monkeypatch.delattr(dispatch, "load")
+    monkeypatch.delattr(operations, "load")
     assert (CALLS[name](backend="eager") - expected).abs().mean() < 1e-4
     with pytest.raises(ValueError, match="backend must be one of"):
         CALLS[name](backend="cuda")
@@ -68,7 +67,7 @@ def broken_compiler(monkeypatch):
         raise AttributeError("no attribute '_cache'")
 
     with monkeypatch.context() as patch:
-        patch.setattr(dispatch, "_warned", set())
+        patch.setattr(operations, "_warned", set())
         patch.setattr(compiler, "_compiled", {})
         patch.setattr(compiler, "_compile", refuse)
         for module in [
@@ -92,9 +91,12 @@ def test_a_failure_to_compile_warns_once_and_falls_back(name, broken_compiler):
 
 
 def test_a_backend_without_a_kernel_says_so():
-    operation = dispatch.Operation("kernels.gamma", lambda *_: None, kernels=("numba",))
+    @operations.operation(numba="cpu.gamma")
+    def gamma(images, *, backend):
+        return images
+
     with pytest.raises(ValueError, match='"triton" has no kernel for the operation "gamma"'):
-        operation((X,), SimpleNamespace(backend="triton"))
+        gamma(X, backend="triton")
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ assert in_a_child() == score()
     python("-c", START + script, OMP_NUM_THREADS="2")
 
 
-@pytest.mark.parametrize("awaited", ["numba", "mssim_torch.kernels.ssim.cpu.sweep"])
+@pytest.mark.parametrize("awaited", ["numba", "mssim_torch.kernels.cpu.ssim.sweep"])
 def test_while_another_thread_is_in_its_first_call(python, tmp_path, awaited):
     script = f"""
 import sys, threading, time, mssim_torch

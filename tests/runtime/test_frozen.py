@@ -7,7 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from mssim_torch.runtime.dispatch import Operation
+from mssim_torch.kernels.matching import match
+from mssim_torch.kernels.pursuit import pursue
+from mssim_torch.kernels.ssim.formula import one_pass
+from mssim_torch.kernels.weber import error_sums
 from tests.triton_version import HAS_TRITON
 
 
@@ -16,9 +19,8 @@ def test_the_hook_names_every_kernel_and_the_dictionaries():
     points = metadata.distribution("mssim_torch").entry_points.select(group="pyinstaller40")
     (folder,) = points["hook-dirs"].load()()
     hook = runpy.run_path(str(Path(folder, "hook-mssim_torch.py")))
-    for operation in ("ssim", "pooling", "weber", "tv"):
-        forms = Operation(f"mssim_torch.kernels.{operation}", print, ("numba", "triton"))._modules
-        assert set(forms.values()) <= set(hook["hiddenimports"])
+    for operation in (one_pass, error_sums, pursue, match):
+        assert set(operation.forms.values()) <= set(hook["hiddenimports"])
     assert {Path(source).name for source, _ in hook["datas"]} >= {"x2.npz", "x3.npz", "x4.npz"}
     if HAS_TRITON:
         assert any(re.match(r"triton.*dist-info", target) for _, target in hook["datas"])

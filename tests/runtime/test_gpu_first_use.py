@@ -11,7 +11,7 @@ import torch
 
 import mssim_torch as m
 from mssim_torch import ssim, ssim_value_and_grad
-from mssim_torch.runtime import dispatch
+from mssim_torch.runtime import operations
 from mssim_torch.runtime.gpu import launch, remedies, sums, verify
 from tests.conftest import TRITON_DEVICE as DEVICE
 from tests.conftest import hurry_the_interpreter
@@ -23,8 +23,8 @@ def first_use(monkeypatch):
     """A process in which "auto" picks Triton and no variant has been checked."""
     hurry_the_interpreter(monkeypatch)
     monkeypatch.setattr(verify, "verdicts", {})
-    monkeypatch.setattr(dispatch, "_warned", set())
-    monkeypatch.setattr(dispatch, "usual_backend", lambda _: "triton")
+    monkeypatch.setattr(operations, "_warned", set())
+    monkeypatch.setattr(operations, "usual_backend", lambda _: "triton")
     return [t.to(DEVICE) for t in noisy_pair(1, 1, 4, 8, dtype=torch.float32)]
 
 
@@ -50,7 +50,7 @@ def test_auto_warns_once_and_uses_eager(first_use, monkeypatch, fault):
     elif fault == "did not launch":
         monkeypatch.setattr(launch, "start", refuse)
     else:
-        monkeypatch.setattr(dispatch, "_forms", {"mssim_torch.kernels.ssim.gpu": "No module"})
+        monkeypatch.setattr(operations, "_forms", {"mssim_torch.kernels.gpu.ssim": "No module"})
     call = partial(ssim_value_and_grad, *first_use, window_size=3, padding="reflect")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -90,7 +90,7 @@ def test_other_operations_are_checked_too(first_use, monkeypatch, make):
 def test_the_warning_and_info_name_the_remedy(first_use, monkeypatch, mssim, lack, remedy):
     lack(monkeypatch)
     monkeypatch.setattr(remedies, "advice", remedies.advice.__wrapped__)
-    monkeypatch.setattr(dispatch, "_forms", {"mssim_torch.kernels.ssim.gpu": "broken"})
+    monkeypatch.setattr(operations, "_forms", {"mssim_torch.kernels.gpu.ssim": "broken"})
     with pytest.warns(RuntimeWarning, match=f"broken.*{remedy}"):
         ssim(*first_use, window_size=3)
     assert remedy in mssim("info").output

@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from mssim_torch.runtime import dispatch, modes, tensors
+from mssim_torch.runtime import modes, operations, steps, tensors
 from mssim_torch.runtime.gpu import verify
 from tests.stand_in.rules import Cuda, Mps
 
@@ -61,9 +61,9 @@ class OnDevice(torch.Tensor):
 
 
 class _Device(TorchDispatchMode):
-    def __init__(self, rules):
+    def __init__(self, rules, zeroed):
         super().__init__()
-        self.rules, self.counts = rules, Counts()
+        self.rules, self.zeroed, self.counts = rules, zeroed, Counts()
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         keywords, name = dict(keywords or {}), function.overloadpacket.__name__
@@ -80,6 +80,8 @@ class _Device(TorchDispatchMode):
         made = [leaf for leaf in tree_leaves(result) if torch.is_tensor(leaf)]
         if to_device:
             self.rules.check(function, held, made)
+        if self.zeroed and "empty" in name:
+            result.zero_()
 
         from_host = any(t.dim() > 0 or "copy" in name for t in given if not isinstance(t, OnDevice))
         if from_host and to_device and "copy" not in name and "index" not in name:
@@ -103,7 +105,7 @@ def stand_in(triton, zeroed=False, rules=None):
     hold zeros, so that torch can use them as indices. `rules` are another device's.
     """
     rules = rules or (Cuda() if triton else Mps())
-    device = _Device(rules)
+    device = _Device(rules, zeroed)
 
     def count(call):
         device.counts = Counts()
@@ -127,22 +129,16 @@ def stand_in(triton, zeroed=False, rules=None):
             from mssim_torch.runtime.gpu import launch
 
             changes += [
-                (dispatch, "usual_backend", lambda _: "triton"),
+                (operations, "usual_backend", lambda _: "triton"),
                 (verify, "can_run_on", lambda _: True),
                 (verify, "on_first_use", lambda *_: None),
                 (launch, "start", count_launch),
                 (launch, "stream_of", lambda _: 0),
                 (launch, "hardware_of", lambda _: launch.Hardware(lanes=32, multiprocessors=84)),
             ]
-            if zeroed:
-                changes += [
-                    (
-                        launch,
-                        "empty",
-                        lambda size, dtype, _: OnDevice(torch.zeros(size, dtype=dtype)),
-                    )
-                ]
         for change in changes:
             stack.enter_context(mock.patch.object(*change))
         stack.enter_context(device)
+        steps.forget()  # they depend on what kind of device this is
+        stack.callback(steps.forget)
         yield count

@@ -37,7 +37,7 @@ class Driver:
         import triton
         from triton.backends.nvidia.driver import CudaDriver
 
-        from mssim_torch.runtime import dispatch
+        from mssim_torch.runtime import operations, steps
         from mssim_torch.runtime.gpu import verify
 
         driver = CudaDriver()
@@ -48,7 +48,8 @@ class Driver:
         else:  # nothing is computed, so nothing can be checked
             verify._fault = lambda *_: None
         triton.runtime.driver.set_active(driver)
-        dispatch.usual_backend, verify.can_run_on = lambda _: "triton", lambda _: True
+        operations.usual_backend, verify.can_run_on = lambda _: "triton", lambda _: True
+        steps.forget()
 
     @contextlib.contextmanager
     def capturing(self):

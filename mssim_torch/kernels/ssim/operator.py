@@ -6,17 +6,20 @@ form.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 from torch._functorch.autograd_function import VmapInfo
 
-from mssim_torch.kernels.ssim import eager, passes
+from mssim_torch.kernels.ssim.formula import completed, pass_and_fold
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, sums_behind_map
 from mssim_torch.runtime import modes
-from mssim_torch.runtime.closed_form import Gradients
-from mssim_torch.runtime.hints import Context
+from mssim_torch.runtime.closed_form import (
+    Context,
+    Gradients,
+)
 from mssim_torch.runtime.tensors import spread, working_dtype
 from mssim_torch.window import Window
 
@@ -35,9 +38,9 @@ _RENORMALIZED = ", renormalized"  # after the output's name, since the schema ha
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
-    """`passes.run_and_fold`, but traceable and with differentiable results."""
+    """`pass_and_fold`, but traceable and with differentiable results."""
     if plan.output == "map":
-        return Result(_call(operands, plan, False, False).value, None, None, None)
+        return Result(_call(operands, plan, False, False).value)
     sums, mass, grad_x, grad_y = _call(operands, plan.but(output="planes"), want_x, want_y)
     value = sums * plan.scale
     result = Result(
@@ -46,7 +49,7 @@ def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
         grad_x * plan.scale if want_x else None,
         grad_y * plan.scale if want_y else None,
     )
-    return eager.finished(result, operands, plan)
+    return completed(result, operands, plan)
 
 
 class _Outputs(NamedTuple):
@@ -86,8 +89,9 @@ def _unflatten(arguments: tuple[Argument, ...]) -> tuple[Operands, Plan, bool, b
 
 
 def _compute(*arguments: Argument) -> tuple[Tensor, ...]:
-    result = passes.run_and_fold(*_unflatten(arguments))
-    return tuple(result.value.new_empty(0) if t is None else t.contiguous() for t in result)
+    value, mass, grad_x, grad_y, _ = pass_and_fold(*_unflatten(arguments))
+    outputs = value, mass, grad_x, grad_y
+    return tuple(value.new_empty(0) if t is None else t.contiguous() for t in outputs)
 
 
 def _shapes(*arguments: Argument) -> tuple[Tensor, ...]:
@@ -191,7 +195,7 @@ def _through_map(
 ) -> _Inputs:
     # The older `vmap` of `is_grads_batched` has no way into the operator.
     is_batched = torch._C._functorch.is_legacy_batchedtensor(by_map)
-    compute = eager.run_and_fold if is_batched else run
+    compute = partial(pass_and_fold, in_plain_torch=True) if is_batched else run
     result = compute(*sums_behind_map(operands, plan, by_map), want_x, want_y)
     return _Inputs(result.grad_x, result.grad_y)
 
@@ -215,7 +219,9 @@ def _through_gradients(operands: Operands, plan: Plan, by: Gradients) -> _Inputs
 
     def gradients(*tensors: Tensor) -> list[Tensor]:
         changed = Operands(*tensors, *operands[len(tensors) :])
-        result = eager.run_and_fold(changed, plan, by.x is not None, by.y is not None)
+        result = pass_and_fold(
+            changed, plan, by.x is not None, by.y is not None, in_plain_torch=True
+        )
         return [each for each in (result.grad_x, result.grad_y) if each is not None]
 
     dtype = working_dtype(operands.x, operands.y)

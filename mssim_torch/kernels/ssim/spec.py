@@ -1,14 +1,14 @@
 """What every form of the SSIM pass is asked, and what it answers."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
 
+from mssim_torch.runtime.errors import NotCoveredError
 from mssim_torch.runtime.tensors import replaced
 from mssim_torch.window import Window
 
-# A CPU's blur is unrolled, and would take too long to compile. A GPU's strip would be mostly halo.
-MOST_TAPS = {"numba": 127, "triton": 15}
 # What a renormalised window divides by at least. A pixel at its centre gives it far more.
 LEAST_SHARE = 1e-12
 
@@ -37,7 +37,9 @@ class Plan(NamedTuple):
     bias: float = 0.0
     # True takes each window's moments over its unmasked pixels alone. It needs a mask.
     renormalize: bool = False
-    # Of luminance, contrast and structure. No form takes them: `terms.evaluate` does.
+    # True asks for `Result.halves`, if the form can have them on its way.
+    halves: bool = False
+    # Of luminance, contrast and structure. No form takes them: `gradient.py` does.
     exponents: tuple[float, float, float] | None = None
     # The images are float64 only for a pyramid's sake. No form takes this either: `Problem` does.
     is_widened: bool = False
@@ -60,10 +62,6 @@ class Operands(NamedTuple):
     def but(self, **changes: object) -> "Operands":
         return Operands(*replaced(self, Operands._fields, changes))
 
-    def swapped(self) -> "Operands":
-        """SSIM is symmetric, so the gradient for y is this pair's gradient for x."""
-        return Operands(self.y, self.x, self.weight, self.mask, self.ranges)
-
 
 class Result(NamedTuple):
     """All in the working dtype. The gradients are those of the value's sum.
@@ -72,9 +70,13 @@ class Result(NamedTuple):
     """
 
     value: Tensor
-    mass: Tensor | None  # with "planes" and a weight, its sum for each image and channel
-    grad_x: Tensor | None
-    grad_y: Tensor | None
+    mass: Tensor | None = None  # with "planes" and a weight, its sum for each image and channel
+    grad_x: Tensor | None = None
+    grad_y: Tensor | None = None
+    halves: tuple[Tensor, Tensor] | None = None  # x and y at the next scale of a pyramid
+
+
+Run: TypeAlias = Callable[..., Result]  # of the operands
 
 
 def sums_behind_map(operands: Operands, plan: Plan, upstream: Tensor) -> tuple[Operands, Plan]:
@@ -82,7 +84,26 @@ def sums_behind_map(operands: Operands, plan: Plan, upstream: Tensor) -> tuple[O
     return operands.but(weight=upstream), plan.but(output="planes", scale=-1.0)
 
 
-def obstacle(backend: str, operands: Operands, plan: Plan) -> str | None:
-    taps = max(map(len, plan.window.taps))
-    most = MOST_TAPS[backend]
-    return f"takes up to {most} taps, got {taps}" if taps > most else None
+def check_taps(plan: Plan, most: int) -> None:
+    taps = max(plan.window.sizes())
+    if taps > most:
+        raise NotCoveredError(f"takes up to {most} taps, got {taps}")
+
+
+def by_symmetry(prepare: Callable[..., Run]) -> Callable[..., Run]:
+    """For a form that gives the gradient of x or of both. That of y alone is the swapped pair's."""
+
+    def prepare_any(
+        x: Tensor, y: Tensor, *others: Tensor | None, want_x: bool, want_y: bool, **options: object
+    ) -> Run:
+        if want_x or not want_y:
+            return prepare(x, y, *others, want_x=want_x, want_y=want_y, **options)
+        run_swapped = prepare(y, x, *others, want_x=True, want_y=False, **options)
+
+        def run(x: Tensor, y: Tensor, *others: Tensor | None) -> Result:
+            value, mass, grad_y, _, halves = run_swapped(y, x, *others)
+            return Result(value, mass, None, grad_y, halves and (halves[1], halves[0]))
+
+        return run
+
+    return prepare_any

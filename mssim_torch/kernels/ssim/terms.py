@@ -1,13 +1,12 @@
-"""SSIM's three terms apart, and the pass in which each has an exponent.
+"""SSIM's three terms apart, each with its exponent.
 
     luminance = (2·μx·μy + C1) / (μx² + μy² + C1)
     contrast = (2·σx·σy + C2) / (σx² + σy² + C2)
     structure = (σxy + C2/2) / (σx·σy + C2/2)
 
-In the product of the last two, σx·σy cancels. So as long as they share an exponent, two maps of the
-fused pass serve. Apart they need σ itself, and the root of a variance's rounding is large: on a
-flat patch it would move the structure by half a percent or more. So they are formed in
-float64.
+In the product of the last two, σx·σy cancels. Apart they need σ itself, and the root of a
+variance's rounding is large: on a flat patch it would move the structure by half a percent or more.
+So they are formed in float64.
 """
 
 from typing import NamedTuple
@@ -16,10 +15,9 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.filters import differentiable_blur
-from mssim_torch.kernels.ssim import autograd, eager
 from mssim_torch.kernels.ssim.centring import centres_of, least_variance
-from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
-from mssim_torch.runtime.closed_form import Outputs
+from mssim_torch.kernels.ssim.formula import inverse_share, present_pixels
+from mssim_torch.kernels.ssim.spec import Operands, Plan
 from mssim_torch.runtime.tensors import spread, widest_float, working_dtype
 from mssim_torch.window import pad
 
@@ -27,8 +25,6 @@ from mssim_torch.window import pad
 # below 1 is steepest there, and a single window could outweigh all others.
 _SMALLEST_TERM = 1e-6
 _SMALLEST_UNDER_A_ROOT = 1e-3
-# A C2 beside which any variance vanishes. The pass then gives the luminance alone.
-_DROWNING = 1e24
 
 
 class Components(NamedTuple):
@@ -39,40 +35,12 @@ class Components(NamedTuple):
     structure: Tensor
 
 
-def evaluate(operands: Operands, plan: Plan) -> Outputs:
-    """The plan's value and beside it the mass, differentiable in the images and the weight."""
-    if plan.exponents is None:
-        return autograd.evaluate(operands, plan)
-    values = _powered_map(operands.but(weight=None), plan)
-    if plan.output == "map":
-        return Outputs(values)
-    value, mass = eager.summed((1 - values) / 2, operands.weight, plan)
-    result = eager.finished(Result(value, mass, None, None), operands, plan)
-    return Outputs(result.value, result.mass)
-
-
-def _powered_map(operands: Operands, plan: Plan) -> Tensor:
-    alpha, beta, gamma = _exponents(plan)
-    if beta != gamma:
-        luminance, contrast, structure = components(operands, plan)
-        return luminance * contrast * structure
-    fused = plan.but(exponents=None, output="map", l1_scale=0.0)
-    if alpha == beta:
-        return _power(autograd.evaluate(operands, fused.but(luminance=True)).value, alpha)
-    factors = []
-    if alpha != 0:
-        factors.append(_power(autograd.evaluate(operands, fused.but(c2=_DROWNING)).value, alpha))
-    if beta != 0:
-        factors.append(_power(autograd.evaluate(operands, fused.but(luminance=False)).value, beta))
-    return factors[0] if len(factors) == 1 else factors[0] * factors[1]
-
-
-def _exponents(plan: Plan) -> tuple[float, float, float]:
+def exponents_of(plan: Plan) -> tuple[float, float, float]:
     alpha, beta, gamma = plan.exponents or (1.0, 1.0, 1.0)
     return alpha if plan.luminance else 0.0, beta, gamma
 
 
-def _power(term: Tensor, exponent: float) -> Tensor:
+def power(term: Tensor, exponent: float) -> Tensor:
     """With the term's sign. The exponent 0 leaves a term out, and so gives 1 for either sign."""
     if exponent == 0:
         return term * 0 + 1  # NaN stays
@@ -93,8 +61,8 @@ def components(operands: Operands, plan: Plan) -> Components:
         (moments.covariance + plan.c2 / 2) / (deviations + plan.c2 / 2),
     )
     dtype = working_dtype(operands.x, operands.y)
-    powers = _exponents(plan)
-    return Components(*[_power(terms[k].to(dtype), powers[k]) for k in range(3)])
+    powers = exponents_of(plan)
+    return Components(*[power(terms[k].to(dtype), powers[k]) for k in range(3)])
 
 
 def _root(variance: Tensor) -> Tensor:
@@ -122,14 +90,16 @@ def _moments(operands: Operands, plan: Plan) -> _Moments:
     unit = plan.data_range if ranges is None else spread(ranges.to(dtype), x)
     quantities = torch.stack([x, y, x - y]).detach()
     centre_x, centre_y, _ = centres_of(quantities, mask, unit, plan).unbind()
-    present = eager.present_pixels(operands, plan, dtype)
+    present = present_pixels(operands, plan, dtype)
     gain = 1 / unit if present is None else present / unit
     x = (pad(x, plan.window) - centre_x) * gain
     y = (pad(y, plan.window) - centre_y) * gain
 
-    fields = [differentiable_blur(each, plan.window) for each in (x, y, x * x, y * y, x * y)]
+    fields = [
+        differentiable_blur(each, window=plan.window).value for each in (x, y, x * x, y * y, x * y)
+    ]
     if present is not None:
-        inverse = eager.inverse_share(differentiable_blur(present, plan.window))
+        inverse = inverse_share(differentiable_blur(present, window=plan.window).value)
         fields = [each * inverse for each in fields]
     mean_x, mean_y, square_x, square_y, product = fields
     return _Moments(

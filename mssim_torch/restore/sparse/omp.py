@@ -129,13 +129,22 @@ def encode(signals: Tensor, unit_atoms: Tensor, rule: Rule) -> Codes:
     if not signals.is_cpu:  # picking out the signals that need an atom would wait on the device
         size = max(_PRODUCTS_AT_ONCE_ON_DEVICES // len(gram), 1)
         chunks = zip(signals.split(size), energies.split(size), strict=True)
-        found = [pursue(chunk @ unit_atoms.T, own, gram, rule) for chunk, own in chunks]
+        found = [
+            pursue(chunk @ unit_atoms.T, own, gram, rule=rule, backend=rule.backend)
+            for chunk, own in chunks
+        ]
         return found[0] if len(found) == 1 else Codes(*map(torch.cat, zip(*found, strict=True)))
     shape = len(signals), rule.most_atoms
     codes = Codes(signals.new_zeros(shape, dtype=torch.int32), signals.new_zeros(shape))
     needy = (energies > rule.tolerance).nonzero()[:, 0]
     for rows in needy.split(max(_PRODUCTS_AT_ONCE // len(gram), 1)):
-        some = pursue(signals.index_select(0, rows) @ unit_atoms.T, energies[rows], gram, rule)
+        some = pursue(
+            signals.index_select(0, rows) @ unit_atoms.T,
+            energies[rows],
+            gram,
+            rule=rule,
+            backend=rule.backend,
+        )
         for whole, part in zip(codes, some, strict=True):
             whole.index_copy_(0, rows, part)
     return codes

@@ -114,9 +114,17 @@ def filtered(
     noisy: Tensor, pilot: Tensor, corners: Tensor, noise: Tensor, how: Pass, backend: str
 ) -> Tensor:
     """The mean of the groups' Wiener estimates. `noise` is the covariance within a patch."""
-    plan = groups.Plan(how.stride, how.reach, _PILOT_SHARE, backend)
     noise = noise.to(noisy.dtype).to(noisy.device)
-    result = groups.filter_groups(_fitted(noisy, how), _fitted(pilot, how), corners, noise, plan)
+    result = groups.filter_groups(
+        _fitted(noisy, how),
+        _fitted(pilot, how),
+        corners,
+        noise,
+        stride=how.stride,
+        reach=how.reach,
+        pilot_share=_PILOT_SHARE,
+        backend=backend,
+    )
     return _cut_like(result, noisy)
 
 

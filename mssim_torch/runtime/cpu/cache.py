@@ -98,7 +98,7 @@ class Entry:
             target_context.codegen().magic_tuple(),  # the target, processor and features
             (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__),
             [repr(getattr(numba.config, name, None)) for name in _SETTINGS],
-            [_fingerprint(package) for package in (__package__, _folder_of(function))],
+            _fingerprint(),
         )
         self._key = repr(depends_on).encode()
         self._name = f"{function.__name__}-{hashlib.sha256(self._key).hexdigest()[:24]}.nbc"
@@ -145,23 +145,19 @@ def _warn_once() -> None:
     )
 
 
-def _folder_of(function: FunctionType) -> str:
-    """The package of a kernel's callees and constants: that of its `cpu` module or folder."""
-    module = function.__module__
-    return module.partition(".cpu")[0] if ".cpu" in module else module.rpartition(".")[0]
-
-
 @cache
-def _fingerprint(package: str) -> str:
-    sources = b"".join(_sources(resources.files(package)))
+def _fingerprint() -> str:
+    """Of all the sources that hold a kernel's callees and constants."""
+    package = resources.files("mssim_torch")
+    sources = b"".join([*_sources(package / "kernels"), *_sources(package / "runtime" / "cpu")])
     if not sources:  # an entry could then outlive the code that it was compiled from
-        raise FileNotFoundError(f"{package} has no source files")
+        raise FileNotFoundError("mssim_torch has no source files")
     return hashlib.sha256(sources).hexdigest()
 
 
 def _sources(folder: "Traversable") -> Iterator[bytes]:
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
-        if entry.name.endswith(".py") and not entry.name.startswith("gpu"):
+        if entry.name.endswith(".py"):
             yield entry.read_bytes()
-        elif entry.name == "cpu":
+        elif entry.name in ("cpu", "ssim"):
             yield from _sources(entry)

@@ -7,18 +7,21 @@ optimise every callee again inside each caller, and compile stages that a job ne
 import contextlib
 import gc
 from collections.abc import Callable, Iterator
+from functools import cache
 from types import FunctionType
 from typing import TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
 from numba.core.ccallback import CFunc
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 from mssim_torch.runtime import shielding
 from mssim_torch.runtime.cpu.cache import Entry, warn_if_not_kept
+from mssim_torch.runtime.cpu.emitting import Builder, Typed, Typing, Value, typed
 from mssim_torch.runtime.cpu.hints import Address
-from mssim_torch.runtime.cpu.jobs import record_of
 from mssim_torch.runtime.errors import UnavailableError, summary
 
 if numba.config.DISABLE_JIT:
@@ -27,6 +30,7 @@ if numba.config.DISABLE_JIT:
 # No memory management, no check for division by zero, and no rewriting of array expressions.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_rewrites": True}
 _SCALARS = {int: numba.int64, float: numba.float64}
+_KINDS = {int: np.int64, bool: np.int64, float: np.float64}  # of a record's fields
 _compiled: dict[tuple[str, str], CFunc | str] = {}  # each function, or why it did not compile
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -60,7 +64,7 @@ def _collector_paused() -> Iterator[None]:
 def c_function(function: Callable[..., None], *variant: object, **records: np.dtype) -> Address:
     """Compile `function` for the C calling convention, and return its address.
 
-    Its parameters are annotated as `int`, `float`, or a record's class (see `jobs.py`).
+    Its parameters are annotated as `int`, `float`, or a record's class (see `launch.py`).
 
     Args:
         variant: whatever the function's closure depends on.
@@ -102,3 +106,22 @@ def _compile(function: Callable[..., None], name: str, records: dict[str, np.dty
     with _collector_paused():
         compiled.compile()
     return compiled
+
+
+@intrinsic
+def call(_: Typing, address: types.Integer, arguments: types.BaseTuple) -> Typed:
+    """Call the C function at `address` with a tuple of int64, float64 and records."""
+
+    def emit(builder: Builder, address: Value, arguments: Value) -> None:
+        values = cgutils.unpack_tuple(builder, arguments)
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(address, function.as_pointer()), values)
+
+    return typed(types.void(types.int64, arguments), emit)
+
+
+@cache
+def record_of(job: type) -> np.dtype:
+    """The dtype by which a kernel reads a job of that class."""
+    hints = job.__annotations__.items()
+    return np.dtype([(name, _KINDS.get(hint) or record_of(hint)) for name, hint in hints])

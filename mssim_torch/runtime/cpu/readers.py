@@ -4,8 +4,9 @@ A small function is compiled for each dtype and step between columns, and a `Vie
 address. So a kernel is compiled once for all of its inputs' dtypes.
 """
 
-from functools import cache, lru_cache
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +15,7 @@ from numba.core import types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.control import call
+from mssim_torch.runtime.cpu.compiler import c_function, call, helper
 from mssim_torch.runtime.cpu.emitting import (
     I1,
     I32,
@@ -65,27 +65,17 @@ class View(NamedTuple):
     column: int = 0
 
 
-_ABSENT = View()
-
-# A tensor but for its address: its shape, strides and dtype. Every call builds some as keys, for
-# which a named tuple would be too slow.
-Layout: TypeAlias = tuple[torch.Size, tuple[int, ...], torch.dtype]
-
-
 def view_of(tensor: Tensor | None, working: torch.dtype) -> View:
-    """A view whose reader gives values of the `working` dtype."""
+    """For tensors of this layout, with a reader that gives values of the `working` dtype."""
     if tensor is None:
-        return _ABSENT
-    _, *description = view_like((tensor.shape, tensor.stride(), tensor.dtype), working)
-    return View._make([tensor.data_ptr(), *description])
+        return View()
+    return view_like(tensor.shape, tensor.stride(), tensor.dtype, working)
 
 
-@lru_cache(maxsize=1024)
-def view_like(layout: Layout | None, working: torch.dtype) -> View:
-    """A view that still lacks its address."""
-    if layout is None:
-        return _ABSENT
-    shape, strides, dtype = layout
+def view_like(
+    shape: Sequence[int], strides: Sequence[int], dtype: torch.dtype, working: torch.dtype
+) -> View:
+    """The launcher fills in its address."""
     image, channel, slice_, row, column = volume_strides(shape, strides)
     return View(
         present=True,

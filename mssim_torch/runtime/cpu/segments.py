@@ -22,8 +22,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.control import call
+from mssim_torch.runtime.cpu.compiler import c_function, call, helper
 from mssim_torch.runtime.cpu.emitting import (
     I64,
     Builder,

@@ -9,7 +9,6 @@ import contextlib
 import ctypes
 import os
 import threading
-from array import array
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -17,14 +16,12 @@ from queue import SimpleQueue
 
 import torch
 
-from mssim_torch.runtime.cpu.compiler import helper
 from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.shielding import is_forked
 
-# worker(first, last, job) serves as the threads numbered first to last - 1.
+# worker(first, last, memory) serves as the threads numbered first to last - 1.
 _Worker = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 _worker_at = cache(_Worker)
-_PIXELS_PER_THREAD = 8192  # for fewer, waking a thread costs more than it saves
 
 
 def _library_names() -> list[str]:
@@ -51,30 +48,17 @@ def uses_torchs_threads() -> bool:
     return not is_forked() and _torch_parallel_for() is not None
 
 
-def threads_for(pixels: int) -> int:
-    """Torch's thread count, or fewer for little work."""
-    return max(1, min(torch.get_num_threads(), pixels // _PIXELS_PER_THREAD))
-
-
-def run_workers(address: Address, fields: "bytes | array[int]", threads: int) -> None:
-    """Run the worker at `address` without the GIL, with a copy of the job for each thread."""
-    copies = array("q", fields) * threads
-    job, _ = copies.buffer_info()
+def run_on_threads(address: Address, memory: Address, threads: int) -> None:
+    """Call the worker at `address` on each."""
     worker = _worker_at(address)
     if threads == 1:
-        worker(0, 1, job)
+        worker(0, 1, memory)
     elif uses_torchs_threads():
         parallel_for = _torch_parallel_for()
         assert parallel_for is not None
-        parallel_for(0, threads, 1, address, job)
+        parallel_for(0, threads, 1, address, memory)
     else:
-        run_all([partial(worker, i, i + 1, job) for i in range(threads)])
-
-
-@helper
-def share_of(count: int, threads: int, first: int, last: int) -> tuple[int, int]:
-    """The items that the threads numbered first to last - 1 take, of `count` that cost alike."""
-    return count * first // threads, count * last // threads
+        run_all([partial(worker, i, i + 1, memory) for i in range(threads)])
 
 
 # Python threads that are kept between calls, for when torch's own cannot serve.

@@ -3,7 +3,7 @@
     launch     compiles a kernel and starts it, with little work on the host
     pixels     how a kernel finds and reads its pixels
     sums       adds up what its programs leave
-    verify     checks it against the eager form on first use
+    verify     checks it against the operation's body on first use
     remedies   tells the user what Triton lacks
 
 Triton compiles a subset of Python. It has no lists, so its code grows tuples, and a loop over

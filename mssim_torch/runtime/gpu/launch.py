@@ -6,7 +6,7 @@ one look-up. Nothing waits on the device or copies from the host, so it can be c
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -80,9 +80,6 @@ def is_interpreted(kernel: triton.KernelInterface) -> bool:
     return not isinstance(kernel, triton.JITFunction)
 
 
-_strides = lru_cache(maxsize=1024)(volume_strides)
-
-
 def view_of(tensor: Tensor | None) -> View | None:
     """Axes that are missing after `(N, C)` come first, and a scalar or `(N,)` broadcasts."""
     if tensor is None:
@@ -91,7 +88,7 @@ def view_of(tensor: Tensor | None) -> View | None:
     strides = tensor.stride()
     if len(shape) < 2:
         return View(tensor, strides[0] if tensor.numel() > 1 else 0, 0, 0, 0, 0)
-    return View(tensor, *_strides(shape, strides))
+    return View(tensor, *volume_strides(shape, strides))
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype, like: Tensor) -> Tensor:

@@ -1,29 +1,26 @@
-"""Check each variant of a GPU kernel against the eager form before its first use on a device.
+"""Check each variant of a GPU kernel against plain torch before its first use on a device.
 
-A GPU form has these functions:
+Beside `prepare`, a GPU form has these functions, which take the same arguments:
 
-    run(operands, plan, *request)       the result
-    prepare(like, plan, *request)       in place of `run`, for a form that serves every training
-                                        step: a function of operands with the layouts of `like`
-    variant(operands, plan, *request)   whatever besides dtypes compiles the kernel anew
-    sample(operands, plan)              small CPU operands like those, and a plan to go with them
-    prepare_for_capture(like, ...)      if the form takes another way in a captured graph. Checking
-                                        that way also compiles and loads it before any capture.
+    variant                whatever besides dtypes compiles the kernel anew
+    sample                 small CPU tensors like those, and the options to change for them
+    prepare_for_capture    only if the form takes another way in a captured graph. Checking that
+                           way also compiles and loads it before any capture.
 """
 
 import os
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
 from types import ModuleType
-from typing import overload
+from typing import Any, TypeAlias, overload
 
 import torch
 from torch import Tensor
 
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.errors import UnavailableError, summary
-from mssim_torch.runtime.hints import HasBackend, Run, Tensors
-from mssim_torch.runtime.tensors import rebuilt
+from mssim_torch.runtime.tensors import Tensors
+
+Sample: TypeAlias = tuple[Tensors, dict[str, object]]
 
 # Why each variant failed, or None if it passed.
 verdicts: dict[Hashable, str | None] = {}
@@ -36,22 +33,19 @@ def can_run_on(tensor: Tensor) -> bool:
 
 
 def on_first_use(
-    form: ModuleType,
-    eager: Callable[..., Tensors],
-    operands: Tensors,
-    plan: HasBackend,
-    request: tuple[int, ...],
+    form: ModuleType, body: Callable[..., object], like: Tensors, options: dict[str, object]
 ) -> bool:
     """Whether this variant has passed its check. If it has failed, raise `UnavailableError`."""
-    first = operands[0]
+    first = like[0]
     assert first is not None
     device = first.device
-    dtypes = tuple([t if t is None else t.dtype for t in operands])
-    variant = form, device, dtypes, form.variant(operands, plan, *request)
+    dtypes = tuple([t if t is None else t.dtype for t in like])
+    variant = form, device, dtypes, form.variant(*like, **options)
     fault = verdicts.get(variant, _UNCHECKED)
     # The check waits on the device, which a graph capture forbids; warming up has run it.
     if fault == _UNCHECKED and not modes.is_capturing():
-        fault = verdicts[variant] = _fault(form, eager, device, operands, plan, request)
+        sample, changes = form.sample(*like, **options)
+        fault = verdicts[variant] = _fault(form, body, device, sample, options | changes)
     if fault:
         raise UnavailableError(f"on {device}, {fault}")
     return fault is None
@@ -73,43 +67,37 @@ def random_like(model: Tensor | None, shape: Sequence[int], seed: int = 0) -> Te
 
 def _fault(
     form: ModuleType,
-    eager: Callable[..., Tensors],
+    body: Callable[..., object],
     device: torch.device,
-    like: Tensors,
-    plan: HasBackend,
-    request: tuple[int, ...],
+    sample: Tensors,
+    options: dict[str, object],
 ) -> str | None:
-    """Run the form's sample on the device, and in float64 on the CPU. Say what went wrong."""
-    sample, plan = form.sample(like, plan)
-
-    def converted(convert: Callable[[Tensor], Tensor]) -> Tensors:
-        return rebuilt(sample, [t if t is None else convert(t) for t in sample])
-
+    """Run the sample on the device, and in float64 on the CPU. Say what went wrong."""
+    results = []
     try:
-        on_device = partial(converted, lambda t: t.to(device, copy=True))
-        answers = [run(on_device()) for run in _ways(form, on_device(), plan, request)]
-        results = [[t if t is None else t.cpu() for t in answer] for answer in answers]
+        for prepare in {form.prepare, getattr(form, "prepare_for_capture", form.prepare)}:
+            tensors = [t if t is None else t.to(device, copy=True) for t in sample]
+            named = _by_name(prepare(*tensors, **options)(*tensors))
+            results.append({name: t if t is None else t.cpu() for name, t in named.items()})
     except torch.OutOfMemoryError:
         raise
     except UnavailableError as error:
         return str(error)
     except Exception as error:
         return f"a kernel did not launch ({summary(error)})"
-    in_float64 = converted(lambda t: t if t.dtype == torch.bool else t.double())
-    expected = eager(in_float64, plan, *request)
-    *_, operation, _gpu = form.__name__.split(".")
+    in_float64 = [t if t is None or t.dtype == torch.bool else t.double() for t in sample]
+    expected = _by_name(body(*in_float64, backend="eager", **options))
+    _, _, kernel = form.__name__.rpartition(".")
     for result in results:
-        for name, got, exact in zip(answers[0]._fields, result, expected, strict=True):
-            if not _agrees(got, exact):
-                return f"the {name} of its {operation} kernel differs from eager's on a test input"
+        for name, exact in expected.items():
+            if not _agrees(result[name], exact):
+                return f"the {name} of its {kernel} kernel differs from eager's on a test input"
     return None
 
 
-def _ways(form: ModuleType, like: Tensors, plan: HasBackend, request: tuple[int, ...]) -> list[Run]:
-    if not hasattr(form, "prepare"):
-        return [lambda operands: form.run(operands, plan, *request)]
-    names = "prepare", "prepare_for_capture"
-    return [getattr(form, name)(like, plan, *request) for name in names if hasattr(form, name)]
+def _by_name(answer: Any) -> dict[str, Tensor | None]:
+    """An operation answers with a tensor, or with a named tuple of tensors."""
+    return {"result": answer} if isinstance(answer, Tensor) else answer._asdict()
 
 
 def _agrees(got: Tensor | None, exact: Tensor | None) -> bool:

@@ -9,25 +9,22 @@ compiled  `sweep` leads each tile through the stages:
 
 import math
 from array import array
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mssim_torch.kernels.ssim.centring import harmless_span
-from mssim_torch.kernels.ssim.cpu import reading, rounding, scoring, tiles, tiling, writing
-from mssim_torch.kernels.ssim.cpu.blur import (
+from mssim_torch.kernels.cpu.ssim import reading, rounding, scoring, tiles, tiling, writing
+from mssim_torch.kernels.cpu.ssim.blur import (
     blur_across,
     blur_back_across,
     blur_back_slices,
     blur_down,
     blur_slices,
 )
-from mssim_torch.kernels.ssim.cpu.job import (
-    JOB_BYTES,
+from mssim_torch.kernels.cpu.ssim.job import (
     MOMENTS,
     PROBES,
     SUMS,
@@ -41,23 +38,26 @@ from mssim_torch.kernels.ssim.cpu.job import (
     job_record,
     ring_step,
 )
-from mssim_torch.kernels.ssim.cpu.sweep import sweep_band, worker
-from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, ZEROS, Axis
-from mssim_torch.kernels.ssim.spec import Operands, Plan, Result
+from mssim_torch.kernels.cpu.ssim.sweep import kernel, sweep_band
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, ZEROS, Axis
+from mssim_torch.kernels.pyramid import halved_shape
+from mssim_torch.kernels.ssim.centring import harmless_span
+from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, Run, by_symmetry, check_taps
 from mssim_torch.runtime.cpu.compiler import c_function
 from mssim_torch.runtime.cpu.hints import Address
-from mssim_torch.runtime.cpu.jobs import packed
+from mssim_torch.runtime.cpu.launch import Launcher, threads_for
 from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import (
     MOST_INTERLEAVED,
     STORAGE,
-    Layout,
+    View,
     vector_step,
     view_like,
+    view_of,
     writer,
 )
 from mssim_torch.runtime.cpu.segments import transposer
-from mssim_torch.runtime.cpu.threads import run_workers, threads_for
+from mssim_torch.runtime.steps import planned
 from mssim_torch.runtime.tensors import (
     CPU,
     ceil_div,
@@ -68,53 +68,121 @@ from mssim_torch.runtime.tensors import (
 )
 from mssim_torch.window import PADDINGS, Window, rounded_taps
 
-
-def _word_of(name: str) -> int:
-    """Where a field starts among a job's words of eight bytes. A view starts with its address."""
-    fields = job_record(torch.float64).fields
-    assert fields is not None
-    return fields[name][1] // 8
+_MOST_TAPS = 127  # the blur is unrolled, and more would take too long to compile
 
 
-# The words that `run` fills in, in its order.
-ADDRESS_WORDS = [
-    _word_of(name)
-    for name in (*Operands._fields, "out_x", "out_y", "halved_x", "halved_y", "scratch")
-]
-SUMS_WORD, PROBES_WORD, SETTLED_WORD = map(_word_of, ("sums", "probes", "settled"))
+class Work(NamedTuple):
+    """How a pass is cut up, whatever its constants."""
 
-
-class Prepared(NamedTuple):
-    words: "array[int]"
     shape: Shape
-    threads: int
+    constants: np.ndarray  # the tables of these names in the job
+    spans: np.ndarray
+
+
+class _Job(NamedTuple):
+    launch: Launcher
+    shape: Shape
     out_shape: tuple[int, ...]  # as it lies in memory
     is_interleaved: bool  # whether that has the channels last
-    tables: tuple[np.ndarray, np.ndarray]  # the job holds only their addresses
 
 
-@lru_cache(maxsize=256)
-def prepared(
-    plan: Plan,
-    layouts: tuple[Layout | None, ...],
-    dtype: torch.dtype,
-    out_dtype: torch.dtype,
-    gradients: int,
-    halves: bool,
-    threads: int,
-) -> Prepared:
-    """For operands of these layouts, computed in `dtype`.
+@by_symmetry
+def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
+    """With `plan.halves` it halves each band as it reads it, which spares a second fetch."""
+    check_taps(plan, _MOST_TAPS)
+    operands = Operands(*like)
+    size = operands.x.shape
+    dtype = working_dtype(operands.x, operands.y)
+    want_map = plan.output == "map"
+    gradients = 0 if want_map else want_x + want_y
+    halves = plan.halves and _can_halve(operands, plan)
+    # A sum cancels its windows' rounding errors. In a map each stands alone, and reaches 1e-4.
+    arithmetic = torch.float64 if want_map else dtype
+    job = _job(operands, plan, arithmetic, gradients, halves)
+    planes = job.shape.planes
+    in_float64: _Job | None = None  # compiled when a plane first needs it
 
-    Gradients have their channels last if x has.
-    """
-    x_layout, *_, ranges_layout = layouts
-    assert x_layout is not None
-    size, _, _ = x_layout
-    x, y, weight, mask = (view_like(each, dtype) for each in layouts[:4])
+    def run(
+        x: Tensor, y: Tensor, weight: Tensor | None, mask: Tensor | None, ranges: Tensor | None
+    ) -> Result:
+        nonlocal in_float64
+        out_x = host_buffer(job.out_shape, dtype) if gradients or want_map else None
+        out_y = host_buffer(job.out_shape, dtype) if gradients == 2 else None
+        sums = _zeros(2 * planes * job.shape.sums_per_plane)  # all of the value, then of the mass
+        settled = _zeros(planes + 2)
+        buffers = {
+            "x": x,
+            "y": y,
+            "weight": None if weight is None else _readable(weight, plan, dtype),
+            "mask": mask,
+            "ranges": None if ranges is None else for_each_plane(ranges, x),
+            "out_x": out_x,
+            "out_y": out_y,
+            "sums": sums,
+            "settled": settled,
+            "probes": _zeros(planes * job.shape.parts * PROBES),
+        }
+        halved = None
+        if halves:
+            halved = host_buffer(halved_shape(size), dtype), host_buffer(halved_shape(size), dtype)
+            buffers["halved_x"], buffers["halved_y"] = halved
+        job.launch(**buffers)
+        if arithmetic == torch.float32 and settled[planes] < planes:
+            operands = Operands(x, y, weight, mask, ranges)
+            in_float64 = in_float64 or _job(operands, plan, torch.float64, gradients, False)
+            in_float64.launch(**buffers)
+
+        if want_map:
+            return Result(cast(Tensor, out_x))
+        if job.is_interleaved:
+            out_x, out_y = (t if t is None else t.movedim(-1, 1) for t in (out_x, out_y))
+        value, mass = _collected(sums, size, plan, dtype, is_weighted=weight is not None)
+        return Result(value, mass, out_x, out_y, halved)
+
+    return run
+
+
+def _can_halve(operands: Operands, plan: Plan) -> bool:
+    """Only images in the working dtype whose columns lie side by side, and not over a mask."""
+    x, y = operands.x, operands.y
+    is_plain = x.dtype == y.dtype == working_dtype(x, y) and x.stride(-1) == y.stride(-1) == 1
+    return is_plain and x.dim() == 4 and not plan.renormalize
+
+
+def _readable(weight: Tensor | None, plan: Plan, dtype: torch.dtype) -> Tensor | None:
+    if weight is None or plan.output == "map":
+        return None
+    return weight if weight.dtype in STORAGE else weight.to(dtype)
+
+
+def _zeros(count: int) -> "array[float]":
+    return array("d", bytes(8 * count))
+
+
+def _collected(
+    sums: "array[float]", size: torch.Size, plan: Plan, dtype: torch.dtype, is_weighted: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The plan's value and mass, from the tiles' sums."""
+    if plan.output == "total":
+        total = sum(sums[: len(sums) // 2]) + plan.bias
+        return torch.scalar_tensor(total, dtype=dtype, device=CPU), None
+    by_plane = np.frombuffer(sums).reshape(2, *size[:2], -1).sum(-1).astype(STORAGE[dtype])
+    if plan.output == "parts":
+        return torch.from_numpy(by_plane[: 1 + is_weighted, ..., None]), None
+    values, masses = by_plane
+    return torch.from_numpy(values.copy()), torch.from_numpy(masses.copy()) if is_weighted else None
+
+
+def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves: bool) -> _Job:
+    """One that computes in `dtype`. Gradients have their channels last if x has."""
+    size = like.x.shape
+    out_dtype = working_dtype(like.x, like.y)
+    x = view_of(like.x, dtype)
+    weight = view_of(_readable(like.weight, plan, out_dtype), dtype)
     needs = Needs(
         gradients=gradients,
         map=plan.output == "map",
-        mask=mask.present,
+        mask=like.mask is not None,
         weight=weight.present,
         l1=plan.l1_scale != 0,
         luminance=plan.luminance,
@@ -122,12 +190,22 @@ def prepared(
         halves=halves,
     )
     has_channels_last = x.channel == 1 and x.column >= size[1]
-    shape, tables = _shape(size, plan.window, dtype, needs, has_channels_last, threads)
+    threads = threads_for(size.numel())
+    # Apart from the rest, so that a range that changes with each batch does not repeat it.
+    shape, constants, spans = planned(
+        _cut_up,
+        size=size,
+        window=plan.window,
+        dtype=dtype,
+        needs=needs,
+        has_channels_last=has_channels_last,
+        threads=threads,
+    )
 
     is_interleaved = has_channels_last and not needs.map
     out_size = torch.Size(plan.window.map_shape(size)) if needs.map else size
     out_shape, out_strides = _in_memory(out_size, is_interleaved)
-    out = view_like((out_size, out_strides, out_dtype) if gradients or needs.map else None, dtype)
+    out = view_like(out_size, out_strides, out_dtype, dtype) if gradients or needs.map else View()
     call = Call(
         c1=plan.c1,
         c2=plan.c2,
@@ -136,25 +214,29 @@ def prepared(
         harmless_span=harmless_span(plan),
         scale=plan.scale,
         l1_scale=plan.l1_scale,
-        has_ranges=ranges_layout is not None,
-        ranges=0,
+        has_ranges=like.ranges is not None,
         halves=halves,
-        halved_x=0,
-        halved_y=0,
-        scratch=0,
-        sums=0,
-        probes=0,
-        settled=0,
         writer=writer(out_dtype, dtype, vector_step(out.column)) if out.present else 0,
         x=x,
-        y=y,
+        y=view_of(like.y, dtype),
         weight=weight,
-        mask=mask,
+        mask=view_of(like.mask, dtype),
         out_x=out,
         out_y=out,
     )
-    words = array("q", (packed(shape) + packed(call)).ljust(JOB_BYTES, b"\0"))
-    return Prepared(words, shape, min(threads, shape.tasks), out_shape, is_interleaved, tables)
+    launch = Launcher(
+        kernel(dtype),
+        shape,
+        call,
+        tasks=shape.tasks,
+        threads=threads,
+        scratch=shape.siblings * shape.at.total,
+        dtype=dtype,
+        record=job_record(dtype),
+        copies=shape.siblings,
+        tables={"constants": constants, "spans": spans},
+    )
+    return _Job(launch, shape, out_shape, is_interleaved)
 
 
 def _in_memory(size: torch.Size, channels_last: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -165,16 +247,15 @@ def _in_memory(size: torch.Size, channels_last: bool) -> tuple[tuple[int, ...], 
     return stored, tuple(math.prod(stored[order.index(axis) + 1 :]) for axis in axes)
 
 
-@lru_cache(maxsize=256)
-def _shape(
+def _cut_up(
     size: torch.Size,
     window: Window,
     dtype: torch.dtype,
     needs: Needs,
     has_channels_last: bool,
     threads: int,
-) -> tuple[Shape, tuple[np.ndarray, np.ndarray]]:
-    """Cut the work up. The arrays are those that the shape's two addresses point to."""
+) -> Work:
+    """Into tiles and parts, with the stages that they go through."""
     has_gradient = needs.gradients > 0
     padding = PADDINGS.index(window.padding)
     lanes = VECTOR_BYTES // dtype.itemsize
@@ -202,8 +283,6 @@ def _shape(
     slice_steps, row_steps = (max(map(tiling.steps, each)) for each in by_axis[:2])
     sums_per_slice = ceil_div(row_steps, BAND_ROWS * tiling.BANDS_PER_SUM)
     shape = Shape(
-        next_task=0,
-        finished_tasks=0,
         tasks=groups * len(every_part),
         siblings=siblings,
         planes=planes,
@@ -215,8 +294,6 @@ def _shape(
         sums_per_plane=sums_per_slice * slice_steps * tile_count,
         bands_per_sum=tiling.BANDS_PER_SUM,
         padding=padding,
-        constants=vectors.ctypes.data,
-        spans=spans.ctypes.data,
         want_map=needs.map,
         renormalizes=needs.renormalizes,
         gradients=needs.gradients,
@@ -238,7 +315,7 @@ def _shape(
         ),
         stages=stages_for(dtype, depth, rows, columns, padding, needs),
     )
-    return shape, (vectors, spans)
+    return Work(shape, vectors, spans)
 
 
 def stages_for(
@@ -295,82 +372,3 @@ def stages_for(
         finish_probes=compiled(rounding.finish_probes, needed=is_probed),
         settle=compiled(rounding.settle, needed=is_probed),
     )
-
-
-def run(
-    operands: Operands,
-    plan: Plan,
-    want_x: bool,
-    want_y: bool,
-    halves: tuple[Tensor, Tensor] | None = None,
-) -> Result:
-    """The operation's form for the CPU. It can also fill `halves`, for `kernels/scale`."""
-    x, y, weight, mask, ranges = operands
-    dtype = working_dtype(x, y)
-    want_map = plan.output == "map"
-    gradients = 0 if want_map else want_x + want_y
-    if want_map:
-        weight = None
-    elif weight is not None and weight.dtype not in STORAGE:
-        weight = weight.to(dtype)
-    if ranges is not None:
-        ranges = for_each_plane(ranges, x)
-    inputs = x, y, weight, mask, ranges
-    layouts = tuple([t if t is None else (t.shape, t.stride(), t.dtype) for t in inputs])
-    threads = threads_for(x.numel())
-    # A sum cancels its windows' rounding errors. In a map each stands alone, and reaches 1e-4.
-    arithmetic = torch.float64 if want_map else dtype
-    job = prepared(plan, layouts, arithmetic, dtype, gradients, halves is not None, threads)
-
-    out_x = host_buffer(job.out_shape, dtype) if gradients or want_map else None
-    out_y = host_buffer(job.out_shape, dtype) if gradients == 2 else None
-    planes = job.shape.planes
-    sum_count = planes * job.shape.sums_per_plane
-    sums = _zeros(2 * sum_count)  # all of the value, and then all of the mass
-    settled = _zeros(planes + 1)  # a mark for each plane, and then their count
-    tensors = *inputs, out_x, out_y, *(halves or (None, None))
-    _run_job(job, arithmetic, tensors, sums, settled)
-    if arithmetic == torch.float32 and settled[-1] < planes:
-        again = prepared(plan, layouts, torch.float64, dtype, gradients, False, threads)
-        _run_job(again, torch.float64, tensors, sums, settled)
-
-    if want_map:
-        assert out_x is not None
-        return Result(out_x, None, None, None)
-    if job.is_interleaved:
-        out_x, out_y = (t if t is None else t.movedim(-1, 1) for t in (out_x, out_y))
-    if plan.output == "total":
-        total = sum(sums[:sum_count]) + plan.bias
-        return Result(torch.scalar_tensor(total, dtype=dtype, device=CPU), None, out_x, out_y)
-    by_plane = np.frombuffer(sums).reshape(2, *x.shape[:2], -1).sum(-1).astype(STORAGE[dtype])
-    if plan.output == "parts":
-        parts = by_plane[: 1 if weight is None else 2, ..., None]
-        return Result(torch.from_numpy(parts), None, out_x, out_y)
-    values, masses = by_plane
-    mass = None if weight is None else torch.from_numpy(masses.copy())
-    return Result(torch.from_numpy(values.copy()), mass, out_x, out_y)
-
-
-def _zeros(count: int) -> "array[float]":
-    return array("d", bytes(8 * count))
-
-
-def _run_job(
-    job: Prepared,
-    arithmetic: torch.dtype,
-    tensors: Sequence[Tensor | None],
-    sums: "array[float]",
-    settled: "array[float]",
-) -> None:
-    """For the planes that are not settled yet. `tensors` has the order of ADDRESS_WORDS."""
-    shape = job.shape
-    scratch = host_buffer((job.threads * shape.siblings * shape.at.total,), arithmetic)
-    probes = _zeros(shape.planes * shape.parts * PROBES)
-    words = job.words[:]
-    for word, tensor in zip(ADDRESS_WORDS, (*tensors, scratch), strict=True):
-        if tensor is not None:
-            words[word] = tensor.data_ptr()
-    words[SUMS_WORD], _ = sums.buffer_info()
-    words[PROBES_WORD], _ = probes.buffer_info()
-    words[SETTLED_WORD], _ = settled.buffer_info()
-    run_workers(worker(arithmetic), words * shape.siblings, job.threads)

@@ -28,8 +28,8 @@ import torch
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from mssim_torch.kernels.ssim.cpu.job import MOMENTS, Job, Ring, job_record, ring_step, scratch_of
-from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
+from mssim_torch.kernels.cpu.ssim.job import MOMENTS, Job, Ring, job_record, ring_step, scratch_of
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS
 from mssim_torch.runtime.cpu.compiler import c_function, helper
 from mssim_torch.runtime.cpu.emitting import (
     I1,

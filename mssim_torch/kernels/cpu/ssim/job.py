@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mssim_torch.kernels.ssim.cpu.tiling import (
+from mssim_torch.kernels.cpu.ssim.tiling import (
     BAND_ROWS,
     REFLECT,
     ZEROS,
@@ -17,9 +17,8 @@ from mssim_torch.kernels.ssim.cpu.tiling import (
     Span,
     longest_read,
 )
-from mssim_torch.runtime.cpu.compiler import helper, macro
+from mssim_torch.runtime.cpu.compiler import helper, macro, record_of
 from mssim_torch.runtime.cpu.hints import Address, Floats
-from mssim_torch.runtime.cpu.jobs import record_of
 from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index
 from mssim_torch.runtime.cpu.segments import PlainRows
 from mssim_torch.runtime.cpu.simd import array_at
@@ -253,8 +252,6 @@ class Probed(NamedTuple):
 class Shape:
     """The part of a job that follows from the images' shape and the window."""
 
-    next_task: int
-    finished_tasks: int
     tasks: int
     # How many tiles a task takes through each band in turn. Channels that come last share their
     # cache lines, so their tiles are such *siblings*. Each has its own copy of the job.
@@ -268,8 +265,6 @@ class Shape:
     sums_per_plane: int
     bands_per_sum: int
     padding: int
-    constants: Address  # of the vectors that scratch starts with
-    spans: Address  # of each part's three
     want_map: bool
     renormalizes: bool
     gradients: int
@@ -295,14 +290,7 @@ class Call:
     scale: float
     l1_scale: float
     has_ranges: bool
-    ranges: Address  # of one for each plane
     halves: bool
-    halved_x: Address  # dense, as is the next
-    halved_y: Address
-    scratch: Address
-    sums: Address
-    probes: Address
-    settled: Address  # of a mark for each plane whose results are final already
     writer: Address
     x: View
     y: View
@@ -310,6 +298,17 @@ class Call:
     mask: View
     out_x: View  # the map, or the gradient for x
     out_y: View
+    constants: Address = 0  # of the vectors that scratch starts with
+    spans: Address = 0  # of each part's three
+    ranges: Address = 0  # of one for each plane
+    halved_x: Address = 0  # dense, as is the next
+    halved_y: Address = 0
+    scratch: Address = 0
+    sums: Address = 0
+    probes: Address = 0
+    # Of a mark for each plane whose results are final already. Their count follows, and then that
+    # of the finished tasks.
+    settled: Address = 0
 
 
 @dataclass
@@ -336,9 +335,6 @@ class Job(Shape, Call, Tile):
 def job_record(working: torch.dtype) -> np.dtype:
     fields = [field for part in (Shape, Call, Tile) for field in record_of(part).descr]
     return np.dtype([*fields, ("real", STORAGE[working], (64 // working.itemsize,))])
-
-
-JOB_BYTES = job_record(torch.float64).itemsize  # the same for float32
 
 
 # Where things lie in scratch memory and in the tensors.

@@ -6,7 +6,7 @@ All others are cut into segments from where they lie in the tensor.
 
 import numpy as np
 
-from mssim_torch.kernels.ssim.cpu.job import (
+from mssim_torch.kernels.cpu.ssim.job import (
     ERROR,
     IN_X,
     Job,
@@ -18,9 +18,8 @@ from mssim_torch.kernels.ssim.cpu.job import (
     staged_rows,
     tensor_rows,
 )
-from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, ZEROS, Axis, Span
-from mssim_torch.runtime.cpu.compiler import helper, macro
-from mssim_torch.runtime.cpu.control import call
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, ZEROS, Axis, Span
+from mssim_torch.runtime.cpu.compiler import call, helper, macro
 from mssim_torch.runtime.cpu.hints import Floats
 from mssim_torch.runtime.cpu.readers import View, copy_rows
 from mssim_torch.runtime.cpu.segments import transpose_rows

@@ -19,7 +19,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mssim_torch.kernels.ssim.cpu.job import (
+from mssim_torch.kernels.cpu.ssim.job import (
     DISTANCE,
     GRADIENT_NOISE,
     GRADIENT_SIZE,
@@ -32,7 +32,7 @@ from mssim_torch.kernels.ssim.cpu.job import (
     blurred_line,
     scratch_of,
 )
-from mssim_torch.kernels.ssim.cpu.tiling import Axis
+from mssim_torch.kernels.cpu.ssim.tiling import Axis
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE
 from mssim_torch.runtime.cpu.compiler import helper, macro
 from mssim_torch.runtime.cpu.hints import Floats, Vector

@@ -1,11 +1,11 @@
-"""The closed form of `eager.py`, whose names it shares, for a row of windows."""
+"""The closed form of `ssim/formula.py`, whose names it shares, for a row of windows."""
 
 from collections.abc import Callable
 
 import torch
 
+from mssim_torch.kernels.cpu.ssim.job import LOSS, MASS, SUMS, Job, scratch_of
 from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
-from mssim_torch.kernels.ssim.cpu.job import LOSS, MASS, SUMS, Job, scratch_of
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE
 from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.cpu.processor import ABREAST

@@ -1,4 +1,4 @@
-"""The fused pass on a CPU. For an image it computes what `eager.py` does, in this order:
+"""The fused pass on a CPU. For an image it computes what `ssim/formula.py` does, in this order:
 
     for each tile, on whichever thread is free:
         find the centres
@@ -34,17 +34,15 @@ tiles for the threads, a task is only a part of one: see `tiling.py`.
 """
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from mssim_torch.kernels.ssim.cpu.job import (
+from mssim_torch.kernels.cpu.ssim.job import (
     IN_OUT,
     IN_X,
     IN_Y,
-    JOB_BYTES,
     Job,
     band_start,
     blurred_line,
@@ -55,39 +53,29 @@ from mssim_torch.kernels.ssim.cpu.job import (
     tensor_rows,
     totals_of,
 )
-from mssim_torch.kernels.ssim.cpu.rounding import next_probed
-from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS
-from mssim_torch.runtime.cpu.compiler import c_function, helper, macro
-from mssim_torch.runtime.cpu.control import FLUSH_DENORMALS, call, swap_float_mode, take_ticket
+from mssim_torch.kernels.cpu.ssim.rounding import next_probed
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS
+from mssim_torch.runtime.cpu.compiler import c_function, call, helper, macro
 from mssim_torch.runtime.cpu.hints import Address
+from mssim_torch.runtime.cpu.launch import take_ticket
 from mssim_torch.runtime.cpu.readers import View
 from mssim_torch.runtime.cpu.simd import add_widened, array_at, lanes_of, load, splat, store
 
 
-@cache
-def worker(working: torch.dtype) -> Address:
-    """A function that takes a job's tasks until none is left."""
+def kernel(working: torch.dtype) -> Address:
     record = job_record(working)
 
-    def work(thread: int, _: int, address: Address) -> None:
-        """`address` leads to a copy of the job for each sibling of each thread."""
-        mode = swap_float_mode(FLUSH_DENORMALS)
-        siblings = array_at(address, 1, record)[0].siblings
-        jobs = array_at(address + thread * siblings * JOB_BYTES, siblings, record)
-        for k in range(siblings):
-            _set_up(jobs[k], thread, k)
-        job = jobs[0]
+    def sweep_task(address: Address, task: int, scratch: Address) -> None:
+        """`address` leads to a copy of the job for each sibling."""
+        job = array_at(address, 1, record)[0]
+        jobs = array_at(address, job.siblings, record)
+        for k in range(job.siblings):
+            _set_up(jobs[k], scratch, k)
+        _run_task(jobs, task)
+        if job.probed.step and take_ticket(job.settled + 8 * (job.planes + 1)) == job.tasks - 1:
+            call(job.stages.settle, (job,))
 
-        task = take_ticket(address)
-        while task < job.tasks:
-            _run_task(jobs, task)
-            is_last = take_ticket(address + 8) == job.tasks - 1  # the job's `finished_tasks`
-            if is_last and job.probed.step:
-                call(job.stages.settle, (job,))
-            task = take_ticket(address)
-        swap_float_mode(mode)
-
-    return c_function(work, working)
+    return c_function(sweep_task, working)
 
 
 @macro
@@ -117,9 +105,9 @@ def _run_task(jobs: Sequence[Job], task: int) -> None:
 
 
 @helper
-def _set_up(job: Job, thread: int, sibling: int) -> None:
+def _set_up(job: Job, memory: Address, sibling: int) -> None:
     """Give a copy of the job its own part of the scratch memory, with the constants in it."""
-    job.scratch += (thread * job.siblings + sibling) * job.at.total * job.real.itemsize
+    job.scratch = memory + sibling * job.at.total * job.real.itemsize
     job.prefetch_offset = sibling * job.packing.segments * job.packing.length
     scratch = scratch_of(job)
     constants = array_at(job.constants, job.at.centre_x, job.real.dtype)

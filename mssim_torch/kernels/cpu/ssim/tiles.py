@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mssim_torch.kernels.ssim.centring import HARMLESS_DIFFERENCE, LONGEST_LIFT
-from mssim_torch.kernels.ssim.cpu.job import (
+from mssim_torch.kernels.cpu.ssim.job import (
     ERROR,
     IN_OUT,
     IN_X,
@@ -22,11 +21,10 @@ from mssim_torch.kernels.ssim.cpu.job import (
     table_address,
     totals_of,
 )
-from mssim_torch.kernels.ssim.cpu.tiling import Part
-from mssim_torch.runtime.cpu.compiler import helper, macro
-from mssim_torch.runtime.cpu.control import call
+from mssim_torch.kernels.cpu.ssim.tiling import Part
+from mssim_torch.kernels.ssim.centring import HARMLESS_DIFFERENCE, LONGEST_LIFT
+from mssim_torch.runtime.cpu.compiler import call, helper, macro, record_of
 from mssim_torch.runtime.cpu.hints import Floats
-from mssim_torch.runtime.cpu.jobs import record_of
 from mssim_torch.runtime.cpu.readers import plane_index
 from mssim_torch.runtime.cpu.simd import (
     array_at,

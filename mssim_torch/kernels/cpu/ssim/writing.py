@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mssim_torch.kernels.ssim.cpu.job import (
+from mssim_torch.kernels.cpu.ssim.job import (
     IN_OUT,
     MOMENTS,
     Job,
@@ -19,10 +19,9 @@ from mssim_torch.kernels.ssim.cpu.job import (
     staged_rows,
     tensor_rows,
 )
-from mssim_torch.kernels.ssim.cpu.rounding import next_probed
-from mssim_torch.kernels.ssim.cpu.tiling import BAND_ROWS, REFLECT, ZEROS, Axis
-from mssim_torch.runtime.cpu.compiler import helper, macro
-from mssim_torch.runtime.cpu.control import call
+from mssim_torch.kernels.cpu.ssim.rounding import next_probed
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, REFLECT, ZEROS, Axis
+from mssim_torch.runtime.cpu.compiler import call, helper, macro
 from mssim_torch.runtime.cpu.hints import Floats
 from mssim_torch.runtime.cpu.readers import View, copy_rows
 from mssim_torch.runtime.cpu.segments import transpose_rows

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from mssim_torch.kernels.gpu.ssim.reading import Frame, Pair, fetch_row
+from mssim_torch.kernels.gpu.ssim.strips import Strip, row_source, slice_source
+from mssim_torch.kernels.gpu.ssim.warps import least_of_lanes
 from mssim_torch.kernels.ssim import centring
-from mssim_torch.kernels.ssim.gpu.reading import Frame, Pair, fetch_row
-from mssim_torch.kernels.ssim.gpu.strips import Strip, row_source, slice_source
-from mssim_torch.kernels.ssim.gpu.warps import least_of_lanes
 
 _HARMLESS_DIFFERENCE = tl.constexpr(centring.HARMLESS_DIFFERENCE)
 _LONGEST_LIFT = tl.constexpr(centring.LONGEST_LIFT)

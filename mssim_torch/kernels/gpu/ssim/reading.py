@@ -5,8 +5,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.ssim.gpu.strips import Source, Strip, row_at, row_source, slice_source
-from mssim_torch.kernels.ssim.gpu.warps import (
+from mssim_torch.kernels.gpu.ssim.strips import Source, Strip, row_at, row_source, slice_source
+from mssim_torch.kernels.gpu.ssim.warps import (
     Blurred,
     blur,
     repeated,

@@ -1,13 +1,12 @@
 """How a pass is cut into tasks: for each warp, a strip of columns and a chunk of rows."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.ssim.gpu.warps import routes
+from mssim_torch.kernels.gpu.ssim.warps import routes
 from mssim_torch.runtime.gpu.launch import Hardware
 from mssim_torch.runtime.gpu.pixels import Axes, Extent, Several, extent_of
 from mssim_torch.runtime.tensors import ceil_div
@@ -99,7 +98,6 @@ def chunk_rows(rows: int, strips: int, halo: int, resident: int) -> int:
     return min(heights, key=lambda height: (steps(height), -height))
 
 
-@lru_cache(maxsize=1024)
 def layout_of(
     shape: torch.Size,
     window: Window,

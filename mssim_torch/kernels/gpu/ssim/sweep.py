@@ -1,4 +1,4 @@
-"""The fused pass on a GPU. For an image it computes what `eager.py` does, in this order:
+"""The fused pass on a GPU. For an image it computes what `ssim/formula.py` does, in this order:
 
     for each task, on one warp:
         find the centres
@@ -34,9 +34,8 @@ import torch
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
-from mssim_torch.kernels.ssim.gpu.centring import find_frame
-from mssim_torch.kernels.ssim.gpu.reading import (
+from mssim_torch.kernels.gpu.ssim.centring import find_frame
+from mssim_torch.kernels.gpu.ssim.reading import (
     Frame,
     Pair,
     blur_mask_row,
@@ -48,7 +47,7 @@ from mssim_torch.kernels.ssim.gpu.reading import (
     open_planes,
     take_row,
 )
-from mssim_torch.kernels.ssim.gpu.strips import (
+from mssim_torch.kernels.gpu.ssim.strips import (
     Cut,
     Numbers,
     Row,
@@ -59,8 +58,8 @@ from mssim_torch.kernels.ssim.gpu.strips import (
     row_source,
     slice_source,
 )
-from mssim_torch.kernels.ssim.gpu.warps import blur, repeated, widen_left, zero_fields
-from mssim_torch.kernels.ssim.gpu.writing import (
+from mssim_torch.kernels.gpu.ssim.warps import blur, repeated, widen_left, zero_fields
+from mssim_torch.kernels.gpu.ssim.writing import (
     Target,
     target_of,
     write_centres,
@@ -69,6 +68,7 @@ from mssim_torch.kernels.ssim.gpu.writing import (
     write_map,
     write_sums,
 )
+from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE
 from mssim_torch.runtime.gpu.pixels import Extent, Several, View, block_of_pixels, plane_of, read
 from mssim_torch.runtime.gpu.sums import total_if_last
@@ -182,7 +182,7 @@ def _walk_down(
     return loss, mass
 
 
-# The closed form of `eager.py`, whose names it shares, for a row of windows.
+# The closed form of `ssim/formula.py`, whose names it shares, for a row of windows.
 
 _LEAST_SHARE = tl.constexpr(LEAST_SHARE)
 _SHARE_OF_D = tl.constexpr(least_variance(torch.float32))

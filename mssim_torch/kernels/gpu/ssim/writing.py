@@ -5,8 +5,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.ssim.gpu.reading import Frame, Pair, centred, fetch, is_present
-from mssim_torch.kernels.ssim.gpu.strips import Column, Cut, Numbers, Row, Strip, Task, row_source
+from mssim_torch.kernels.gpu.ssim.reading import Frame, Pair, centred, fetch, is_present
+from mssim_torch.kernels.gpu.ssim.strips import Column, Cut, Numbers, Row, Strip, Task, row_source
 from mssim_torch.runtime.gpu.pixels import Extent, Several
 
 

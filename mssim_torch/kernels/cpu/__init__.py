@@ -1,0 +1,1 @@
+"""The operations on Numba. `runtime/cpu` has what they share."""

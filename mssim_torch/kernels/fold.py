@@ -1,0 +1,79 @@
+"""From a kernel's gradient to an image's: fold the padding back, scale, and add other terms."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssim_torch.kernels.pyramid import halving_adjoint
+from mssim_torch.runtime.operations import operation
+from mssim_torch.runtime.tensors import spread
+from mssim_torch.window import Window, fold
+
+_WORTH_SPARING = 4096  # pixels; fewer are multiplied as quickly as the factor is read
+
+
+class Like(NamedTuple):
+    """The shape of an image, and the dtype and strides that would spare autograd a copy."""
+
+    shape: Sequence[int]
+    dtype: torch.dtype | None = None  # None leaves both as they come
+    strides: tuple[int, ...] = ()
+
+
+def like(image: Tensor) -> Like:
+    return Like(image.shape, image.dtype, image.stride())
+
+
+@operation(numba="cpu.fold", triton="gpu.fold", auxiliary=True)
+def finished(
+    gradient: Tensor,
+    upstream: Tensor | None,
+    slopes: Tensor | None = None,
+    coarser: Tensor | None = None,
+    other: Tensor | None = None,
+    other_slopes: Tensor | None = None,
+    *,
+    image: Like,
+    window: Window | None,
+    backend: str,
+) -> Tensor:
+    """upstream · (slopes · fold(gradient) + other_slopes · other) + the adjoint of halving(coarser)
+
+    Each factor is a scalar, `(N,)` or `(N, C)`, and 1 if absent.
+
+    Args:
+        gradient: a kernel's own buffer, which may be overwritten. If it is larger than the image,
+            it has the margins of the window's padding.
+        coarser: the finished gradient of the next scale.
+        other: of a term that has no padding, and needs its slopes.
+    """
+    gradient = _scaled(unpadded(gradient, image, window), product(upstream, slopes))
+    if other is not None:
+        factors = product(upstream, other_slopes)
+        assert factors is not None
+        gradient = gradient.addcmul_(other, spread(factors, gradient))
+    if coarser is not None:
+        gradient += halving_adjoint(coarser, gradient.shape)
+    return gradient
+
+
+def unpadded(gradient: Tensor, image: Like, window: Window | None) -> Tensor:
+    return gradient if window is None or gradient.shape == image.shape else fold(gradient, window)
+
+
+def product(upstream: Tensor | None, slopes: Tensor | None) -> Tensor | None:
+    if upstream is None or slopes is None:
+        return slopes if upstream is None else upstream
+    return slopes * spread(upstream, slopes)
+
+
+def _scaled(gradient: Tensor, factors: Tensor | None) -> Tensor:
+    if factors is None:
+        return gradient
+    if factors.dim() > 0:
+        return gradient.mul_(spread(factors, gradient))
+    # Where reading it costs no wait, the usual factor of 1 spares a pass.
+    is_one = factors.is_cpu and gradient.numel() >= _WORTH_SPARING and factors.item() == 1
+    return gradient if is_one else gradient.mul_(factors)

@@ -1,0 +1,1 @@
+"""The operations on Triton. `runtime/gpu` has what they share."""

@@ -1,0 +1,270 @@
+"""The pass, with its closed form in plain torch: any device, any window, and differentiable.
+
+`docs/maths.md` derives it, in terms of the sum u = x + y and the difference d = x - y. Every
+operation here is a launch on a GPU, hence the fused `addcmul` and `alpha`.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssim_torch.kernels.filters import blur_each
+from mssim_torch.kernels.fold import Like, finished
+from mssim_torch.kernels.reduction import as_parts
+from mssim_torch.kernels.ssim.centring import (
+    FAR,
+    OWN_SQUARE,
+    centres_of,
+    harmless_spans,
+    least_variance,
+)
+from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result
+from mssim_torch.runtime import modes
+from mssim_torch.runtime.operations import operation
+from mssim_torch.runtime.shards import constant_like
+from mssim_torch.runtime.tensors import rebuilt, spread, working_dtype
+from mssim_torch.window import extended, fold, pad
+
+
+class _Centred(NamedTuple):
+    """The padded images' sum and difference, divided by the range, each about its centre."""
+
+    u: Tensor
+    d: Tensor
+    centre_u: Tensor
+    centre_d: Tensor
+    unit: Tensor | float  # the range
+    present: Tensor | None  # when renormalising: 1 for a pixel that counts. Others have u = d = 0.
+
+
+class _Windows(NamedTuple):
+    """What the score and its gradient share, for each window. The losses are halved."""
+
+    mean_u: Tensor  # about the centres
+    mean_d: Tensor
+    full_u: Tensor  # about zero
+    full_d: Tensor
+    lum_divisor: Tensor
+    cs_divisor: Tensor
+    cs_loss: Tensor
+    cs: Tensor
+    loss: Tensor
+    inverse: Tensor | None  # when renormalising: 1 over the share of the window that is present
+
+
+@operation(numba="cpu.ssim", triton="gpu.ssim")
+def one_pass(
+    x: Tensor,
+    y: Tensor,
+    weight: Tensor | None,
+    mask: Tensor | None,
+    ranges: Tensor | None,
+    *,
+    plan: Plan,
+    want_x: bool = False,
+    want_y: bool = False,
+    backend: str = "eager",
+) -> Result:
+    """The plan's value, and the gradients that are wanted. `Operands` describes the tensors."""
+    operands = Operands(x, y, weight, mask, ranges)
+    if _needs_float64(operands, plan):
+        wide = one_pass.body(
+            x.double(), y, weight, mask, ranges, plan=plan, want_x=want_x, want_y=want_y
+        )
+        return rebuilt(wide, [each.float() if isinstance(each, Tensor) else None for each in wide])
+    fields = _centred(operands, plan)
+    windows = _scored(fields, plan)
+    if plan.output == "map":
+        return Result(1 - 2 * windows.loss)
+
+    weight = None if weight is None else weight.to(windows.loss.dtype)
+    value, mass = summed(windows.loss, weight, plan)
+
+    # In x + y and x - y, the gradient for y is that for x with the sign of d turned.
+    signs = [sign for sign, want in ((1, want_x), (-1, want_y)) if want]
+    gradients = _gradients(fields, windows, weight, signs, plan) if signs else []
+    grad_x = gradients[0] if want_x else None
+    grad_y = gradients[-1] if want_y else None
+    return completed(Result(value, mass, grad_x, grad_y), operands, plan)
+
+
+def _needs_float64(operands: Operands, plan: Plan) -> bool:
+    """Only a CPU can tell without waiting, and only outside a tracer."""
+    if working_dtype(operands.x, operands.y) == torch.float64:
+        return False
+    if not all([each is None or modes.is_cheap_to_read(each) for each in operands]):
+        return False
+    return bool(harmless_spans(operands, plan).max() > FAR)
+
+
+def summed(losses: Tensor, weight: Tensor | None, plan: Plan) -> tuple[Tensor, Tensor | None]:
+    """The plan's value without its L1 term, and the mass, from each window's halved loss."""
+    axes = list(range(2, losses.dim()))
+    mass = None
+    if weight is not None:
+        weight = weight.to(losses.dtype).expand(losses.shape)
+        losses = losses * weight
+        mass = weight.sum(axes)
+    if plan.output == "total":
+        total = 2 * plan.scale * losses.sum()
+        return total + plan.bias if plan.bias else total, mass
+    return 2 * plan.scale * losses.sum(axes), mass
+
+
+def _scored(fields: _Centred, plan: Plan) -> _Windows:
+    """Blur the four moments, and score each window."""
+    u, d = fields.u, fields.d
+    inverse = None
+    if fields.present is None:
+        moments = blur_each([u, d, u * u, d * d], plan.window)
+    else:
+        *sums, share = blur_each([u, d, u * u, d * d, fields.present.expand(u.shape)], plan.window)
+        inverse = inverse_share(share)
+        moments = [each * inverse for each in sums]
+    mean_u, mean_d, square_u, square_d = moments
+    var_u, var_d = _variances(mean_u, mean_d, square_u, square_d)
+    full_u = mean_u + fields.centre_u
+    full_d = mean_d + fields.centre_d if plan.luminance else mean_d * 0
+
+    full_dd = full_d * full_d
+    lum_divisor = torch.addcmul(full_dd, full_u, full_u) + 2 * plan.c1
+    cs_divisor = var_u + var_d + 2 * plan.c2
+    cs_loss = var_d / cs_divisor
+    cs = torch.rsub(cs_loss, 1, alpha=2)
+    loss = torch.addcmul(cs_loss, full_dd / lum_divisor, cs)
+    return _Windows(
+        mean_u, mean_d, full_u, full_d, lum_divisor, cs_divisor, cs_loss, cs, loss, inverse
+    )
+
+
+def _gradients(
+    fields: _Centred, windows: _Windows, weight: Tensor | None, signs: list[int], plan: Plan
+) -> list[Tensor]:
+    """The gradient for x (sign 1) or y (sign -1), from three coefficients for each window."""
+    full_u = windows.full_u
+    full_d = windows.full_d
+    lum_divisor = windows.lum_divisor
+    # Written as products of the images' own means, nothing cancels where one image is black.
+    twice_x = full_u + full_d
+    twice_y = full_u - full_d
+    c1 = constant_like((2 * plan.c1,), full_u)
+    luminance = torch.addcmul(c1, twice_x, twice_y) / lum_divisor
+    by_cs = luminance / windows.cs_divisor
+    by_lum = windows.cs * full_d / lum_divisor
+    if windows.inverse is not None:
+        weight = windows.inverse if weight is None else weight * windows.inverse
+    if weight is not None:
+        by_cs = by_cs * weight
+        by_lum = by_lum * weight
+    slope_u = by_cs * windows.cs_loss
+    slope_d = slope_u - by_cs
+    shared = slope_u * windows.mean_u
+
+    bases = []
+    for sign in signs:
+        twice_other = twice_y if sign == 1 else twice_x
+        pull = torch.addcmul(c1, full_u, twice_other) / lum_divisor
+        base = torch.addcmul(shared, slope_d, windows.mean_d, value=sign)
+        bases.append(torch.addcmul(base, by_lum, pull, value=sign))
+    along_u, along_d, *bases = blur_each([slope_u, slope_d, *bases], plan.window, adjoint=True)
+
+    gradients = []
+    for base, sign in zip(bases, signs, strict=True):
+        total = torch.addcmul(base, fields.u, along_u, value=-1)
+        total = torch.addcmul(total, fields.d, along_d, value=-sign)
+        if fields.present is not None:
+            total = total * fields.present
+        if not plan.window.copies_pixels():
+            total = fold(total, plan.window)  # zeros are cut off
+        gradients.append(total * (4 * plan.scale / fields.unit))
+    return gradients
+
+
+def pass_and_fold(
+    operands: Operands, plan: Plan, want_x: bool, want_y: bool, in_plain_torch: bool = False
+) -> Result:
+    """`one_pass` with gradients of the images' own shape. Only plain torch is differentiable."""
+    run = one_pass.body if in_plain_torch else one_pass.run
+    result = run(*operands, plan=plan, want_x=want_x, want_y=want_y, backend=plan.backend)
+    shape = operands.x.shape
+
+    def folded(gradient: "Tensor | None") -> "Tensor | None":
+        if gradient is None or gradient.shape == shape:
+            return gradient
+        return finished(gradient, None, image=Like(shape), window=plan.window, backend=plan.backend)
+
+    return Result(result.value, result.mass, folded(result.grad_x), folded(result.grad_y))
+
+
+def completed(result: Result, operands: Operands, plan: Plan) -> Result:
+    """Add the plan's L1 term to a total or planes' sums that lack it, and cut parts if asked."""
+    value, mass, grad_x, grad_y, _ = result
+    if plan.l1_scale:
+        difference = operands.x.to(value.dtype) - operands.y.to(value.dtype)
+        errors = difference.abs().flatten(2).sum(2)
+        value = value + plan.l1_scale * (errors.sum() if plan.output == "total" else errors)
+        grad_x = grad_x if grad_x is None else _add_signs(grad_x, difference, plan.l1_scale)
+        grad_y = grad_y if grad_y is None else _add_signs(grad_y, difference, -plan.l1_scale)
+    if plan.output == "parts":
+        return Result(as_parts(value, mass), None, grad_x, grad_y)
+    return Result(value, mass, grad_x, grad_y)
+
+
+def _add_signs(gradient: Tensor, difference: Tensor, step: float) -> Tensor:
+    signs = difference.sign()
+    for axis in range(2, signs.dim()):
+        margin = (gradient.shape[axis] - signs.shape[axis]) // 2
+        signs = extended(signs, axis, margin, margin)
+    return gradient + step * signs
+
+
+def _centred(operands: Operands, plan: Plan) -> _Centred:
+    x, y, _, mask, ranges = operands
+    dtype = working_dtype(x, y)
+    x, y = x.to(dtype), y.to(dtype)
+    if mask is not None:
+        x, y = torch.where(mask, x, 0), torch.where(mask, y, 0)
+    unit = plan.data_range if ranges is None else spread(ranges.to(dtype), x)
+    quantities = torch.stack([x, y, x - y])
+    centres = centres_of(quantities, mask, unit, plan)
+    x, y, d = (pad(quantities, plan.window) - centres).unbind()
+    centre_x, centre_y, centre_d = centres.unbind()
+    fields = [x + y, d, centre_x + centre_y, centre_d]
+    if ranges is not None or plan.data_range != 1:
+        fields = [field / unit for field in fields]
+    u, d, centre_u, centre_d = fields
+    present = present_pixels(operands, plan, dtype)
+    if present is not None:
+        u, d = u * present, d * present
+    return _Centred(u, d, centre_u, centre_d, unit, present)
+
+
+def present_pixels(operands: Operands, plan: Plan, dtype: torch.dtype) -> Tensor | None:
+    """The padded mask as 1 and 0, if the plan renormalises. The zeros of a padding count."""
+    if operands.mask is None or not plan.renormalize:
+        return None
+    holes = (~operands.mask).to(dtype).expand(-1, -1, *operands.x.shape[2:])
+    return 1 - pad(holes, plan.window)
+
+
+def inverse_share(share: Tensor) -> Tensor:
+    """A window without a pixel has no weight, and only needs to stay finite."""
+    return share.clamp(min=LEAST_SHARE).reciprocal()
+
+
+def _variances(
+    mean_u: Tensor, mean_d: Tensor, square_u: Tensor, square_d: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Those of u and d, within the limits that `least_variance` explains."""
+    var_u = torch.addcmul(square_u, mean_u, mean_u, value=-1)
+    var_d = torch.addcmul(square_d, mean_d, mean_d, value=-1)
+    share = least_variance(var_d.dtype)
+    least_u = share * OWN_SQUARE * square_u
+    least_d = least_u.minimum(share * square_d)
+    if modes.is_watched() or modes.needs_gradient(var_d):
+        # The limits only undo rounding, and must not cut off the derivatives.
+        raised = (least_u - var_u).clamp(min=0)
+        lowered = var_d.where(var_d < least_d, 0)
+        return var_u + raised.detach(), var_d - lowered.detach()
+    return var_u.maximum(least_u), var_d.masked_fill_(var_d < least_d, 0)
