@@ -1,4 +1,4 @@
-"""The sliding window: its taps, the padding it asks for, and that padding's adjoint."""
+"""The sliding window: its taps, and the borders that its padding gives each axis."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-Taps = tuple[float, ...]
+from mssim_torch.padding import Border, border_of, extended, folded, padded
 
-PADDINGS = ("valid", "zeros", "reflect", "replicate")
+Taps = tuple[float, ...]
 
 
 class Window(NamedTuple):
@@ -19,48 +19,48 @@ class Window(NamedTuple):
     """
 
     taps: tuple[Taps, ...]
-    padding: str
+    padding: str | tuple[str, ...]  # for all axes, or for each
 
     def sizes(self) -> list[int]:
         return [len(taps) for taps in self.taps]
 
-    def pads(self) -> list[int]:
-        return [0 if self.padding == "valid" else len(taps) // 2 for taps in self.taps]
+    def borders(self) -> list[Border]:
+        paddings = self.padding
+        paddings = (paddings,) * len(self.taps) if isinstance(paddings, str) else paddings
+        return [border_of(paddings[axis], len(taps) // 2) for axis, taps in enumerate(self.taps)]
 
     def least_sizes(self, scales: int = 1) -> list[int]:
         """The shortest that each axis can be, if it is halved for that many scales."""
-        mode = self.padding
-        least = [
-            n if mode == "valid" else n // 2 + 1 if mode == "reflect" else 1 for n in self.sizes()
-        ]
+        pairs = zip(self.sizes(), self.borders(), strict=True)
+        least = [max(size - 2 * border.margin, border.least_length()) for size, border in pairs]
         return [(length - 1) * 2 ** (scales - 1) + 1 for length in least]
 
     def volume_taps(self) -> tuple[Taps, ...]:
         """The taps for depth, rows and columns, as kernels see every input."""
         return ((1.0,),) * (3 - len(self.taps)) + self.taps
 
-    def volume_pads(self) -> tuple[int, ...]:
-        return (0,) * (3 - len(self.taps)) + tuple(self.pads())
-
-    def copies_pixels(self) -> bool:
-        """Whether the padding holds pixels, whose gradient `fold` must return to them."""
-        return self.padding in ("reflect", "replicate")
-
-    def map_shape(self, shape: Sequence[int]) -> list[int]:
-        """The shape of one value per window, for images of shape `(N, C, ...)`."""
-        padded = self.padded_shape(shape)
-        return [shape[0], shape[1], *[padded[i + 2] - len(t) + 1 for i, t in enumerate(self.taps)]]
+    def volume_borders(self) -> list[Border]:
+        return [Border(0)] * (3 - len(self.taps)) + self.borders()
 
     def spare(self) -> list[int]:
         """1 for each axis whose first window belongs to no pixel."""
-        return [0 if self.padding == "valid" else 1 - len(taps) % 2 for taps in self.taps]
-
-    def gradient_shape(self, shape: Sequence[int]) -> list[int]:
-        """The shape in which a kernel writes the gradient, before `fold`."""
-        return self.padded_shape(shape) if self.copies_pixels() else list(shape)
+        pairs = zip(self.sizes(), self.borders(), strict=True)
+        return [int(size == 2 * border.margin) for size, border in pairs]
 
     def padded_shape(self, shape: Sequence[int]) -> list[int]:
-        return [shape[0], shape[1], *[shape[i + 2] + 2 * pad for i, pad in enumerate(self.pads())]]
+        return _grown(shape, [2 * border.margin for border in self.borders()])
+
+    def map_shape(self, shape: Sequence[int]) -> list[int]:
+        """The shape of one value per window, for images of shape `(N, C, ...)`."""
+        return _grown(self.padded_shape(shape), [1 - size for size in self.sizes()])
+
+    def gradient_shape(self, shape: Sequence[int]) -> list[int]:
+        """That of a gradient before `fold`. It has the margins that show pixels, but no zeros."""
+        return _grown(shape, [2 * border.margin * border.copies for border in self.borders()])
+
+
+def _grown(shape: Sequence[int], growth: list[int]) -> list[int]:
+    return [shape[0], shape[1], *[shape[axis + 2] + more for axis, more in enumerate(growth)]]
 
 
 def gaussian_size(sigma: float) -> int:
@@ -106,62 +106,23 @@ def _to_float32(value: float) -> float:
 
 def pad(images: Tensor, window: Window) -> Tensor:
     """Extend `(..., *spatial)` so that every pixel is the centre of a window."""
-    if window.padding == "valid":
-        return images
-    for axis, margin in enumerate(window.pads(), start=-len(window.taps)):
-        images = extended(images, axis, margin, margin, window.padding)
+    for axis, border in enumerate(window.borders(), start=-len(window.taps)):
+        images = padded(images, axis, border)
     return images
 
 
-def extended(values: Tensor, axis: int, before: int, after: int, padding: str = "zeros") -> Tensor:
-    """With so many more pixels at either end of one axis.
-
-    `F.pad` will not do. On MPS it corrupts large tensors of more than four axes, and on CUDA the
-    gradient of its copies does not repeat exactly, or is refused in deterministic mode.
-    """
-    if before == after == 0:
-        return values
-    length = values.shape[axis]
-
-    def margin(count: int, is_before: bool) -> Tensor:
-        shape = list(values.shape)
-        shape[axis] = count
-        if padding == "zeros":
-            return values.new_zeros(shape)
-        if padding == "replicate":
-            return values.narrow(axis, 0 if is_before else length - 1, 1).expand(shape)
-        return values.narrow(axis, 1 if is_before else length - 1 - count, count).flip(axis)
-
-    first = [margin(before, is_before=True)] if before else []
-    last = [margin(after, is_before=False)] if after else []
-    return torch.cat([*first, values, *last], axis)
+def crop(gradient: Tensor, window: Window) -> Tensor:
+    """From the shape that `pad` gives to `gradient_shape`, as a view: zeros have no gradient."""
+    for axis, border in enumerate(window.borders(), start=-len(window.taps)):
+        gradient = gradient if border.copies else folded(gradient, axis, border)
+    return gradient
 
 
-def mirrored(images: Tensor, axis: int, positions: Tensor) -> Tensor:
-    """The pixels at `positions` along `axis` of the image mirrored endlessly, edge repeated."""
-    if images.dtype == torch.uint16:  # which older torch cannot index
-        return mirrored(images.view(torch.int16), axis, positions).view(torch.uint16)
-    period = 2 * images.shape[axis]
-    wrapped = positions % period
-    return images[(slice(None),) * axis + (wrapped.minimum(period - 1 - wrapped),)]
-
-
-def fold(padded: Tensor, window: Window) -> Tensor:
-    """The adjoint of `pad`. It adds into `padded` and returns a view of it."""
-    for axis, amount in enumerate(window.pads(), start=-len(window.taps)):
-        if amount == 0:
-            continue
-        size = padded.shape[axis] - 2 * amount
-        before = padded.narrow(axis, 0, amount)
-        after = padded.narrow(axis, amount + size, amount)
-        padded = padded.narrow(axis, amount, size)
-        if window.padding == "reflect":
-            padded.narrow(axis, 1, amount).add_(before.flip(axis))
-            padded.narrow(axis, size - 1 - amount, amount).add_(after.flip(axis))
-        elif window.padding == "replicate":
-            padded.narrow(axis, 0, 1).add_(before.sum(axis, keepdim=True))
-            padded.narrow(axis, size - 1, 1).add_(after.sum(axis, keepdim=True))
-    return padded
+def fold(gradient: Tensor, window: Window) -> Tensor:
+    """After `crop`, the rest of the adjoint of `pad`. It adds into `gradient`, and gives a view."""
+    for axis, border in enumerate(window.borders(), start=-len(window.taps)):
+        gradient = folded(gradient, axis, border) if border.copies else gradient
+    return gradient
 
 
 def centres(values: Tensor, window: Window, shape: Sequence[int]) -> Tensor:
@@ -169,11 +130,12 @@ def centres(values: Tensor, window: Window, shape: Sequence[int]) -> Tensor:
 
     A spare window gets 0. Other axes of length 1 are left to broadcast.
     """
-    spare = window.spare()
+    borders = window.borders()
     for axis, size in enumerate(window.sizes(), start=-len(window.taps)):
-        if window.padding == "valid" and values.shape[axis] > 1:
+        margin = borders[axis].margin
+        if margin == 0 and values.shape[axis] > 1:
             values = values.narrow(axis, (size - 1) // 2, values.shape[axis] - size + 1)
-        elif spare[axis]:
+        elif size == 2 * margin:
             sizes = list(values.shape)
             sizes[axis] = shape[axis]
             values = extended(values.expand(sizes), axis, 1, 0)
@@ -182,14 +144,11 @@ def centres(values: Tensor, window: Window, shape: Sequence[int]) -> Tensor:
 
 def whole_windows(mask: Tensor, window: Window) -> Tensor:
     """Which windows hold only True pixels. Axes of length 1 are left to broadcast."""
+    borders = window.borders()
     for axis, size in enumerate(window.sizes(), start=-len(window.taps)):
         if mask.shape[axis] == 1:
             continue
-        margin = size // 2
-        if window.padding == "reflect" and mask.shape[axis] > margin:
-            mask = extended(mask, axis, margin, margin, "reflect")
-        elif window.padding != "valid":  # for a zero, the nearest pixel: its window holds that too
-            mask = extended(mask, axis, margin, margin, "replicate")
+        mask = padded(mask, axis, borders[axis], blank=True)
         covered = 1
         while covered < size:
             step = min(covered, size - covered)

@@ -39,11 +39,24 @@ def _kernel(dims, window_size, sigma):
     return kernel / kernel.sum()
 
 
+def padded(images, amounts, padding):
+    """By `F.pad`, an axis at a time. `amounts` has a pair for each, and `padding` may."""
+    modes = (padding,) * len(amounts) if isinstance(padding, str) else padding
+    for axis, (mode, pair) in enumerate(zip(modes, amounts, strict=True)):
+        if mode != "valid":
+            own = [0, 0] * (len(amounts) - 1 - axis) + list(pair) + [0, 0] * axis
+            images = F.pad(images, own, "constant" if mode == "zeros" else mode)
+    return images
+
+
+def least_size(taps, padding):
+    """The shortest axis that `F.pad` takes, and that has a window."""
+    return {"valid": taps, "reflect": taps // 2 + 1, "circular": max(taps // 2, 1)}.get(padding, 1)
+
+
 def _filter(images, kernel, padding):
-    planes = images.flatten(0, 1)[:, None]
-    if padding != "valid":
-        amounts = [n for size in reversed(kernel.shape) for n in ((size - 1) // 2, size // 2)]
-        planes = F.pad(planes, amounts, "constant" if padding == "zeros" else padding)
+    amounts = [((size - 1) // 2, size // 2) for size in kernel.shape]
+    planes = padded(images.flatten(0, 1)[:, None], amounts, padding)
     return CONVOLVE[kernel.dim()](planes, kernel[None, None])[:, 0].unflatten(0, images.shape[:2])
 
 

@@ -121,6 +121,13 @@ def kernel_cases() -> dict[str, Case]:
             padding="reflect",
             mask=_holes(12, 70),
         ),
+        "globe": _loss(
+            m.L1SSIMLoss,
+            _pair(1, 1, 9, 130),
+            window_size=5,
+            padding=("replicate", "circular"),
+            mask=_holes(9, 130),
+        ),
         "signals": _loss(m.SSIMLoss, _pair(2, 1, 140), spatial_dims=1),
         "volume": _loss(
             m.MSSSIMLoss,

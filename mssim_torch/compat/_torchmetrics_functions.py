@@ -19,8 +19,9 @@ from mssim_torch.functional.options import (
 )
 from mssim_torch.functional.problem import Problem, prepare
 from mssim_torch.kernels.pyramid import halve_pair, means_need_float64, scales
+from mssim_torch.padding import border_of, padded
 from mssim_torch.runtime.tensors import working_dtype
-from mssim_torch.window import extended, gaussian_size
+from mssim_torch.window import gaussian_size
 
 _Range = float | tuple[float, float] | None
 
@@ -166,7 +167,7 @@ def _reflected(x: Tensor, y: Tensor, options: Options, pads: list[int]) -> Probl
     if tuple([2 * pad + 1 for pad in pads]) == options.window_size:
         return prepare(x, y, options.but(padding="reflect"))
     for axis, pad in enumerate(pads, start=2):
-        x, y = (extended(images, axis, pad, pad, "reflect") for images in (x, y))
+        x, y = (padded(images, axis, border_of("reflect", pad)) for images in (x, y))
     return prepare(x, y, options)
 
 

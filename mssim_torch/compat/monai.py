@@ -9,10 +9,7 @@ from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.calls import PlannedCall, Prepared
 from mssim_torch.functional.objective import prepared_loss
-from mssim_torch.functional.options import (
-    Objective,
-    Options,
-)
+from mssim_torch.functional.options import Objective, Options
 from mssim_torch.functional.problem import prepare
 from mssim_torch.runtime.modes import unscripted
 

@@ -10,18 +10,14 @@ from mssim_torch.compat._leniency import constants, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.calls import PlannedCall, Prepared
 from mssim_torch.functional.objective import prepared_loss
-from mssim_torch.functional.options import (
-    Objective,
-    Options,
-    checked_weights,
-    plan_for,
-)
+from mssim_torch.functional.options import Objective, Options, checked_weights, plan_for
 from mssim_torch.functional.problem import Problem, prepare
 from mssim_torch.kernels.pyramid import scales
+from mssim_torch.padding import extended
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import unscripted
 from mssim_torch.runtime.tensors import working_dtype
-from mssim_torch.window import Window, extended
+from mssim_torch.window import Window
 
 __all__ = ["MS_SSIM", "SSIM", "ms_ssim", "ssim"]
 

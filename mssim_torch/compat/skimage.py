@@ -12,7 +12,8 @@ from mssim_torch.compat._leniency import constants, from_array, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.options import Keywords
 from mssim_torch.functional.ssim import ssim, ssim_map
-from mssim_torch.window import gaussian_size, mirrored
+from mssim_torch.padding import mirrored
+from mssim_torch.window import gaussian_size
 
 __all__ = ["structural_similarity"]
 

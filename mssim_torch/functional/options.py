@@ -10,12 +10,14 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.kernels.pooling import Pooling
 from mssim_torch.kernels.ssim.spec import Plan
+from mssim_torch.padding import PADDINGS
 from mssim_torch.runtime.steps import planned
 from mssim_torch.runtime.tensors import replaced
-from mssim_torch.window import PADDINGS, Window, gaussian_taps
+from mssim_torch.window import Window, gaussian_taps
 
 WindowSize = int | Sequence[int]
 Sigma = float | Sequence[float | None] | None
+Padding = str | Sequence[str]
 ScaleWeights = Sequence[float] | Tensor | None
 
 WANG_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
@@ -28,7 +30,7 @@ class Options(NamedTuple):
     window_size: WindowSize = 11
     sigma: Sigma = 1.5
     k: Sequence[float] = (0.01, 0.03)
-    padding: str = "valid"
+    padding: Padding = "valid"
     sample_covariance: bool = False
     downsample: bool = False
     spatial_dims: int | None = None
@@ -50,7 +52,7 @@ class Keywords(TypedDict, total=False):
     window_size: WindowSize
     sigma: Sigma
     k: Sequence[float]
-    padding: str
+    padding: Padding
     sample_covariance: bool
     downsample: bool
     spatial_dims: int | None
@@ -139,7 +141,7 @@ def plan_for(options: Options, dims: int) -> Plan:
 def check_options(options: Options) -> None:
     """Find what is wrong with the options before any image is known."""
     checks.spatial_dims(options.spatial_dims)
-    by_axis: list[Any] = [options.window_size, options.sigma]
+    by_axis: list[Any] = [options.window_size, options.sigma, options.padding]
     lengths = [len(v) for v in by_axis if checks.is_sequence(v)]
     plan_for(options, options.spatial_dims or min(max([*lengths, 1]) if lengths else 2, 3))
     if checks.is_number(options.data_range):
@@ -150,13 +152,17 @@ def per_axis(name: str, value: object, dims: int) -> list[Any]:
     if not checks.is_sequence(value):
         return [value] * dims
     if len(value) != dims:
-        raise ValueError(f"{name} must be a number or one per spatial axis ({dims}), got {value!r}")
+        raise ValueError(
+            f"{name} must be one value or one per spatial axis ({dims}), got {value!r}"
+        )
     return list(value)
 
 
 def _make_plan(options: Options, dims: int) -> Plan:
     """Check the options that do not depend on the images, and make the pass's plan of them."""
-    checks.one_of("padding", options.padding, PADDINGS)
+    paddings = per_axis("padding", options.padding, dims)
+    for padding in paddings:
+        checks.one_of("padding", padding, PADDINGS)
     checks.one_of("mask_mode", options.mask_mode, ("windows", "renormalize"))
     checks.backend(options.backend)
     checks.flag("sample_covariance", options.sample_covariance)
@@ -178,7 +184,9 @@ def _make_plan(options: Options, dims: int) -> Plan:
             raise ValueError("sample_covariance=True needs a window_size above 1, got 1")
         c2 *= (pixels - 1) / pixels  # the same as scaling all second moments up
     taps = tuple([gaussian_taps(n, s) for n, s in zip(sizes, sigmas, strict=True)])
-    plan = Plan(Window(taps, options.padding), c1, c2, data_range=1.0, backend=options.backend)
+    is_same = all([padding == paddings[0] for padding in paddings])
+    window = Window(taps, paddings[0] if is_same else tuple(paddings))
+    plan = Plan(window, c1, c2, data_range=1.0, backend=options.backend)
     return _with_exponents(plan, options.exponents)
 
 

@@ -12,7 +12,7 @@ from mssim_torch.functional.options import (
     Objective,
     Options,
     PooledKeywords,
-    PoolingOptions,  # older pickles look for it here
+    PoolingOptions,
     split_options,
 )
 from mssim_torch.functional.problem import pooled, prepare

@@ -16,7 +16,7 @@ from mssim_torch.functional.objective import (
     perfect_score,
     prepared_map,
 )
-from mssim_torch.functional.options import Keywords, Objective, Options, Sigma, WindowSize
+from mssim_torch.functional.options import Keywords, Objective, Options, Padding, Sigma, WindowSize
 from mssim_torch.functional.problem import Problem, prepare, with_axes_of
 from mssim_torch.kernels.reduction import as_parts, reduce
 from mssim_torch.kernels.ssim.gradient import value_and_gradient
@@ -34,7 +34,7 @@ def ssim(
     sigma: Sigma = 1.5,
     k: Sequence[float] = (0.01, 0.03),
     exponents: Sequence[float] = (1, 1, 1),
-    padding: str = "valid",
+    padding: Padding = "valid",
     sample_covariance: bool = False,
     downsample: bool = False,
     spatial_dims: int | None = None,
@@ -58,7 +58,7 @@ def ssim(
         window_size, sigma: a number or one per axis. `sigma=None` is a box.
         k: Ci = (ki · data_range)².
         exponents: of luminance, contrast and structure. A negative term keeps its sign.
-        padding: "valid", "zeros", "reflect" or "replicate".
+        padding: "valid", "zeros", "reflect", "replicate" or "circular", or one of them per axis.
         sample_covariance: scale second moments by n / (n - 1), as scikit-image does.
         downsample: first average blocks, to about 256 pixels on the shorter side.
         mask: boolean. Pixels where it is False may hold anything.

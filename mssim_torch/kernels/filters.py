@@ -12,10 +12,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mssim_torch.padding import extended
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.closed_form import Fused, Gradients, Outputs, closed_form
 from mssim_torch.runtime.tensors import ceil_div, constant_tensor
-from mssim_torch.window import Window, extended, rounded_taps
+from mssim_torch.window import Window, rounded_taps
 
 # Above this many vectors a CPU loses more by stacking than it saves in calls.
 _MOST_CONVOLVED_ON_CPU = 2**18

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mssim_torch.padding import mirrored
 from mssim_torch.runtime.closed_form import Fused, Gradients, Outputs, closed_form
 from mssim_torch.runtime.operations import operation
 from mssim_torch.runtime.tensors import spread
-from mssim_torch.window import mirrored
 
 # For images divided by their range. Each only matters where the paper's formula is 0 / 0.
 DARKEST = 1e-3  # the least luminance that contrast is divided by

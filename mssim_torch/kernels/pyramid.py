@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mssim_torch.padding import mirrored
 from mssim_torch.runtime.closed_form import Fused, Gradients, Outputs, closed_form
 from mssim_torch.runtime.modes import is_cheap_to_read, is_known, needs_gradient
 from mssim_torch.runtime.operations import operation
 from mssim_torch.runtime.shards import on_own_images
 from mssim_torch.runtime.tensors import working_dtype
-from mssim_torch.window import mirrored
 
 # A block's mean is rounded by a share of its magnitude. That moves the gradient by about 2e-7 of
 # its norm for each time that the images' difference goes into their magnitude.

@@ -8,7 +8,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.kernels.pyramid import block_mean
 from mssim_torch.kernels.smoothing import smooth
-from mssim_torch.window import extended
+from mssim_torch.padding import border_of, padded
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Blur:
         if not isinstance(self.kernel, Tensor):
             return smooth(images, self.kernel, "eager")  # a solver differentiates it
         for axis, side in enumerate(self.kernel.shape, start=2):
-            images = extended(images, axis, side // 2, side // 2, "replicate")
+            images = padded(images, axis, border_of("replicate", side // 2))
         weights = self.kernel.to(images).flip(0, 1).expand(images.shape[1], 1, -1, -1)
         return F.conv2d(images, weights, groups=images.shape[1])
 

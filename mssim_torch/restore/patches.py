@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mssim_torch.window import mirrored
+from mssim_torch.padding import mirrored
 
 
 def extended(planes: Tensor, sizes: Sequence[int]) -> Tensor:

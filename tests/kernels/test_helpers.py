@@ -7,7 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mssim_torch.kernels import erosion, fold, pyramid, reduction
-from mssim_torch.window import PADDINGS, Window
+from mssim_torch.padding import PADDINGS
+from mssim_torch.window import Window
+from tests.reference import least_size, padded
 
 AVERAGE = {1: F.avg_pool1d, 2: F.avg_pool2d, 3: F.avg_pool3d}
 LARGEST = {1: F.max_pool1d, 2: F.max_pool2d, 3: F.max_pool3d}
@@ -16,10 +18,6 @@ spatial_shapes = st.builds(
     st.sampled_from([[], [1], [2], [7], [19], [1, 4], [3, 3], [4, 5]]),
     st.sampled_from([1, 2, 15, 33, 64]),
 )
-
-
-def padded(images, amounts, mode):
-    return F.pad(images, [n for pair in reversed(amounts) for n in pair], mode)
 
 
 def halved(images):
@@ -43,10 +41,15 @@ def test_edges_of_halving(backend, spatial, transposed):
 
 
 @settings(max_examples=10)
-@given(st.data(), spatial_shapes, st.sampled_from(["reflect", "replicate"]))
-def test_edges_of_the_fold_are_the_adjoint(backend, data, spatial, padding):
-    most = [min(size - 1, 3) if padding == "reflect" else 2 for size in spatial]
-    pads = [data.draw(st.integers(0, n)) for n in most]
+@given(st.data(), spatial_shapes)
+def test_edges_of_the_fold_are_the_adjoint(backend, data, spatial):
+    padding = tuple(
+        data.draw(st.sampled_from(["reflect", "replicate", "circular"])) for _ in spatial
+    )
+    pads = [
+        data.draw(st.sampled_from([n for n in range(4) if least_size(2 * n + 1, mode) <= size]))
+        for size, mode in zip(spatial, padding, strict=True)
+    ]
     image = torch.rand(2, 2, *spatial, dtype=torch.float64, requires_grad=True)
     wide, coarse = padded(image, [(n, n) for n in pads], padding), halved(image)
     gradient, coarser, upstream, slopes = map(
@@ -61,16 +64,14 @@ def test_edges_of_the_fold_are_the_adjoint(backend, data, spatial, padding):
     torch.testing.assert_close(got, *backend.put(expected))
 
 
-@settings(max_examples=8)
-@given(st.data(), spatial_shapes, st.sampled_from(PADDINGS))
-def test_erosion(backend, data, spatial, padding):
-    sizes = [data.draw(st.sampled_from([n for n in (1, 3, 5) if n <= size])) for size in spatial]
+@settings(max_examples=16)
+@given(st.data(), spatial_shapes)
+def test_erosion(backend, data, spatial):
+    padding = tuple(data.draw(st.sampled_from(PADDINGS)) for _ in spatial)
+    sizes = [data.draw(st.sampled_from([n for n in (1, 3, 4, 5) if n <= size])) for size in spatial]
     mask = torch.rand(2, 1, *spatial) > 0.02
-    holes = padded(
-        (~mask).double(),
-        [(n // 2, n // 2) if padding != "valid" else (0, 0) for n in sizes],
-        "constant",
-    )
+    mask[0, ..., data.draw(st.sampled_from([0, -1]))] = False  # for the far side to see
+    holes = padded((~mask).double(), [(n // 2, n // 2) for n in sizes], padding)
     whole = LARGEST[len(sizes)](holes, sizes, 1) == 0
     weight, window = torch.rand(1, 2, *whole.shape[2:]), box(sizes, padding)
     for given_weight, expected in ((None, whole), (backend.put(weight)[0], whole * weight)):

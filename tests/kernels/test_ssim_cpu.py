@@ -14,12 +14,13 @@ from mssim_torch.kernels.cpu import ssim as cpu
 from mssim_torch.kernels.cpu.ssim import tiling
 from mssim_torch.kernels.ssim.formula import one_pass
 from mssim_torch.kernels.ssim.spec import Operands, Plan
+from mssim_torch.padding import PADDINGS
 from mssim_torch.runtime import steps
 from mssim_torch.runtime.cpu import threads
 from mssim_torch.runtime.cpu.launch import Launcher
-from mssim_torch.window import PADDINGS, Window
+from mssim_torch.window import Window
 from tests.conftest import HASWELL, on_x86_linux
-from tests.reference import assert_agrees, noisy_pair, value_and_grads
+from tests.reference import assert_agrees, least_size, noisy_pair, value_and_grads
 
 WINDOWS = [(11, 11), (3, 11), (5, 1), (3, 3, 3), (5, 3, 11)]
 
@@ -69,7 +70,7 @@ cases = (
 @settings(max_examples=200)
 @given(st.data(), st.sampled_from(WINDOWS), *cases)
 def test_edges_of_many_small_tiles(small_tiles, data, window, padding, kind, dtype):
-    least = [{"valid": n, "reflect": n // 2 + 1}.get(padding, 1) for n in window]
+    least = [least_size(n, padding) for n in window]
     spatial = [data.draw(st.integers(n, n + (90 if len(window) == 2 else 35))) for n in least]
     planes = data.draw(st.sampled_from([(1, 1), (2, 1), (1, 3), (3, 2), (1, 5)]))
     compare_with_eager((*planes, *spatial), window, padding, kind, dtype, data.draw(st.booleans()))

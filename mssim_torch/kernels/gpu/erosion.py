@@ -30,6 +30,7 @@ from mssim_torch.runtime.gpu.pixels import (
     pointer_to,
     programs_for,
     read,
+    source,
 )
 from mssim_torch.runtime.gpu.verify import Sample, random_like
 from mssim_torch.runtime.tensors import ceil_div
@@ -37,14 +38,6 @@ from mssim_torch.window import Window
 
 _BLOCK = 128  # columns of a program: one for each thread
 _CHUNK_ROWS = 16  # fewer would mostly read the rows below, and more would leave few programs
-
-
-@triton.jit
-def _source(position: tl.tensor, length: tl.tensor, MIRRORS: tl.constexpr) -> tl.tensor:
-    """The pixel that a position shows. For a zero, the nearest: its window holds that too."""
-    if MIRRORS:
-        position = tl.minimum(tl.abs(position), 2 * (length - 1) - position)
-    return tl.minimum(tl.maximum(position, 0), length - 1)
 
 
 @triton.jit
@@ -56,16 +49,18 @@ def _is_whole_row(
     column: tl.tensor,
     inside: tl.tensor,
     SIZES: tl.constexpr,
-    MIRRORS: tl.constexpr,
+    BORDERS: tl.constexpr,
 ) -> tl.tensor:
-    """Whether the part of a window in one row is all True, from its first pixel on."""
+    """Whether the part of a window in one row is all True. Zeros of the padding are."""
     whole = inside
-    down = _source(row, extent.height, MIRRORS)
+    down = source(row, extent.height, BORDERS.down)
     for i in range(SIZES.deep):
-        deep = _source(z + i, extent.depth, MIRRORS)
+        deep = source(z + i, extent.depth, BORDERS.deep)
         for k in tl.static_range(SIZES.across):
-            across = _source(column + k, extent.width, MIRRORS)
-            whole &= tl.load(pointer_to(mask, deep, down, across), mask=inside, other=0) != 0
+            across = source(column + k, extent.width, BORDERS.across)
+            exists = inside & deep.exists & down.exists & across.exists
+            at = pointer_to(mask, deep.pixel, down.pixel, across.pixel)
+            whole &= tl.load(at, mask=exists, other=1) != 0
     return whole
 
 
@@ -79,27 +74,17 @@ def _erode(
     out_height: tl.tensor,
     chunk_rows: tl.tensor,
     SIZES: tl.constexpr,
-    PADS: tl.constexpr,
-    MIRRORS: tl.constexpr,
+    BORDERS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """`chunks` is the extent of the result, but with one row for each chunk."""
     plane, z, chunk, column, inside = block_of_pixels(chunks, BLOCK)
-    source = plane_of(mask, plane, chunks.channels)
+    pixels = plane_of(mask, plane, chunks.channels)
     target = plane_of(out, plane, chunks.channels)
     streak = tl.zeros([BLOCK], tl.int32)
     for step in range(chunk_rows + SIZES.down - 1):
         bottom = chunk * chunk_rows + step
-        is_whole = _is_whole_row(
-            source,
-            extent,
-            z - PADS.deep,
-            bottom - PADS.down,
-            column - PADS.across,
-            inside,
-            SIZES,
-            MIRRORS,
-        )
+        is_whole = _is_whole_row(pixels, extent, z, bottom, column, inside, SIZES, BORDERS)
         streak = tl.where(is_whole, streak + 1, 0)
         row = bottom - (SIZES.down - 1)
         is_done = inside & (step >= SIZES.down - 1) & (row < out_height)
@@ -111,10 +96,9 @@ def _erode(
             tl.store(pointer_to(target, z, row, column), kept, mask=is_done)
 
 
-def variant(*_: Tensor | None, window: Window) -> tuple[Axes, Axes, bool]:
-    """The window's sizes and pads, and whether those mirror."""
-    sizes = Axes(*map(len, window.volume_taps()))
-    return sizes, Axes(*window.volume_pads()), window.padding == "reflect"
+def variant(*_: Tensor | None, window: Window) -> tuple[Axes, Axes]:
+    """The window's sizes and borders."""
+    return Axes(*map(len, window.volume_taps())), Axes(*window.volume_borders())
 
 
 def prepare(mask: Tensor, weight: Tensor | None, *, window: Window) -> Callable[..., Tensor]:

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from mssim_torch.kernels.fold import Like
 from mssim_torch.kernels.pyramid import halved_shape
+from mssim_torch.padding import Border
 from mssim_torch.runtime.errors import NotCoveredError
 from mssim_torch.runtime.gpu import launch
 from mssim_torch.runtime.gpu.pixels import (
@@ -26,6 +27,7 @@ from mssim_torch.runtime.gpu.pixels import (
     Block,
     Extent,
     Plane,
+    Several,
     View,
     block_of_pixels,
     extent_of,
@@ -34,6 +36,7 @@ from mssim_torch.runtime.gpu.pixels import (
     programs_for,
     read,
     read_block,
+    start_of,
     write_block,
 )
 from mssim_torch.runtime.gpu.verify import Sample, random_like
@@ -44,48 +47,52 @@ _SMALL = 2**-12  # keeps the products of a sample within float16
 
 
 @triton.jit
-def _copy(
-    pixel: tl.tensor, length: tl.tensor, k: tl.tensor, PAD: tl.constexpr, PADDING: tl.constexpr
-) -> tl.tensor:
-    """The k-th of the padded positions that show a pixel."""
-    if PADDING == "replicate":
-        return tl.where(pixel == 0, 0, pixel + PAD) + k
+def _in_margin(
+    pixel: tl.tensor, length: tl.tensor, START: tl.constexpr, BORDER: tl.constexpr
+) -> Several:
+    """How many positions of one margin show a pixel, and where in the margin the first lies."""
+    distance = pixel - start_of(START, length)
+    place = distance * BORDER.step
+    if BORDER.step == 0:
+        count = tl.where(distance == 0, BORDER.margin, 0)
     else:
-        is_before = (k == 1) & (pixel >= 1) & (pixel <= PAD)
-        mirrored = tl.where(is_before, -pixel, 2 * (length - 1) - pixel)
-        return PAD + tl.where(k == 0, pixel, mirrored)
+        count = tl.where((place >= 0) & (place < BORDER.margin), 1, 0)
+    return count, place
 
 
 @triton.jit
-def _count(
-    pixel: tl.tensor, length: tl.tensor, PAD: tl.constexpr, PADDING: tl.constexpr
-) -> tl.tensor:
+def _count(pixel: tl.tensor, length: tl.tensor, BORDER: tl.constexpr) -> tl.tensor:
     """How many padded positions show a pixel."""
-    from_end = length - 1 - pixel
-    if PADDING == "replicate":
-        return 1 + tl.where(pixel == 0, PAD, 0) + tl.where(from_end == 0, PAD, 0)
-    else:
-        before = (pixel >= 1) & (pixel <= PAD)
-        after = (from_end >= 1) & (from_end <= PAD)
-        return 1 + before.to(tl.int32) + after.to(tl.int32)
+    before, _ = _in_margin(pixel, length, BORDER.before, BORDER)
+    after, _ = _in_margin(pixel, length, BORDER.after, BORDER)
+    return 1 + before + after
 
 
 @triton.jit
-def _folded(
-    gradient: Plane, extent: Extent, block: Block, PADS: tl.constexpr, PADDING: tl.constexpr
-) -> tl.tensor:
+def _copy(pixel: tl.tensor, length: tl.tensor, k: tl.tensor, BORDER: tl.constexpr) -> tl.tensor:
+    """The k-th of those: its own, then those before the image, and then those after it."""
+    before, place_before = _in_margin(pixel, length, BORDER.before, BORDER)
+    _, place_after = _in_margin(pixel, length, BORDER.after, BORDER)
+    beyond = BORDER.margin + length + place_after + (k - 1 - before)
+    return tl.where(
+        k == 0, BORDER.margin + pixel, tl.where(k <= before, place_before + k - 1, beyond)
+    )
+
+
+@triton.jit
+def _folded(gradient: Plane, extent: Extent, block: Block, BORDERS: tl.constexpr) -> tl.tensor:
     """The sum over each pixel's copies. Most have one, and the loops end with a block's last."""
-    rows = tl.where(block.inside, _count(block.row, extent.height, PADS.down, PADDING), 0)
-    columns = tl.where(block.inside, _count(block.column, extent.width, PADS.across, PADDING), 0)
+    rows = tl.where(block.inside, _count(block.row, extent.height, BORDERS.down), 0)
+    columns = tl.where(block.inside, _count(block.column, extent.width, BORDERS.across), 0)
     most_rows = tl.max(rows, 0)
     most_columns = tl.max(columns, 0)
     total = tl.zeros(block.row.shape, tl.float32)
-    for i in range(_count(block.z, extent.depth, PADS.deep, PADDING)):
-        deep = _copy(block.z, extent.depth, i, PADS.deep, PADDING)
+    for i in range(_count(block.z, extent.depth, BORDERS.deep)):
+        deep = _copy(block.z, extent.depth, i, BORDERS.deep)
         for j in range(most_rows):
-            down = _copy(block.row, extent.height, j, PADS.down, PADDING)
+            down = _copy(block.row, extent.height, j, BORDERS.down)
             for k in range(most_columns):
-                across = _copy(block.column, extent.width, k, PADS.across, PADDING)
+                across = _copy(block.column, extent.width, k, BORDERS.across)
                 total += read(gradient, deep, down, across, (j < rows) & (k < columns))
     return total
 
@@ -106,18 +113,17 @@ def _finish(
     other: View,
     other_slopes: View,
     extent: Extent,
-    PADS: tl.constexpr,
-    PADDING: tl.constexpr,
+    BORDERS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """The formula of `fold.finished`, without the terms that are None."""
     block = block_of_pixels(extent, BLOCK)
     plane = block.plane
     channels = extent.channels
-    if PADDING == "valid":
+    if BORDERS.deep.margin + BORDERS.down.margin + BORDERS.across.margin == 0:
         total = read_block(gradient, block, channels, block.inside)
     else:
-        total = _folded(plane_of(gradient, plane, channels), extent, block, PADS, PADDING)
+        total = _folded(plane_of(gradient, plane, channels), extent, block, BORDERS)
     if slopes is not None:
         total *= of_plane(slopes, plane, channels)
     if other is not None:
@@ -135,11 +141,12 @@ def _finish(
 
 def variant(
     gradient: Tensor, *_: Tensor | None, image: Like, window: Window | None
-) -> tuple[Axes, str, torch.dtype | None]:
-    """The pads and the padding of the gradient's margin, and the dtype of the result."""
-    if window is None or gradient.shape == image.shape:
-        return Axes(0, 0, 0), "valid", image.dtype
-    return Axes(*window.volume_pads()), window.padding, image.dtype
+) -> tuple[Axes, torch.dtype | None]:
+    """The borders whose margins the gradient has, and the dtype of the result."""
+    borders = [Border(0)] * 3
+    if window is not None and gradient.shape != image.shape:
+        borders = [border if border.copies else Border(0) for border in window.volume_borders()]
+    return Axes(*borders), image.dtype
 
 
 def prepare(
@@ -150,7 +157,7 @@ def prepare(
     window: Window | None,
 ) -> Callable[..., Tensor]:
     """It writes over the gradient if that suits the image."""
-    pads, padding, _ = variant(gradient, image=image, window=window)
+    borders, _ = variant(gradient, image=image, window=window)
     shape = image.shape
     dtype = image.dtype or gradient.dtype
     strides = _dense_strides(image)
@@ -158,7 +165,7 @@ def prepare(
     if is_in_place and all(term is None for term in terms):
         raise NotCoveredError("costs the host more than torch's own product")
     finish = launch.Launcher(
-        _finish, programs_for(shape, _BLOCK), (extent_of(shape),), (pads, padding, _BLOCK)
+        _finish, programs_for(shape, _BLOCK), (extent_of(shape),), (borders, _BLOCK)
     )
     absent = [None] * (4 - len(terms))
 
@@ -179,8 +186,8 @@ def _dense_strides(image: Like) -> tuple[int, ...]:
 
 def sample(*like: Tensor, image: Like, window: Window | None) -> Sample:
     """So small that some pixels have copies on both sides. The image has its first axes swapped."""
-    volume_pads, _, _ = variant(*like, image=image, window=window)
-    pads = volume_pads[5 - len(image.shape) :]
+    borders, _ = variant(*like, image=image, window=window)
+    pads = [border.margin for border in borders[5 - len(image.shape) :]]
     shape = (2, 2, *[pad + 3 for pad in pads])
     padded = [2, 2, *[3 * pad + 3 for pad in pads]]
     shapes = padded, [2], [2, 2], halved_shape(shape), shape, [2, 2]

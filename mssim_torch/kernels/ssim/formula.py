@@ -20,11 +20,12 @@ from mssim_torch.kernels.ssim.centring import (
     least_variance,
 )
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result
+from mssim_torch.padding import extended
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.operations import operation
 from mssim_torch.runtime.shards import constant_like
 from mssim_torch.runtime.tensors import rebuilt, spread, working_dtype
-from mssim_torch.window import extended, fold, pad
+from mssim_torch.window import crop, pad
 
 
 class _Centred(NamedTuple):
@@ -175,9 +176,7 @@ def _gradients(
         total = torch.addcmul(total, fields.d, along_d, value=-sign)
         if fields.present is not None:
             total = total * fields.present
-        if not plan.window.copies_pixels():
-            total = fold(total, plan.window)  # zeros are cut off
-        gradients.append(total * (4 * plan.scale / fields.unit))
+        gradients.append(crop(total, plan.window) * (4 * plan.scale / fields.unit))
     return gradients
 
 

@@ -16,10 +16,7 @@ from torch._functorch.autograd_function import VmapInfo
 from mssim_torch.kernels.ssim.formula import completed, pass_and_fold
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, sums_behind_map
 from mssim_torch.runtime import modes
-from mssim_torch.runtime.closed_form import (
-    Context,
-    Gradients,
-)
+from mssim_torch.runtime.closed_form import Context, Gradients
 from mssim_torch.runtime.tensors import spread, working_dtype
 from mssim_torch.window import Window
 
@@ -72,7 +69,8 @@ def _call(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> _Output
 def flatten(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> tuple[Argument, ...]:
     """The operator's arguments. Scales depend on shapes, so they stay outside, in the graph."""
     taps = [tap for axis in plan.window.taps for tap in axis]
-    window = (taps, plan.window.sizes(), plan.window.padding)
+    padding = plan.window.padding
+    window = (taps, plan.window.sizes(), padding if isinstance(padding, str) else ",".join(padding))
     output = plan.output + _RENORMALIZED if plan.renormalize else plan.output
     constants = (plan.c1, plan.c2, plan.data_range, plan.backend, output, plan.luminance)
     return (*operands, want_x, want_y, *window, *constants)
@@ -82,6 +80,7 @@ def _unflatten(arguments: tuple[Argument, ...]) -> tuple[Operands, Plan, bool, b
     want_x, want_y, every_tap, sizes, padding, *constants = arguments[_TENSORS:]
     remaining = iter(every_tap)
     taps = tuple(tuple(next(remaining) for _ in range(size)) for size in sizes)
+    padding = tuple(padding.split(",")) if "," in padding else padding
     plan = Plan(Window(taps, padding), *constants)
     if plan.output.endswith(_RENORMALIZED):
         plan = plan.but(output=plan.output.removesuffix(_RENORMALIZED), renormalize=True)

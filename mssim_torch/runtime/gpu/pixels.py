@@ -64,6 +64,13 @@ class Block(NamedTuple):
     inside: tl.tensor  # False for those beyond the slice's end
 
 
+class Source(NamedTuple):
+    """What a position along one padded axis shows."""
+
+    pixel: tl.tensor
+    exists: tl.tensor  # False for a zero. Beyond the margins it may be either.
+
+
 def check_count(count: int) -> None:
     """Refuse a length that a kernel would count in 32 bits."""
     if count > _MOST_COUNTED:
@@ -98,6 +105,23 @@ def block_of_pixels(extent: Extent, BLOCK: tl.constexpr) -> Block:
         column=along % extent.width,
         inside=row < extent.height,
     )
+
+
+@triton.jit
+def start_of(START: tl.constexpr, length: tl.tensor) -> tl.tensor:
+    """A border's `before` or `after` as a pixel."""
+    return START + length * (1 if START < 0 else 0)
+
+
+@triton.jit
+def source(position: tl.tensor, length: tl.tensor, BORDER: tl.constexpr) -> Source:
+    """By a `Border` of `padding.py`."""
+    pixel = position - BORDER.margin
+    if BORDER.copies:
+        before = start_of(BORDER.before, length) + BORDER.step * position
+        after = start_of(BORDER.after, length) + BORDER.step * (pixel - length)
+        pixel = tl.where(pixel < 0, before, tl.where(pixel < length, pixel, after))
+    return Source(pixel, (pixel >= 0) & (pixel < length))
 
 
 @triton.jit

@@ -9,7 +9,7 @@ compiled  `sweep` leads each tile through the stages:
 
 import math
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -39,10 +39,11 @@ from mssim_torch.kernels.cpu.ssim.job import (
     ring_step,
 )
 from mssim_torch.kernels.cpu.ssim.sweep import kernel, sweep_band
-from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, ZEROS, Axis
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis
 from mssim_torch.kernels.pyramid import halved_shape
 from mssim_torch.kernels.ssim.centring import harmless_span
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, Run, by_symmetry, check_taps
+from mssim_torch.padding import Border
 from mssim_torch.runtime.cpu.compiler import c_function
 from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.cpu.launch import Launcher, threads_for
@@ -66,7 +67,7 @@ from mssim_torch.runtime.tensors import (
     volume,
     working_dtype,
 )
-from mssim_torch.window import PADDINGS, Window, rounded_taps
+from mssim_torch.window import Window, rounded_taps
 
 _MOST_TAPS = 127  # the blur is unrolled, and more would take too long to compile
 
@@ -203,7 +204,8 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
     )
 
     is_interleaved = has_channels_last and not needs.map
-    out_size = torch.Size(plan.window.map_shape(size)) if needs.map else size
+    gradient_size = plan.window.gradient_shape(size) if shape.keeps_margins else size
+    out_size = plan.window.map_shape(size) if needs.map else gradient_size
     out_shape, out_strides = _in_memory(out_size, is_interleaved)
     out = view_like(out_size, out_strides, out_dtype, dtype) if gradients or needs.map else View()
     call = Call(
@@ -239,7 +241,7 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
     return _Job(launch, shape, out_shape, is_interleaved)
 
 
-def _in_memory(size: torch.Size, channels_last: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _in_memory(size: Sequence[int], channels_last: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """A dense tensor's axes in the order of memory, and its strides in the order of `size`."""
     axes = range(len(size))
     order = [0, *axes[2:], 1] if channels_last else list(axes)
@@ -257,12 +259,12 @@ def _cut_up(
 ) -> Work:
     """Into tiles and parts, with the stages that they go through."""
     has_gradient = needs.gradients > 0
-    padding = PADDINGS.index(window.padding)
+    borders = window.volume_borders()
     lanes = VECTOR_BYTES // dtype.itemsize
     deep, down, across = window.volume_taps()
     largest = tiling.VOLUME_TILE if len(deep) > 1 else tiling.IMAGE_TILE
     taps = map(len, window.volume_taps())
-    depth, rows, columns = map(tiling.split, volume(size), window.volume_pads(), taps, largest)
+    depth, rows, columns = map(tiling.split, volume(size), borders, taps, largest)
     images, channels = size[:2]
     planes = images * channels
     tile_count = depth.tiles * rows.tiles * columns.tiles
@@ -276,9 +278,18 @@ def _cut_up(
 
     every_tap = [tap for axis in (down, across, deep) for tap in rounded_taps(axis, dtype)]
     vectors = constants(every_tap, packing).astype(STORAGE[dtype])
-    by_axis = [tiling.spans(axis, has_gradient, padding) for axis in (depth, rows, columns)]
+    by_axis = [tiling.spans(axis, has_gradient) for axis in (depth, rows, columns)]
     groups = ceil_div(planes, siblings * packing.planes)  # of planes that share their tasks
-    every_part = tiling.parts_of_plane(by_axis, padding, groups, threads)
+    # Tiles alone decide this, or the order of a sum would depend on the threads.
+    keeps_margins = any(
+        tiling.separates(border, length, span.start)
+        for border, length, spans in zip(borders, volume(size), by_axis, strict=True)
+        for span in spans[1:]
+    )
+    copies_pixels = any(border.copies for border in borders)
+    folds = has_gradient and copies_pixels and not keeps_margins
+    folded = borders if folds else [Border(0)] * 3
+    every_part = tiling.parts_of_plane(by_axis, folded, volume(size), groups, threads)
     spans = np.array(every_part, np.int64)
     slice_steps, row_steps = (max(map(tiling.steps, each)) for each in by_axis[:2])
     sums_per_slice = ceil_div(row_steps, BAND_ROWS * tiling.BANDS_PER_SUM)
@@ -293,7 +304,8 @@ def _cut_up(
         sums_per_tile=sums_per_slice * slice_steps,
         sums_per_plane=sums_per_slice * slice_steps * tile_count,
         bands_per_sum=tiling.BANDS_PER_SUM,
-        padding=padding,
+        copies_pixels=copies_pixels,
+        keeps_margins=keeps_margins,
         want_map=needs.map,
         renormalizes=needs.renormalizes,
         gradients=needs.gradients,
@@ -313,17 +325,16 @@ def _cut_up(
             needs.mask,
             needs.renormalizes,
         ),
-        stages=stages_for(dtype, depth, rows, columns, padding, needs),
+        stages=stages_for(dtype, depth, rows, columns, folds, needs),
     )
     return Work(shape, vectors, spans)
 
 
 def stages_for(
-    working: torch.dtype, depth: Axis, rows: Axis, columns: Axis, padding: int, needs: Needs
+    working: torch.dtype, depth: Axis, rows: Axis, columns: Axis, folds: bool, needs: Needs
 ) -> Stages:
     """Compile the stages that the job will call. The others' addresses are 0."""
     has_gradient = needs.gradients > 0
-    copies_pixels = padding > ZEROS
     is_volume = depth.taps > 1
     blurs_mask = needs.renormalizes
     is_probed = working == torch.float32
@@ -334,7 +345,7 @@ def stages_for(
 
     for_score = needs.weight, needs.renormalizes, needs.luminance, needs.map, needs.gradients
     for_gradient = needs.gradients == 2, needs.l1, needs.renormalizes
-    write_rows = writing.fold_rows if copies_pixels else writing.write_rows
+    write_rows = writing.fold_rows if folds else writing.write_rows
     return Stages(
         start_tile=compiled(tiles.start_tile),
         finish_sum=compiled(tiles.finish_sum),
@@ -345,7 +356,7 @@ def stages_for(
         to_history=transposer(working, True, ring_step(2)),
         down=blur_down(rows.taps, band_rows, not is_volume, working),
         across=blur_across(columns.taps, MOMENTS, working),
-        copy_border=compiled(reading.copy_border, needed=copies_pixels),
+        copy_border=compiled(reading.copy_border, needed=columns.before >= 0),
         add_errors=compiled(reading.add_errors, needed=needs.l1),
         read_mask_band=compiled(reading.read_mask_band, needed=needs.mask),
         to_mask_history=transposer(working, True, ring_step(1)) if needs.mask else 0,

@@ -10,8 +10,6 @@ import torch
 
 from mssim_torch.kernels.cpu.ssim.tiling import (
     BAND_ROWS,
-    REFLECT,
-    ZEROS,
     Axis,
     Packing,
     Span,
@@ -264,7 +262,8 @@ class Shape:
     sums_per_tile: int
     sums_per_plane: int
     bands_per_sum: int
-    padding: int
+    copies_pixels: bool  # whether any margin does
+    keeps_margins: bool  # whether the gradient then has them, since tiles cannot fold them
     want_map: bool
     renormalizes: bool
     gradients: int
@@ -406,13 +405,9 @@ def blurred_mask_line(job: Job, row: int) -> int:
 
 
 @helper
-def source(axis: Axis, padding: int, position: int) -> int:
+def source(axis: Axis, position: int) -> int:
     """The pixel that a padded position shows, or -1 for a zero."""
     pixel = position - axis.pad
-    if 0 <= pixel < axis.length:
-        return pixel
-    if padding == ZEROS:
-        return -1
-    if padding == REFLECT:
-        return -pixel if pixel < 0 else 2 * (axis.length - 1) - pixel
-    return 0 if pixel < 0 else axis.length - 1
+    if pixel < 0:
+        return axis.before + axis.step * position
+    return pixel if pixel < axis.length else axis.after + axis.step * (pixel - axis.length)

@@ -18,7 +18,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
     staged_rows,
     tensor_rows,
 )
-from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, ZEROS, Axis, Span
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis, Span
 from mssim_torch.runtime.cpu.compiler import call, helper, macro
 from mssim_torch.runtime.cpu.hints import Floats
 from mssim_torch.runtime.cpu.readers import View, copy_rows
@@ -104,13 +104,13 @@ def read_rows(
     pad = job.column_axis.pad - job.columns.first
     left = min(max(pad, 0), width)  # the row's own pixels go from `left` to `right`
     right = max(min(pad + job.column_axis.length, width), left)
-    source_slice = source(job.depth_axis, job.padding, z)
+    source_slice = source(job.depth_axis, z)
 
     done = 0
     while done < rows:
         # The rows inside the image are copied together, and those of the padding one by one.
         line = to + done * pitch
-        source_row = source(job.row_axis, job.padding, top + done)
+        source_row = source(job.row_axis, top + done)
         is_inside = (source_row == top + done - job.row_axis.pad) & (source_row >= 0)
         count = min(rows - done, job.row_axis.length - source_row) if is_inside else 1
         done += count
@@ -121,14 +121,18 @@ def read_rows(
                 fill(scratch, start + (right & -lanes), start + room, blanks)
         if is_blank:
             continue
-        at = row_index(job, view, plane, source_slice, source_row) + (left - pad) * view.column
+        first_pixel = row_index(job, view, plane, source_slice, source_row)
+        at = first_pixel + (left - pad) * view.column
         copy_rows(view.reader, view, at, count, right - left, scratch, line + left, pitch)
-        if job.padding > ZEROS and right - left < width:
-            call(job.stages.copy_border, (job, line, count, left, right))
+        if job.column_axis.before >= 0 and right - left < width:
+            call(job.stages.copy_border, (job, view, first_pixel, line, count, left, right))
 
 
-def copy_border(job: Job, line: int, rows: int, left: int, right: int) -> None:
-    """Fill staged rows' columns before `left` and from `right` on with the pixels they show."""
+def copy_border(job: Job, view: View, at: int, line: int, rows: int, left: int, right: int) -> None:
+    """Fill staged rows' columns before `left` and from `right` on with the pixels they show.
+
+    In the view, the first row starts at `at`. It serves for the pixels that another tile has.
+    """
     scratch = scratch_of(job)
     span = job.columns
     axis = job.column_axis
@@ -136,7 +140,12 @@ def copy_border(job: Job, line: int, rows: int, left: int, right: int) -> None:
     width = span.last + span.reach - span.first
     for k in range(left + width - right):
         column = k if k < left else k - left + right
-        shown = source(axis, job.padding, span.first + column) + axis.pad - span.first
+        pixel = source(axis, span.first + column)
+        shown = pixel + axis.pad - span.first
+        if not left <= shown < right:
+            far = at + pixel * view.column
+            copy_rows(view.reader, view, far, rows, 1, scratch, line + column, pitch)
+            continue
         for start in range(line, line + rows * pitch, pitch):
             scratch[np.uint64(start + column)] = scratch[np.uint64(start + shown)]
 

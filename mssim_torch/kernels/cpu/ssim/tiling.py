@@ -8,14 +8,14 @@ parts (see below), depends on the batch and the threads too. But neither changes
 arithmetic or any sum's order.
 """
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise, product
 from typing import NamedTuple
 
+from mssim_torch.padding import Border
 from mssim_torch.runtime.cpu.segments import PIECE
 from mssim_torch.runtime.tensors import ceil_div, rounded_up
-from mssim_torch.window import PADDINGS
-
-VALID, ZEROS, REFLECT, REPLICATE = range(len(PADDINGS))
 
 # The largest tile, in windows, as (slices, rows, columns). An image's is 512 columns with both
 # halos of the usual window, and tall enough that the halo adds only 5%. A volume's is smaller,
@@ -30,18 +30,23 @@ _LONGEST_ROW = 1536  # bytes; the rings of a longer one outgrow the cache
 
 class Axis(NamedTuple):
     length: int  # without padding
-    pad: int
+    pad: int  # these four are its `Border`, with the sources as pixels, or as -1 for zeros
+    before: int
+    after: int
+    step: int
     taps: int
     tile: int  # windows in a tile; the last also takes the pixels beyond its windows
     tiles: int
 
 
-def split(length: int, pad: int, taps: int, largest: int) -> Axis:
+def split(length: int, border: Border, taps: int, largest: int) -> Axis:
     """Cut an axis into equal tiles, large enough that their halos stay a small share."""
-    windows = length + 2 * pad - taps + 1
+    windows = length + 2 * border.margin - taps + 1
     fewest_tiles = ceil_div(windows, max(largest, 4 * (taps - 1)))
     tile = ceil_div(windows, fewest_tiles)
-    return Axis(length, pad, taps, tile, tiles=ceil_div(windows, tile))
+    before, after = border.starts(length)
+    tiles = ceil_div(windows, tile)
+    return Axis(length, border.margin, before, after, border.step, taps, tile, tiles)
 
 
 def longest_read(axis: Axis, gradient: bool) -> int:
@@ -73,12 +78,12 @@ class Span(NamedTuple):
     counted: int  # the steps of the sweep before this window are in another part's sums
 
 
-def spans(axis: Axis, gradient: bool, padding: int) -> list[Span]:
+def spans(axis: Axis, gradient: bool) -> list[Span]:
     """Those of all the axis's tiles."""
     positions = axis.length + 2 * axis.pad
     reach = axis.taps - 1
     windows = positions - reach
-    zeros = axis.pad if padding == ZEROS else 0  # they have no gradient
+    zeros = axis.pad if axis.before < 0 else 0  # they have no gradient
 
     def span_from(start: int) -> Span:
         last = min(start + axis.tile, windows)
@@ -98,6 +103,12 @@ def spans(axis: Axis, gradient: bool, padding: int) -> list[Span]:
         )
 
     return [span_from(start) for start in range(0, windows, axis.tile)]
+
+
+def separates(border: Border, length: int, cut: int) -> bool:
+    """Whether a cut before that position parts one of the margins from a pixel that it shows."""
+    sources = border.sources(length).items()
+    return any((position < cut) != (pixel + border.margin < cut) for position, pixel in sources)
 
 
 def steps(span: Span) -> int:
@@ -149,7 +160,7 @@ class _Grid(NamedTuple):
 
     step: int  # how many rows or slices the sweep takes at once
     between_sums: int  # and after how many it ends a sum
-    is_folded: bool  # whether the padding's gradient goes to the pixels that it shows
+    is_barred: Callable[[int], bool]  # whether a position must stay with the one before it
 
 
 class Part(NamedTuple):
@@ -158,15 +169,19 @@ class Part(NamedTuple):
     columns: Span
 
 
-def parts_of_plane(spans: list[list[Span]], padding: int, groups: int, threads: int) -> list[Part]:
-    """The parts of all a plane's tiles, tile after tile. Each makes a task in `groups` planes."""
+def parts_of_plane(
+    spans: list[list[Span]], folded: list[Border], size: Sequence[int], groups: int, threads: int
+) -> list[Part]:
+    """The parts of all a plane's tiles, tile after tile. Each makes a task in `groups` planes.
+
+    A margin that is `folded` onto its pixels must lie in the same part as they do.
+    """
     depth, rows, columns = spans
-    is_folded = padding > ZEROS
     if depth[0].reach:
-        grid = _Grid(1, 1, is_folded)
+        grid = _Grid(1, 1, partial(separates, folded[0], size[0]))
         cut = _shared_out(depth, grid, groups * len(rows) * len(columns), threads)
         return [Part(z, y, x) for own, y, x in product(cut, rows, columns) for z in own]
-    grid = _Grid(BAND_ROWS, BAND_ROWS * BANDS_PER_SUM, is_folded)
+    grid = _Grid(BAND_ROWS, BAND_ROWS * BANDS_PER_SUM, partial(separates, folded[1], size[1]))
     cut = _shared_out(rows, grid, groups * len(depth) * len(columns), threads)
     return [Part(z, y, x) for z, own, x in product(depth, cut, columns) for y in own]
 
@@ -206,15 +221,13 @@ def _duration(parts: list[list[Span]], copies: int, threads: int) -> float:
 def _cut(tile: Span, grid: _Grid, count: int) -> list[Span]:
     """Into `count` parts of about equal work, or into fewer if they would be too short."""
     origin = tile.first - tile.reach  # the window that the sweep's first step would complete
-    # The padding and the pixels that it is folded onto must lie in one part.
-    shortest = tile.reach + 1 if grid.is_folded else 0
-    borders = [tile.start]
+    cuts = [tile.start]
     for k in range(1, count):
         wanted = tile.start + (tile.last - tile.start) * k / count
-        border = origin + round((wanted - origin) / grid.between_sums) * grid.between_sums
-        if max(borders[-1], tile.start + shortest) < border < tile.last - 1:
-            borders.append(border)
-    return [_part(tile, grid, start, stop) for start, stop in pairwise([*borders, tile.stop])]
+        cut = origin + round((wanted - origin) / grid.between_sums) * grid.between_sums
+        if cuts[-1] < cut < tile.last - 1 and not grid.is_barred(cut):
+            cuts.append(cut)
+    return [_part(tile, grid, start, stop) for start, stop in pairwise([*cuts, tile.stop])]
 
 
 def _part(tile: Span, grid: _Grid, start: int, stop: int) -> Span:

@@ -20,7 +20,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
     tensor_rows,
 )
 from mssim_torch.kernels.cpu.ssim.rounding import next_probed
-from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, REFLECT, ZEROS, Axis
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis
 from mssim_torch.runtime.cpu.compiler import call, helper, macro
 from mssim_torch.runtime.cpu.hints import Floats
 from mssim_torch.runtime.cpu.readers import View, copy_rows
@@ -112,7 +112,7 @@ def _write_lines(job: Job, view: View, first: int, z: int, top: int, rows: int) 
     """Segments that are all this tile's to write go straight to the tensor. Others are staged."""
     length = job.packing.length
     is_whole = job.columns.write_stop - job.columns.write_start == job.packing.segments * length
-    is_direct = is_whole & (job.padding <= ZEROS) & (view.column == 1)
+    is_direct = is_whole & (job.copies_pixels == 0) & (view.column == 1)
     is_direct &= view.itemsize == job.real.itemsize
     plain = staged_rows(job, staged_band(job, 0))
     if is_direct:
@@ -124,24 +124,32 @@ def _write_lines(job: Job, view: View, first: int, z: int, top: int, rows: int) 
 
 
 def write_rows(job: Job, view: View, z: int, top: int, rows: int) -> None:
-    """Write staged rows of the gradient, where the padding has none."""
+    """Write staged rows of the gradient as they are."""
     scratch = scratch_of(job)
     span = job.columns
     room = job.packing.segments * job.packing.length
     count = span.write_stop - span.write_start
     staged = staged_band(job, 0) + span.write_start - span.first
+    out_slice = z - _cropped(job, job.depth_axis)
+    out_row = top - _cropped(job, job.row_axis)
     for k in range(job.present_planes):
         if is_settled(job, job.plane + k):
             continue
-        at = row_index(job, view, job.plane + k, z - job.depth_axis.pad, top - job.row_axis.pad)
-        at += (span.write_start - job.column_axis.pad) * view.column
+        at = row_index(job, view, job.plane + k, out_slice, out_row)
+        at += (span.write_start - _cropped(job, job.column_axis)) * view.column
         copy_rows(job.writer, view, at, rows, count, scratch, staged + k * room, job.at.pitch)
 
 
-def fold_rows(job: Job, view: View, z: int, top: int, rows: int) -> None:
-    """`write_rows` where the gradient of a mirrored or repeated pixel goes to its source.
+@helper
+def _cropped(job: Job, axis: Axis) -> int:
+    """How many positions lie before the first of the gradient."""
+    return 0 if job.keeps_margins and axis.before >= 0 else axis.pad
 
-    A tile at the border holds both, and meets them in the same order every time. A row that comes
+
+def fold_rows(job: Job, view: View, z: int, top: int, rows: int) -> None:
+    """`write_rows` where the gradient of a margin goes to the pixels that it shows.
+
+    One task must hold both. It meets them in the same order every time. A row that comes
     to its pixels first is written, and any later one is added to what is there.
     """
     scratch = scratch_of(job)
@@ -152,8 +160,8 @@ def fold_rows(job: Job, view: View, z: int, top: int, rows: int) -> None:
     left = max(job.columns.write_start, pad)
     right = min(job.columns.write_stop, pad + job.column_axis.length)
     count = right - left
-    out_slice = source(job.depth_axis, job.padding, z)
-    is_new_slice = _is_first_copy(job.depth_axis, job.padding, z)
+    out_slice = source(job.depth_axis, z)
+    is_new_slice = _is_first_copy(job.depth_axis, z)
 
     for k in range(job.present_planes):
         if is_settled(job, job.plane + k):
@@ -164,18 +172,19 @@ def fold_rows(job: Job, view: View, z: int, top: int, rows: int) -> None:
         while done < rows:
             position = top + done
             line = origin + done * pitch + left
-            out_row = source(job.row_axis, job.padding, position)
+            out_row = source(job.row_axis, position)
             at = (
                 row_index(job, view, job.plane + k, out_slice, out_row) + (left - pad) * view.column
             )
             together = 1
-            if not (is_new_slice and _is_first_copy(job.row_axis, job.padding, position)):
+            if not (is_new_slice and _is_first_copy(job.row_axis, position)):
                 copy_rows(view.reader, view, at, 1, count, scratch, spare, pitch)
                 for c in range(0, count, lanes_of(scratch)):
                     store(scratch, spare + c, load(scratch, spare + c) + load(scratch, line + c))
                 line = spare
-            elif position > 2 * job.row_axis.pad:  # so are all rows to the image's end
-                together = min(rows - done, job.row_axis.pad + job.row_axis.length - position)
+            elif position >= job.row_axis.pad:  # with the image's next rows, while they are new too
+                while done + together < rows and _is_first_copy(job.row_axis, position + together):
+                    together += 1
             copy_rows(job.writer, view, at, together, count, scratch, line, pitch)
             done += together
 
@@ -188,19 +197,21 @@ def _fold_columns(job: Job, scratch: Floats, origin: int, rows: int, left: int, 
     before = left - span.write_start
     for n in range(before + span.write_stop - right):
         column = span.write_start + n if n < before else right + n - before
-        shown = source(job.column_axis, job.padding, column) + job.column_axis.pad
+        shown = source(job.column_axis, column) + job.column_axis.pad
         for line in range(origin, origin + rows * pitch, pitch):
             scratch[np.uint64(line + shown)] += scratch[np.uint64(line + column)]
 
 
 @helper
-def _is_first_copy(axis: Axis, padding: int, position: int) -> bool:
+def _is_first_copy(axis: Axis, position: int) -> bool:
     """Whether no earlier position shows the same pixel."""
+    if position < axis.pad:
+        return axis.step != 0 or position == 0
     if position >= axis.pad + axis.length:
         return False
-    if padding == REFLECT:
-        return position <= axis.pad or position > 2 * axis.pad
-    return position == 0 or position > axis.pad
+    distance = position - axis.pad - axis.before  # from the first pixel that the margin shows
+    is_shown_before = 0 <= distance * axis.step < axis.pad and (axis.step != 0 or distance == 0)
+    return not is_shown_before
 
 
 def write_map(job: Job, z: int, row: int, low: int, high: int) -> None:

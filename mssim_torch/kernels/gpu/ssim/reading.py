@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.gpu.ssim.strips import Source, Strip, row_at, row_source, slice_source
+from mssim_torch.kernels.gpu.ssim.strips import Strip, row_at, row_source, slice_source
 from mssim_torch.kernels.gpu.ssim.warps import (
     Blurred,
     blur,
@@ -14,7 +14,7 @@ from mssim_torch.kernels.gpu.ssim.warps import (
     widen_right,
     zero_fields,
 )
-from mssim_torch.runtime.gpu.pixels import Several, View, of_plane, plane_of, pointer_to
+from mssim_torch.runtime.gpu.pixels import Several, Source, View, of_plane, plane_of, pointer_to
 
 
 class Pair(NamedTuple):

@@ -8,7 +8,7 @@ import triton.language as tl
 
 from mssim_torch.kernels.gpu.ssim.warps import routes
 from mssim_torch.runtime.gpu.launch import Hardware
-from mssim_torch.runtime.gpu.pixels import Axes, Extent, Several, extent_of
+from mssim_torch.runtime.gpu.pixels import Axes, Extent, Several, Source, extent_of, source
 from mssim_torch.runtime.tensors import ceil_div
 from mssim_torch.window import Window, rounded_taps
 
@@ -50,8 +50,9 @@ class Variant(NamedTuple):
     """What the sweep is compiled for. Its functions take it as `V`."""
 
     taps: Axes
-    pads: Axes
-    padding: str
+    borders: Axes
+    pads: Axes  # their margins
+    crops: Axes  # the same where those are zeros, which have no gradient, and else 0
     output: str  # "sums", "map", "gradient", or for volumes "fields"
     has_adjoint: bool  # whether it blurs back, as the last two do
     has_l1: bool
@@ -110,6 +111,7 @@ def layout_of(
 ) -> Layout:
     """For all slices of windows, or those in `slab`."""
     taps = Axes(*(tuple(rounded_taps(axis, torch.float32)) for axis in window.volume_taps()))
+    borders = Axes(*window.volume_borders())
     has_adjoint = output in ("gradient", "fields")
     windows = window.map_shape(shape)
     slab = slab or range(extent_of(windows).depth)
@@ -150,8 +152,9 @@ def layout_of(
         ),
         variant=Variant(
             taps=taps,
-            pads=Axes(*window.volume_pads()),
-            padding=window.padding,
+            borders=borders,
+            pads=Axes(*[border.margin for border in borders]),
+            crops=Axes(*[0 if border.copies else border.margin for border in borders]),
             output=output,
             has_adjoint=has_adjoint,
             has_l1=has_l1,
@@ -181,13 +184,6 @@ class Task(NamedTuple):
     left: tl.tensor  # its strip's first column
 
 
-class Source(NamedTuple):
-    """What a position along one axis shows."""
-
-    pixel: tl.tensor
-    exists: tl.tensor  # False for zero padding, and beyond all padding
-
-
 class Column(NamedTuple):
     position: tl.tensor
     has_window: tl.tensor  # whether one starts there
@@ -214,31 +210,18 @@ class Strip(NamedTuple):
 
 
 @triton.jit
-def source(
-    position: tl.tensor, length: tl.tensor, PAD: tl.constexpr, PADDING: tl.constexpr
-) -> Source:
-    pixel = position - PAD
-    if PADDING == "reflect":
-        pixel = tl.abs(pixel)
-        pixel = tl.where(pixel < length, pixel, 2 * (length - 1) - pixel)
-    elif PADDING == "replicate":
-        pixel = tl.minimum(tl.maximum(pixel, 0), length - 1)
-    return Source(pixel, (pixel >= 0) & (pixel < length))
-
-
-@triton.jit
 def slice_source(position: tl.tensor, extent: Extent, V: tl.constexpr) -> Source:
-    return source(position, extent.depth, V.pads.deep, V.padding)
+    return source(position, extent.depth, V.borders.deep)
 
 
 @triton.jit
 def row_source(position: tl.tensor, extent: Extent, V: tl.constexpr) -> Source:
-    return source(position, extent.height, V.pads.down, V.padding)
+    return source(position, extent.height, V.borders.down)
 
 
 @triton.jit
 def column_source(position: tl.tensor, extent: Extent, V: tl.constexpr) -> Source:
-    return source(position, extent.width, V.pads.across, V.padding)
+    return source(position, extent.width, V.borders.across)
 
 
 @triton.jit

@@ -297,14 +297,13 @@ def spread_slices(
 
     Each field goes with u and d about the centres of the task that wrote it.
     """
-    CROP: tl.constexpr = 1 if V.padding == "zeros" else 0  # zeros have no gradient
     block = block_of_pixels(reached, BLOCK)
     size = tl.cast(reached.height, tl.int64) * reached.width
     in_slice = block.row.to(tl.int64) * reached.width + block.column
-    out_slice = cut.first_slice + block.z - CROP * V.pads.deep
+    out_slice = cut.first_slice + block.z - V.crops.deep
     is_written = block.inside & (out_slice >= 0) & (out_slice < out_depth)
-    down = block.row + CROP * V.pads.down
-    across = block.column + CROP * V.pads.across
+    down = block.row + V.crops.down
+    across = block.column + V.crops.across
 
     z = slice_source(cut.first_slice + block.z, extent, V).pixel
     row = row_source(down, extent, V).pixel

@@ -116,9 +116,8 @@ def _place_in(target: Target, row: Row, column: Column, V: tl.constexpr) -> Seve
 
     Zeros have no gradient. That of other padding is folded back afterwards.
     """
-    CROP: tl.constexpr = 1 if V.padding == "zeros" else 0
-    down = row.position - CROP * V.pads.down
-    across = column.position - CROP * V.pads.across
+    down = row.position - V.crops.down
+    across = column.position - V.crops.across
     is_own_row = row.is_owned & (down >= 0) & (down < target.size.height)
     is_written = is_own_row & column.is_owned & (across >= 0) & (across < target.size.width)
     return target.start + tl.cast(down, tl.int64) * target.size.width + across, is_written
