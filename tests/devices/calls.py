@@ -18,8 +18,8 @@ from mssim_torch.check.scenes import SCENES, normal, uniform
 from mssim_torch.compat import basicsr, fused_ssim, kornia, monai, pytorch_msssim, pytorch_ssim
 from mssim_torch.compat import torchmetrics as like_torchmetrics
 from mssim_torch.functional import looks
+from mssim_torch.padding import PADDINGS
 from mssim_torch.restore.deblur import deblur_tv
-from mssim_torch.window import PADDINGS
 from tests.conftest import ROOT
 from tests.reference import photograph, value_and_grads
 from tests.released.record import noise_model

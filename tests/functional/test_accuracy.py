@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import mssim_torch as m
 from mssim_torch.check.scenes import SCENES
 from mssim_torch.compat import fused_ssim, pytorch_msssim, pytorch_ssim, skimage, torchmetrics
-from mssim_torch.window import PADDINGS
+from mssim_torch.padding import PADDINGS
 from tests import reference
 from tests.reference import value_and_grads
 

@@ -5,7 +5,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from mssim_torch import L1SSIMLoss, ms_ssim, ssim, ssim_map, ssim_value_and_grad
-from mssim_torch.window import PADDINGS
+from mssim_torch.padding import PADDINGS
 from tests import reference
 from tests.reference import noisy_pair
 

@@ -14,8 +14,8 @@ from mssim_torch.check.scenes import SCENES, normal
 from mssim_torch.compat import pytorch_msssim, torchmetrics
 from mssim_torch.functional import looks
 from mssim_torch.kernels.cpu import ssim as cpu
+from mssim_torch.padding import PADDINGS
 from mssim_torch.restore import denoise_tv
-from mssim_torch.window import PADDINGS
 from tests import reference
 from tests.functional.test_accuracy import GRADIENT, VALUE, errors, whole_map
 from tests.reference import value_and_grads

@@ -11,7 +11,7 @@ from omegaconf import ListConfig
 
 import mssim_torch as m
 from mssim_torch import restore
-from mssim_torch.window import PADDINGS
+from mssim_torch.padding import PADDINGS
 from tests import reference
 from tests.reference import assert_agrees, noisy_pair
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mssim_torch import L1SSIMLoss, SSIMLoss, ssim, ssim_map, ssim_value_and_grad
-from mssim_torch.window import PADDINGS
+from mssim_torch.padding import PADDINGS
 from tests import reference
 from tests.reference import assert_agrees, noisy_pair, value_and_grads
 

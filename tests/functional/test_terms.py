@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import mssim_torch as m
 from mssim_torch import metrics
 from mssim_torch.kernels.ssim import gradient
-from mssim_torch.window import PADDINGS
+from mssim_torch.padding import PADDINGS
 from tests import reference
 from tests.reference import assert_agrees, noisy_pair, value_and_grads
 
