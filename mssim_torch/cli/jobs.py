@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import TypeVar
@@ -22,6 +23,12 @@ def _rank() -> tuple[int, int]:
     if "MASTER_ADDR" not in os.environ:
         return 0, 1
     return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+
+
+def _store() -> "dist.Store":
+    """Where the ranks leave their rows. A process group can hang when it is destroyed."""
+    store, _, _ = next(dist.rendezvous("env://", timeout=timedelta(days=7)))
+    return dist.PrefixStore(f"mssim {os.environ.get('TORCHELASTIC_RESTART_COUNT')}", store)
 
 
 @contextlib.contextmanager
@@ -45,8 +52,7 @@ def run_jobs(
 ) -> None:
     """`show` gets all rows, in order, on the first rank. A job is paths, or an error already."""
     rank, ranks = _rank()
-    if ranks > 1:
-        dist.init_process_group("gloo", timeout=timedelta(days=7))
+    store = _store() if ranks > 1 else None
     mine = jobs[rank::ranks]
     results = list[Row | None]()
     with progress_bar(title) as update:
@@ -63,12 +69,12 @@ def run_jobs(
                 text.report(error, job[0] if isinstance(job, tuple) else None)
                 results.append(None)
             update(len(results), len(mine))
-    shares = [results] * ranks
-    if ranks > 1:
-        dist.all_gather_object(shares, results)
-        dist.destroy_process_group()
+    if store is not None:
+        store.set(str(rank), pickle.dumps(results))  # type: ignore[arg-type, unused-ignore]
     # Only the first rank fails, or torchrun would stop it before it has printed.
     if rank == 0:
+        others = [pickle.loads(store.get(str(k))) for k in range(1, ranks)] if store else []
+        shares = [results, *others]
         results = [shares[i % ranks][i // ranks] for i in range(len(jobs))]
         show([row for row in results if row])
         if None in results:
