@@ -37,7 +37,8 @@ def ranged(x: Tensor, y: Tensor, data_range: DataRange) -> tuple[Tensor, Tensor,
         given = given.item() if is_cheap_to_read(given) else given
     if checks.is_number(given) or isinstance(given, bool):
         if 0 < abs(given) < math.inf:
-            return x, y, abs(given if is_variable(given) else float(given))
+            size = given if given > 0 else -given  # torch 2.6 cannot keep `abs` of a variable
+            return x, y, size if is_variable(size) else float(size)
         given = x.new_full((), given, dtype=torch.float32)
     elif getattr(data_range, "ndim", 0) > 1:
         given = torch.as_tensor(data_range, device=x.device)

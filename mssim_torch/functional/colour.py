@@ -52,7 +52,7 @@ def luma(
     if not studio_range:
         return full
     peak = implied_range(images.dtype, images.dtype) if data_range is None else data_range
-    return full.mul_(219 / 255).add_(16 / 255 * peak)
+    return full.mul_(219 / 255) + full.new_ones(()) * peak * (16 / 255)  # a range may be traced
 
 
 # For frames `(..., 3, H, W)` in 0-1.

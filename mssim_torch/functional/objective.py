@@ -84,7 +84,8 @@ def _combined(
     step: Step[tuple[Tensor, Tensor | None]], objective: Objective, problem: Problem
 ) -> Tensor:
     scored = _widened(problem, objective)
-    value, _ = step.run(*problem.pixels()) if scored is problem else loss_of(scored, objective)
+    is_as_planned = scored.plan.is_widened == problem.plan.is_widened
+    value, _ = step.run(*problem.pixels()) if is_as_planned else loss_of(scored, objective)
     if objective.is_score:
         return perfect_score(problem, objective.reduction) - value
     return value if objective.factor == 1 else value * objective.factor

@@ -23,6 +23,7 @@ EAGER = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*get_attr|Node .*target")  # torch 2.6, of its own constants
 def test_eager_traces_to_torch_alone():
     pair = noisy_pair(2, 2, 24, 27, dtype=torch.float32)
     program = torch.export.export(EAGER["ssim"], pair)
