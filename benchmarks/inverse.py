@@ -31,7 +31,7 @@ from mssim_torch.restore import (
     restore_tv,
 )
 from mssim_torch.restore.convolution import Convolution, kernel_of
-from mssim_torch.restore.deblur import deblur_tv
+from mssim_torch.restore.tv import deblur_tv
 
 SIDE = 160
 SIGMAS = 2.55, 7.65

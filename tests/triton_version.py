@@ -4,7 +4,7 @@ from importlib.metadata import PackageNotFoundError, version
 
 from packaging.version import Version
 
-from mssim_torch.runtime.gpu.remedies import OLDEST_TRITON
+from mssim_torch.runtime.gpu.verify import OLDEST_TRITON
 
 
 def _is_supported(package):

@@ -21,8 +21,8 @@ from torch import Tensor
 from mssim_torch.restore import bounds as spans
 from mssim_torch.restore.noise import blocks
 from mssim_torch.restore.noise.cues import Cues, cues_of
+from mssim_torch.restore.noise.model import pixel_shares
 from mssim_torch.restore.noise.reader import Jury, Reader
-from mssim_torch.restore.noise.spectrum import pixel_shares
 from training import noises
 from training.fitting import fit, in_parallel
 from training.noises import STEP

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch import SSIMLoss
-from mssim_torch.restore.noise.spectrum import white
+from mssim_torch.restore.noise.model import white
 from mssim_torch.restore.patches import dct_matrix
 from mssim_torch.restore.sparse.denoise import Effort, grouped_estimate
 from mssim_torch.restore.sparse.polish import Gains, Ingredients, correction, ingredients

@@ -9,7 +9,7 @@ import torch
 import mssim_torch
 from mssim_torch.check.report import Findings, Table, quoted
 from mssim_torch.runtime import operations
-from mssim_torch.runtime.gpu import remedies
+from mssim_torch.runtime.gpu import verify
 
 
 def versions() -> dict[str, str]:
@@ -40,7 +40,7 @@ def processor() -> str:
 def backends_for(device: torch.device) -> list[str]:
     """Those that should work here, beginning with the one that "auto" picks."""
     usual = operations.usual_backend(torch.empty(0, device=device))
-    kernel = [] if usual == "triton" and remedies.missing() else [usual]
+    kernel = [] if usual == "triton" and verify.missing() else [usual]
     return list(dict.fromkeys([*kernel, "eager", "numba"]))
 
 
@@ -53,7 +53,7 @@ def describe(device: torch.device) -> Findings:
         "device": _gpu(device) if device.type == "cuda" else device.type,
     }
     rows = [{"what": name, "here": value} for name, value in facts.items()]
-    remedy = remedies.missing() if device.type == "cuda" else None
+    remedy = verify.missing() if device.type == "cuda" else None
     notes = [f"The GPU kernels are left out: {quoted(remedy)}"] if remedy else []
     return Findings([Table("System", rows)], notes)
 

@@ -22,7 +22,7 @@ from mssim_torch.check.report import Findings, Table, quoted, with_progress
 from mssim_torch.check.timing import synchronize
 from mssim_torch.losses.ssim import MSSSIMLoss, SSIMLoss
 from mssim_torch.runtime.errors import summary
-from mssim_torch.runtime.gpu import remedies
+from mssim_torch.runtime.gpu import verify
 
 STEPS = 2000
 SHAPE = 2, 3, 300, 400  # large enough that two streams' launches overlap
@@ -173,7 +173,7 @@ def obstacle(name: str, device: torch.device) -> str | None:
         return None if name == "two threads" and device.type == "cpu" else "needs CUDA or ROCm"
     if name == "second GPU" and torch.cuda.device_count() < 2:
         return "there is only one"
-    if name == "reduce-overhead" and (remedies.missing() or _is_before_volta(device)):
+    if name == "reduce-overhead" and (verify.missing() or _is_before_volta(device)):
         return "torch.compile needs Triton, and sm_70 or later"
     return None
 
@@ -215,7 +215,7 @@ def _main(name: str, device_name: str) -> int:
     device = torch.device(device_name)
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    if device.type != "cuda" or not remedies.missing():  # a fallback would hide the kernel's fault
+    if device.type != "cuda" or not verify.missing():  # a fallback would hide the kernel's fault
         warnings.filterwarnings("error", 'backend ".*" is unavailable')
     try:
         TRIALS[name](device)

@@ -9,21 +9,65 @@ from typing import NamedTuple
 
 import numpy as np
 import typer
+from PIL import Image, ImageDraw
 
 from mssim_torch._file_metrics import named
-from mssim_torch._file_metrics.alignment import aligned
-from mssim_torch._file_metrics.pairs import View, pairs_of, size_of
+from mssim_torch._file_metrics.pairs import View, aligned, pairs_of, size_of
 from mssim_torch.cli import paths, text
-from mssim_torch.cli.heat_map import HeatMap
 from mssim_torch.cli.jobs import run_jobs
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.functional.colour import studio_luma
-from mssim_torch.io.folders import Listing
+from mssim_torch.io.folders import Listing, pair_folders, with_suffix
 from mssim_torch.io.names import suffix_of
-from mssim_torch.io.pairing import pair_folders, with_suffix
 from mssim_torch.io.picture import FileError, Picture
 from mssim_torch.io.read import readable_suffixes
+from mssim_torch.io.write import write
 from mssim_torch.runtime.devices import choose_device
+
+# The picture of `mssim compare --map`.
+
+_NARROWEST_SCALE = 128
+
+
+class HeatMap(NamedTuple):
+    path: Path
+    colour_scale: bool
+    overwrite: bool
+
+    def write(self, values: np.ndarray) -> None:
+        """`(frames, H, W)`: a pixel for each window, from dark purple at 0 to yellow at 1."""
+        if self.path.suffix.lower() == ".npy":
+            pixels = values[..., None]
+        else:
+            pixels = np.stack([self._coloured(frame) for frame in values])
+        write(self.path, Picture(pixels if len(pixels) > 1 else pixels[0]), self.overwrite)
+
+    def _coloured(self, values: np.ndarray) -> np.ndarray:
+        from matplotlib import colormaps
+
+        table = colormaps["viridis"](np.arange(256), bytes=True)[:, :3]
+        pixels = table[np.stack([(256 * row).clip(0, 255).astype(np.uint8) for row in values])]
+        return _above_scale(pixels, table) if self.colour_scale else pixels
+
+
+def _above_scale(pixels: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The map keeps its place in the top left corner."""
+    height = len(pixels)
+    width = max(pixels.shape[1], _NARROWEST_SCALE)
+    unit = max(width // 48, 10)
+    page = Image.new("RGB", (width, height + 3 * unit), "white")
+    page.paste(Image.fromarray(pixels))
+    bar = Image.fromarray(table[None]).resize((width, unit), Image.Resampling.NEAREST)
+    page.paste(bar, (0, height + unit // 2))
+    for label, across, anchor in (
+        ("0", 0, "la"),
+        ("SSIM 0.5", width / 2, "ma"),
+        ("1", width, "ra"),
+    ):
+        place = across, height + 1.6 * unit
+        ImageDraw.Draw(page).text(place, label, "black", anchor=anchor, font_size=unit)
+    return np.asarray(page)
+
 
 _BELOW = 3  # the exit status; 1 is an error and 2 a wrong argument
 _GREYS = {"black": 0.0, "white": 1.0}

@@ -7,7 +7,7 @@ from mssim_torch.functional.ssim import ssim
 from mssim_torch.runtime import operations
 from mssim_torch.runtime.devices import available_devices
 from mssim_torch.runtime.errors import UnavailableError
-from mssim_torch.runtime.gpu import remedies
+from mssim_torch.runtime.gpu import verify
 
 
 def show() -> None:
@@ -20,7 +20,7 @@ def show() -> None:
         **_cpu_facts(),
         "backend eager": _trial("eager", "cpu"),
         "backend numba": _trial("numba", "cpu"),
-        "backend triton": _trial("triton", gpus[0]) if gpus else "no GPU" + remedies.advice(),
+        "backend triton": _trial("triton", gpus[0]) if gpus else "no GPU" + verify.advice(),
     }
     for name, value in facts.items():
         print(f"{name:16}{value}")
@@ -30,11 +30,11 @@ def _cpu_facts() -> dict[str, str]:
     """Whose threads the CPU kernels run on, and where their compiled code is kept."""
     count = torch.get_num_threads()
     try:
-        threads = operations.load("mssim_torch.runtime.cpu.threads")
+        launch = operations.load("mssim_torch.runtime.cpu.launch")
         cache = operations.load("mssim_torch.runtime.cpu.cache")
     except UnavailableError:  # the backend's own line says why
         return {"threads": f"{count}, torch's own", "cache": "none"}
-    whose = "torch's own" if threads.uses_torchs_threads() else "Python's"
+    whose = "torch's own" if launch.uses_torchs_threads() else "Python's"
     return {"threads": f"{count}, {whose}", "cache": str(cache.cache_folders())}
 
 

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from mssim_torch._extras import needs_extra
 from mssim_torch._file_metrics import named
-from mssim_torch._file_metrics.alignment import aligned
-from mssim_torch._file_metrics.pairs import Pair, View, pairs_of
+from mssim_torch._file_metrics.pairs import Pair, View, aligned, pairs_of
 from mssim_torch.evaluate.agreement import Agreement, agreement, bounded, fit_logistic
 from mssim_torch.evaluate.databases import read_database
 from mssim_torch.functional import checks

@@ -6,9 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from mssim_torch.io.boxes import Box, boxes_in
-from mssim_torch.io.colour_tag import ColourTag, tag_of
-from mssim_torch.io.decoding import RefusedError
+from mssim_torch.io.decoding import Box, RefusedError, boxes_in
+from mssim_torch.io.picture import ColourTag, tag_of
 
 _TO_A_TRACKS_PROPERTIES = b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", b"av01"
 # The bytes of a box's own fields, which come before the boxes within it.

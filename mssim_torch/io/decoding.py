@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -137,3 +137,26 @@ def plain_axes(pixels: np.ndarray) -> tuple[tuple[str, int], ...]:
     """Those to store pixels with, if they came with none."""
     axes = tuple(zip("IYXS"[-pixels.ndim :], pixels.shape, strict=True))
     return axes[:-1] if pixels.shape[-1] == 1 else axes
+
+
+# The boxes that AVIF and JPEG XL files are made of: a length, a name, and content.
+
+
+class Box(NamedTuple):
+    name: bytes
+    start: int  # of its content, in the file
+    stop: int
+
+
+def boxes_in(file: bytes, start: int, stop: int) -> Iterator[Box]:
+    while start + 8 <= stop:
+        length = int.from_bytes(file[start : start + 4], "big")
+        content = start + 8
+        if length == 1:  # the true one follows the name
+            length = int.from_bytes(file[content : content + 8], "big")
+            content += 8
+        end = start + length if length else stop
+        if end < content:
+            raise ValueError("a box is shorter than its own header")
+        yield Box(file[start + 4 : start + 8], content, min(end, stop))
+        start = end

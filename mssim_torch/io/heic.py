@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from mssim_torch.io import decoding, pillow
-from mssim_torch.io.colour_tag import tag_of
-from mssim_torch.io.picture import Picture
+from mssim_torch.io.picture import Picture, tag_of
 
 _BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
 

@@ -5,8 +5,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from mssim_torch.io.colour_tag import UNNAMED, ColourTag, tag_of
-from mssim_torch.io.picture import Picture
+from mssim_torch.io.picture import UNNAMED, ColourTag, Picture, tag_of
 
 COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")

@@ -3,13 +3,15 @@
 import warnings
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
-from mssim_torch.io import arrays, exr, foreign, heic, jpeg_xl, nifti, pfm, pillow, tiff
+import numpy as np
+
+from mssim_torch.io import arrays, exr, heic, jpeg_xl, nifti, pfm, pillow, tiff
 from mssim_torch.io.decoding import RefusedError
 from mssim_torch.io.picture import FileError, Picture
-from mssim_torch.io.white import with_peak
 
 # How the files of formats with a decoder begin. One that does and cannot be opened is damaged.
 _KNOWN_STARTS = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"BM", b"\0\0\0\x0cjP", b"RIFF")
@@ -50,7 +52,7 @@ def start_of(path: Path) -> bytes:
         start = file.read(_PACKED_START)
     if start.startswith(nifti.GZIP_MARK):
         unpacked = zlib.decompressobj(zlib.MAX_WBITS + 16).decompress(start, _START)
-        if nifti.version_of(unpacked) or foreign.refusal(unpacked):
+        if nifti.version_of(unpacked) or foreign_refusal(unpacked):
             return unpacked
     return start[:_START]
 
@@ -60,7 +62,7 @@ def _decoder(start: bytes, volume: bool) -> Callable[[Path], Picture]:
         return partial(arrays.decode, volume=volume)
     if heic.is_heic(start):
         return heic.decode
-    if refusal := foreign.refusal(start):
+    if refusal := foreign_refusal(start):
         raise RefusedError(refusal)
     if start.startswith(tiff.MARKS):
         return tiff.decode
@@ -83,3 +85,109 @@ def _reason(error: Exception, start: bytes) -> str:
     if start.startswith(_KNOWN_STARTS) or b"ftypavi" in start:
         return "is truncated or damaged (its header cannot be read)"
     return "is in an unknown format: convert it to PNG or TIFF"
+
+
+# Formats that are not read, with the way from each to an array that is.
+
+_SAVE = "np.save('image.npy', {})"
+_DICOM = (
+    "is DICOM: convert a series with dcm2niix, or with d = pydicom.dcmread(path) run "
+    + _SAVE.format("pydicom.pixels.apply_modality_lut(d.pixel_array, d)")
+)
+_FITS = "is FITS: run " + _SAVE.format("astropy.io.fits.getdata(path)")
+_VIDEO = (
+    "is a video ({}): write its frames to a folder with ffmpeg -i FILE %06d.png, or run "
+    + _SAVE.format("imageio.v3.imread(path)")
+)
+_VIDEO_STARTS = {
+    b"\x1a\x45\xdf\xa3": "Matroska or WebM",
+    b"\0\0\1\xba": "MPEG",
+    b"\0\0\1\xb3": "MPEG",
+    b"\x30\x26\xb2\x75": "WMV",
+    b"FLV\1": "FLV",
+    b"OggS": "Ogg",
+    b"YUV4MPEG2": "Y4M",
+}
+_VIDEO_BRANDS = (b"iso", b"mp4", b"qt ", b"M4V", b"avc", b"3g", b"dash", b"XAVC", b"MSNV")
+_PACKET = 188  # bytes of an MPEG transport stream
+
+
+def foreign_refusal(start: bytes) -> str | None:
+    """For a file that begins so."""
+    if start[128:132] == b"DICM":  # what comes before it may be a TIFF header
+        return _DICOM
+    if start.startswith(b"SIMPLE  ="):
+        return _FITS
+    container = _container(start)
+    return container and _VIDEO.format(container)
+
+
+def _container(start: bytes) -> str | None:
+    if start[4:8] == b"ftyp":
+        return "MP4 or QuickTime" if start[8:].startswith(_VIDEO_BRANDS) else None
+    if start.startswith(b"RIFF") and start[8:12] == b"AVI ":
+        return "AVI"
+    if start[::_PACKET] == b"GGGG":
+        return "MPEG"
+    return next((name for mark, name in _VIDEO_STARTS.items() if start.startswith(mark)), None)
+
+
+# Which value of a file is white.
+
+_DEPTHS = (8, 10, 12, 14)
+_FURTHEST = 1e6  # beyond this many ranges, squares of values lose all sense in float32
+
+
+def with_peak(picture: Picture, given: float | None, holes: bool) -> Picture:
+    """The picture with its white level: the format's own, the `given` one, or one that fits."""
+    colour = picture.colour
+    if colour.dtype.kind not in "uif":
+        raise RefusedError(f"holds {colour.dtype} values, and real ones are needed")
+    if picture.peak:
+        return picture
+    # A scanner fills any part of 16 bits.
+    if colour.dtype == np.uint8 or (colour.dtype == np.uint16 and not picture.nifti):
+        return _noted(picture, *_unsigned_peak(colour, given))
+    if holes:
+        colour = np.nan_to_num(colour, nan=0, posinf=0, neginf=0)
+    low = float(colour.min())
+    high = float(colour.max())
+    opacity = 0 if picture.alpha is None else picture.alpha.max()
+    if not np.isfinite([low, high, opacity]).all():
+        raise RefusedError("holds NaN or infinity, and finite values are needed")
+    held = f"holds {colour.dtype} values from {low:g} to {high:g}"
+    if given and max(-low, high) > _FURTHEST * given:
+        raise RefusedError(f"{held}, and the limit is {_FURTHEST:g} times --data-range")
+    if given or (colour.dtype.kind == "f" and low >= -0.5 and high <= 1.5 and not picture.nifti):
+        return replace(picture, peak=given or 1.0)
+    if picture.nifti:
+        return _with_own_range(picture, low, high)
+    if picture.exr and colour.dtype.kind == "f" and max(-low, high) <= _FURTHEST:
+        return _noted(picture, 1.0, f"it {held}, and white is taken as 1: see --data-range")
+    raise RefusedError(f"{held}, so its range is unknown: pass --data-range")
+
+
+def _noted(picture: Picture, peak: float, note: str | None) -> Picture:
+    return replace(picture, peak=peak, notes=(*picture.notes, note) if note else picture.notes)
+
+
+def _with_own_range(picture: Picture, low: float, high: float) -> Picture:
+    """Measurements have no white. Those that were brought to 0-1 are told by filling much of it."""
+    if picture.colour.dtype.kind == "f" and low >= -0.5 and 0.25 <= high <= 1.5:
+        return replace(picture, peak=1.0)
+    return replace(picture, peak=max(high, 0) - min(low, 0) or 1.0, is_peak_its_own=True)
+
+
+def _unsigned_peak(colour: np.ndarray, given: float | None) -> tuple[float, str | None]:
+    """A range that such a file far exceeds is taken to be meant for the other file."""
+    whole = float(np.iinfo(colour.dtype).max)
+    if whole == 255 and (given is None or given >= whole):
+        return whole, None
+    high = int(colour.max())
+    if given is not None:
+        if given > 255 or high <= (given if whole == 255 else 4 * given):
+            return given, None
+        return whole, f"it reaches {high}, so its white is {whole:g} and not --data-range {given:g}"
+    bits = next((each for each in _DEPTHS if 0 < high < 2**each), None)
+    advice = f"its 16 bits reach only {high}: for {bits}-bit data pass --data-range "
+    return whole, advice + str(2**bits - 1) if bits else None

@@ -5,11 +5,12 @@ import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from mssim_torch._extras import needs_extra
-from mssim_torch.io import decoding, ome, pillow
+from mssim_torch.io import decoding, pillow
 from mssim_torch.io.decoding import RefusedError
 from mssim_torch.io.picture import Picture
 
@@ -110,7 +111,7 @@ def _ome_series(
         kept["unkept"] = (*kept["unkept"], "further series")
     axes = ((_SERIES, len(alike)), *zip(first.axes, first.shape, strict=True))
     decoding.check_axes(axes)
-    described = ome.descriptions(file.ome_metadata or "")
+    described = _ome_descriptions(file.ome_metadata or "")
     is_each_described = len(described) == len(file.series)
     if set(first.axes) <= set("TZCYXS"):
         kept["ome"] = tuple(
@@ -204,7 +205,7 @@ def enlarged(picture: Picture, scale: int) -> Picture:
     if any(tag[0] in _PLACING_TAGS for tag in picture.tiff_tags):
         rest = tuple(tag for tag in picture.tiff_tags if tag[0] not in GEO_TAGS)
         picture = replace(picture, tiff_tags=rest, unkept=(*picture.unkept, "GeoTIFF tags"))
-    series = tuple(ome.enlarged(each, scale) for each in picture.ome)
+    series = tuple(_enlarged_series(each, scale) for each in picture.ome)
     return replace(picture, tiff_options=options, ome=series)
 
 
@@ -240,3 +241,34 @@ def encode(pixels: np.ndarray, picture: Picture) -> bytes:
             options["metadata"] = {**description, "axes": names.removeprefix(_SERIES)}
             writer.write(array, **options)
     return file.getvalue()
+
+
+# The part of OME-TIFF's metadata that stays true of a restored image.
+
+_IN_PLANE = ("PhysicalSizeX", "PhysicalSizeY")
+_MEASURES = (*_IN_PLANE, "PhysicalSizeZ", "TimeIncrement")
+
+Description = dict[str, object]  # of one series, as tifffile writes it
+
+
+def _ome_descriptions(xml: str) -> list[Description]:
+    """For each series: its name, its channels' names, and the size of its pixels."""
+    found = []
+    for image in ElementTree.fromstring(xml).iterfind("{*}Image"):
+        pixels = image.find("{*}Pixels")
+        if pixels is None:
+            continue
+        kept = (*_MEASURES, *(f"{measure}Unit" for measure in _MEASURES))
+        description: Description = {key: pixels.get(key) for key in kept if key in pixels.attrib}
+        if name := image.get("Name"):
+            description["Name"] = name
+        names = [channel.get("Name") for channel in pixels.iterfind("{*}Channel")]
+        if names and all(names):
+            description["Channel"] = {"Name": names}
+        found.append(description)
+    return found
+
+
+def _enlarged_series(description: Description, scale: int) -> Description:
+    finer = {key: float(str(description[key])) / scale for key in _IN_PLANE if key in description}
+    return description | finer

@@ -1,12 +1,13 @@
 """From a kernel's gradient to an image's: fold the padding back, scale, and add other terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mssim_torch.kernels.pyramid import halving_adjoint
+from mssim_torch.runtime.closed_form import Gradients
 from mssim_torch.runtime.operations import operation
 from mssim_torch.runtime.tensors import spread
 from mssim_torch.window import Window, fold
@@ -57,6 +58,23 @@ def finished(
     if coarser is not None:
         gradient += halving_adjoint(coarser, gradient.shape)
     return gradient
+
+
+def finishing(
+    x: Tensor, y: Tensor, window: Window | None, backend: str
+) -> Callable[..., Gradients]:
+    """For another step to hold: `finished` of both images' gradients, if they were kept."""
+    for_x = finished.step(image=like(x), window=window, backend=backend)
+    for_y = finished.step(image=like(y), window=window, backend=backend)
+
+    def finish(kept: Gradients, upstream: Tensor, slopes: Tensor | None = None) -> Gradients:
+        upstream = upstream.contiguous()  # the steps need one layout, and autograd may give any
+        return Gradients(
+            None if kept.x is None else for_x.run(kept.x, upstream, slopes),
+            None if kept.y is None else for_y.run(kept.y, upstream, slopes),
+        )
+
+    return finish
 
 
 def unpadded(gradient: Tensor, image: Like, window: Window | None) -> Tensor:

@@ -102,21 +102,12 @@ def _prepare(
     """One pass gives the sums with their gradients, which backward scales."""
     dtype = working_dtype(x, y)
     sums = error_sums.step(norm=norm, want_x=want_x, want_y=want_y, backend=backend)
-    finish_x = fold.finished.step(image=fold.like(x), window=None, backend=backend)
-    finish_y = fold.finished.step(image=fold.like(y), window=None, backend=backend)
+    finish = fold.finishing(x, y, None, backend)
 
     def fused(*tensors: Tensor | None) -> tuple[Outputs, Backward]:
         term, grad_x, grad_y = sums.run(*tensors)
         outputs, slopes = _reduced(term, reduction, dtype, backend, want_x or want_y)
-
-        def scale(upstream: Tensor, *_: Tensor | None) -> Gradients:
-            upstream = upstream.contiguous()
-            return Gradients(
-                None if grad_x is None else finish_x.run(grad_x, upstream, slopes),
-                None if grad_y is None else finish_y.run(grad_y, upstream, slopes),
-            )
-
-        return outputs, scale
+        return outputs, lambda upstream, *_: finish(Gradients(grad_x, grad_y), upstream, slopes)
 
     return fused
 

@@ -13,12 +13,11 @@ from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.ssim import ssim_value_and_grad
 from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.kernels.tv import TVSolver
-from mssim_torch.restore.edges import NEIGHBOURS, edge_weights, over_channels
 from mssim_torch.restore.images import Progress, as_batch, full_precision
 from mssim_torch.restore.noise.model import NoiseModel
-from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each, listed
-from mssim_torch.restore.slices import by_slices_if_uneven
-from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.restore.patches import in_tiles
+from mssim_torch.restore.scaling import Job, NoiseStd, by_slices_if_uneven, denoise_each, listed
+from mssim_torch.restore.solvers import NEIGHBOURS, edge_weights, over_channels
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.modes import unscripted
 

@@ -15,12 +15,18 @@ from torch import Tensor
 from mssim_torch.functional.options import Keywords
 from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.restore.convolution import Convolution, kernel_of
-from mssim_torch.restore.edges import edge_weights
-from mssim_torch.restore.fidelity import Degradation, Fidelity
 from mssim_torch.restore.images import Progress
 from mssim_torch.restore.operators import Blur, Downsample
-from mssim_torch.restore.solvers import Outcome, Penalty, follow, proximal_gradient
-from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.restore.patches import in_tiles
+from mssim_torch.restore.solvers import (
+    Degradation,
+    Fidelity,
+    Outcome,
+    Penalty,
+    edge_weights,
+    follow,
+    proximal_gradient,
+)
 
 # For images divided by their range. Chosen on crops of LIVE's references and of photographs.
 _LEAST_NOISE = 0.002

@@ -1,17 +1,118 @@
 """Two ways down the energy fidelity(x) + α·TV(x). Each yields its iterates without end."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from mssim_torch.functional.options import Keywords
+from mssim_torch.functional.ssim import ssim, ssim_value_and_grad
+from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.kernels.tv import AXES, TVSolver, differences
-from mssim_torch.restore.edges import NEIGHBOURS
-from mssim_torch.restore.fidelity import Fidelity
 from mssim_torch.restore.images import Progress
+from mssim_torch.restore.operators import Downsample
+from mssim_torch.runtime.shards import constant_like
+
+# Weights for a total variation that spares the edges of a first estimate, the *pilot*.
+
+# By the number of spatial axes: the offsets along each axis, and along the diagonals of two.
+NEIGHBOURS: dict[int, tuple[tuple[int, ...], ...]] = {
+    2: ((0, 1), (1, 0), (1, 1), (1, -1)),
+    3: (
+        *((0, 0, 1), (0, 1, 0), (1, 0, 0)),
+        *((0, 1, 1), (0, 1, -1), (1, 0, 1), (1, 0, -1), (1, 1, 0), (1, -1, 0)),
+    ),
+}
+
+
+def edge_weights(pilot: Tensor, edge: float, reach: float, backend: str) -> Tensor:
+    """For each pixel and neighbour: at most about 1, and lower across edges than along them.
+
+    Args:
+        edge: the squared slope from which a weight begins to fall.
+        reach: the σ of the blur over which slopes are averaged.
+    """
+    dims = pilot.dim() - 2
+    offsets = NEIGHBOURS[dims]
+    slopes = over_channels(differences(pilot, offsets).square_())[:, 0]
+    is_diagonal = [sum(map(abs, offset)) > 1 for offset in offsets]
+    factors = constant_like(tuple((4 if each else 1) / edge for each in is_diagonal), slopes)
+    edges = smooth(slopes.mul_(factors.view(-1, *[1] * dims)), reach, backend).add_(1)
+    overall = edges.mean(1, True).sqrt_()
+    return torch.div(overall, edges, out=edges).sqrt_()
+
+
+def over_channels(values: Tensor) -> Tensor:
+    return values if values.shape[1] == 1 else values.mean(1, True)
+
+
+# The data term of `restore_tv`, for images divided by their range.
+
+Operator = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Degradation:
+    """The user's H for images divided by their range, with the mask."""
+
+    operator: Operator | None
+    unit: Tensor  # the range
+    observed: Tensor
+    known: Tensor | None
+
+    def __call__(self, images: Tensor) -> Tensor:
+        if self.operator is not None:
+            images = self.operator(images * self.unit) / self.unit
+        if images.shape != self.observed.shape:
+            raise ValueError(
+                f"operator maps the start to shape {tuple(images.shape)}, but observed has "
+                f"{tuple(self.observed.shape)}: pass an initial image of the restored shape"
+            )
+        return images if self.known is None else images.where(self.known, self.observed)
+
+    def first_guess(self) -> Tensor:
+        if isinstance(self.operator, Downsample):
+            return self.operator.first_guess(self.observed)
+        return self.observed
+
+
+class Fidelity(NamedTuple):
+    """1 - MSSIM(H(x), y), or with `options` None, the mean of (H(x) - y)² / 2, for each image."""
+
+    observed: Tensor
+    operator: Operator | None
+    options: Keywords | None
+
+    def value(self, x: Tensor) -> Tensor:
+        degraded = x if self.operator is None else self.operator(x)
+        if self.options is None:
+            return (degraded - self.observed).square().mean((1, 2, 3)) / 2
+        return 1 - ssim(degraded, self.observed, reduction="none", **self.options)
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self.operator is None:
+            return self._at(x)
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            degraded = self.operator(x)
+        if not degraded.requires_grad:
+            raise ValueError("operator must be differentiable, but its result has no gradient")
+        value, gradient = self._at(degraded.detach())
+        return value, torch.autograd.grad(degraded, x, gradient)[0]
+
+    def _at(self, degraded: Tensor) -> tuple[Tensor, Tensor]:
+        if self.options is None:
+            error = degraded - self.observed
+            return error.square().mean((1, 2, 3)) / 2, error.div_(error[0].numel())
+        score, ascent = ssim_value_and_grad(
+            degraded, self.observed, reduction="none", **self.options
+        )
+        return 1 - score, ascent.neg_()
+
 
 # The images, their energies, and how far the last attempt at a step moved each energy.
 Iterates = Generator[tuple[Tensor, Tensor, Tensor], None, None]

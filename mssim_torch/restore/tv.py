@@ -8,11 +8,21 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, plan_for
-from mssim_torch.restore.fidelity import Degradation, Fidelity, Operator
 from mssim_torch.restore.images import Progress, as_batch, full_precision, with_holes
+from mssim_torch.restore.noise.estimate import expected_spectrum
+from mssim_torch.restore.noise.model import NoiseModel, felt_covariance
 from mssim_torch.restore.noise_aware import Budget, restored_for_noise
-from mssim_torch.restore.operators import fill_holes
-from mssim_torch.restore.solvers import Penalty, curvature_flow, follow, proximal_gradient
+from mssim_torch.restore.operators import Blur, fill_holes
+from mssim_torch.restore.scaling import jobs_of
+from mssim_torch.restore.solvers import (
+    Degradation,
+    Fidelity,
+    Operator,
+    Penalty,
+    curvature_flow,
+    follow,
+    proximal_gradient,
+)
 from mssim_torch.runtime.host import on_cpu_for_numba
 
 _WANGS_K = (0.01, 0.03)
@@ -132,3 +142,33 @@ def _check_weights(alpha: object, noise_std: object, k: Sequence[float], method:
         raise ValueError("noise_std sets alpha and k: pass it or them, not both")
     elif method != "proximal":
         raise ValueError(f'noise_std needs method="proximal", got {method!r}')
+
+
+# How the command deblurs with `restore_tv`, which is told a level of white noise and no model.
+
+_COARSENESS = 0.8  # the scale at which noise is felt, in halvings
+_ITERATIONS = 80
+_MOST_NOISE = 10.0  # beyond this, TV has long flattened the image
+
+
+def deblur_tv(
+    image: Tensor,
+    blur: Blur,
+    model: NoiseModel,
+    is_stated: bool = False,
+    strength: float = 1.0,
+    progress: Progress = None,
+) -> Tensor:
+    """For a `(C, H, W)` image in 0-1. `is_stated` says that the model is no estimate."""
+    (job,) = jobs_of(as_batch("image", image), None, model, True, 1, None)
+    spectrum = expected_spectrum(job.image, model, job.contrast(), is_stated)
+    level = float(felt_covariance(spectrum, _COARSENESS).diagonal().mean().sqrt())
+    return restore_tv(
+        job.image,
+        operator=blur,
+        noise_std=min(strength * level, _MOST_NOISE),
+        max_iterations=_ITERATIONS,
+        tolerance=1e-4,
+        data_range=1,
+        progress=progress,
+    ).image

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from mssim_torch.runtime import modes, shielding
 from mssim_torch.runtime.errors import NotCoveredError, UnavailableError, summary
-from mssim_torch.runtime.gpu import remedies, verify
+from mssim_torch.runtime.gpu import verify
 from mssim_torch.runtime.steps import Answer, Arguments, Planned, planned
 from mssim_torch.runtime.tensors import Tensors
 
@@ -71,7 +71,8 @@ class Operation(Planned[Arguments, Answer]):
         if not modes.are_readable(tensors):
             tensors = _ordinary(tensors)
             if modes.are_readable(tensors):
-                return planned(self.step, *tensors, backend=backend, **options).run(*tensors), None
+                run: Callable[..., Answer] = self.run
+                return run(*tensors, backend=backend, **options), None
         eager: Callable[..., Answer] = partial(self.body, backend=backend, **options)
         chosen = chosen_backend(backend, tensors[0])
         again: Callable[..., Answer] | None = eager
@@ -86,7 +87,7 @@ class Operation(Planned[Arguments, Answer]):
                 raise ValueError(f'backend="{backend}" {error}; {advice}') from None
         except UnavailableError as error:
             message = f'backend "{chosen}" is unavailable: {error}'
-            message += remedies.advice() if chosen == "triton" else ""
+            message += verify.advice() if chosen == "triton" else ""
             if backend != "auto":
                 raise UnavailableError(message) from error
             _warn_once(chosen, message)

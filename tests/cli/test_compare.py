@@ -15,7 +15,7 @@ from skimage.color import rgb2ycbcr
 import mssim_torch as m
 from mssim_torch._file_metrics import named
 from mssim_torch._file_metrics.pairs import View, pairs_of
-from mssim_torch.cli.commands import Metric
+from mssim_torch.cli.app import Metric
 from mssim_torch.io.picture import Picture
 from tests import reference
 from tests.cli.test_command import CLEAN, NOISY, _images, save, scores  # noqa: F401

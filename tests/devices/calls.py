@@ -19,7 +19,7 @@ from mssim_torch.compat import basicsr, fused_ssim, kornia, monai, pytorch_msssi
 from mssim_torch.compat import torchmetrics as like_torchmetrics
 from mssim_torch.functional import looks
 from mssim_torch.padding import PADDINGS
-from mssim_torch.restore.deblur import deblur_tv
+from mssim_torch.restore.tv import deblur_tv
 from tests.conftest import ROOT
 from tests.reference import photograph, value_and_grads
 from tests.released.record import noise_model

@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from mssim_torch.io import decoding
-from mssim_torch.io.colour_tag import ColourTag
-from mssim_torch.io.jpeg_xl_header import header_of
-from mssim_torch.io.picture import FileError, Picture
+from mssim_torch.io.jpeg_xl import header_of
+from mssim_torch.io.picture import ColourTag, FileError, Picture
 from mssim_torch.io.read import read
 from mssim_torch.io.write import write
 

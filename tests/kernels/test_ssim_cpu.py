@@ -16,7 +16,7 @@ from mssim_torch.kernels.ssim.formula import one_pass
 from mssim_torch.kernels.ssim.spec import Operands, Plan
 from mssim_torch.padding import PADDINGS
 from mssim_torch.runtime import steps
-from mssim_torch.runtime.cpu import threads
+from mssim_torch.runtime.cpu import launch
 from mssim_torch.runtime.cpu.launch import Launcher
 from mssim_torch.window import Window
 from tests.conftest import HASWELL, on_x86_linux
@@ -207,7 +207,7 @@ def test_one_input_has_a_task_for_every_core(shape, cores):
 @pytest.mark.parametrize("torch_pool", [True, False])
 def test_bit_identical_for_any_thread_count(monkeypatch, torch_pool):
     if not torch_pool:
-        monkeypatch.setattr(threads, "_torch_parallel_for", lambda: None)
+        monkeypatch.setattr(launch, "_torch_parallel_for", lambda: None)
     pair, results = noisy_pair(1, 1, 700, 1100, dtype=torch.float32), []
     original = torch.get_num_threads()
     try:

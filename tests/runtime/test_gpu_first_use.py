@@ -12,7 +12,7 @@ import torch
 import mssim_torch as m
 from mssim_torch import ssim, ssim_value_and_grad
 from mssim_torch.runtime import operations
-from mssim_torch.runtime.gpu import launch, remedies, sums, verify
+from mssim_torch.runtime.gpu import launch, sums, verify
 from tests.conftest import TRITON_DEVICE as DEVICE
 from tests.conftest import hurry_the_interpreter
 from tests.reference import noisy_pair
@@ -89,7 +89,7 @@ def test_other_operations_are_checked_too(first_use, monkeypatch, make):
 )
 def test_the_warning_and_info_name_the_remedy(first_use, monkeypatch, mssim, lack, remedy):
     lack(monkeypatch)
-    monkeypatch.setattr(remedies, "advice", remedies.advice.__wrapped__)
+    monkeypatch.setattr(verify, "advice", verify.advice.__wrapped__)
     monkeypatch.setattr(operations, "_forms", {"mssim_torch.kernels.gpu.ssim": "broken"})
     with pytest.warns(RuntimeWarning, match=f"broken.*{remedy}"):
         ssim(*first_use, window_size=3)
@@ -99,4 +99,4 @@ def test_the_warning_and_info_name_the_remedy(first_use, monkeypatch, mssim, lac
 def test_windows_is_told_of_its_own_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
     monkeypatch.setattr(sys, "platform", "win32")
-    assert "pip install triton-windows" in remedies.missing()
+    assert "pip install triton-windows" in verify.missing()

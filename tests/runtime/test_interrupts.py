@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from mssim_torch import ssim
-from mssim_torch.runtime.cpu import threads
+from mssim_torch.runtime.cpu import launch
 
 on_posix = pytest.mark.skipif(os.name != "posix", reason="Windows lacks these signals")
 
@@ -32,14 +32,14 @@ def test_an_interrupt_is_raised_only_after_every_worker_has_ended(request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
-        threads.run_all([started.wait, slow])
+        launch.run_all([started.wait, slow])
     assert ended
 
 
 def test_pythons_threads_are_kept_and_give_the_same_bits(monkeypatch):
     x, y = torch.rand(2, 4, 1, 100, 100)
     expected = ssim(x, y)
-    monkeypatch.setattr(threads, "is_forked", lambda: True)
+    monkeypatch.setattr(launch, "is_forked", lambda: True)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
     assert ssim(x, y) == expected
     monkeypatch.delattr(threading.Thread, "start")
@@ -50,17 +50,17 @@ def test_work_is_done_where_no_thread_can_start(monkeypatch):
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(threads, "_pool", threads._Pool())
+    monkeypatch.setattr(launch, "_pool", launch._Pool())
     monkeypatch.setattr(threading.Thread, "start", refuse)
     done = []
-    threads.run_all([lambda: done.append(1), lambda: done.append(2)])
+    launch.run_all([lambda: done.append(1), lambda: done.append(2)])
     assert done == [1, 2]
 
 
-@pytest.mark.skipif(not threads.uses_torchs_threads(), reason="this torch offers no threads")
+@pytest.mark.skipif(not launch.uses_torchs_threads(), reason="this torch offers no threads")
 def test_torchs_library_is_found_outside_its_folder(monkeypatch):
     monkeypatch.setattr(torch, "__file__", "/nowhere/torch/__init__.py")
-    assert threads._torch_parallel_for.__wrapped__() is not None
+    assert launch._torch_parallel_for.__wrapped__() is not None
 
 
 @pytest.mark.slow

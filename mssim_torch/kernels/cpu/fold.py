@@ -18,8 +18,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.fold import Like, product, unpadded
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.hints import Address, Floats
+from mssim_torch.runtime.cpu.compiler import Address, Floats, c_function, helper
 from mssim_torch.runtime.cpu.launch import Launcher, share_of, threads_for
 from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index, view_like, view_of
 from mssim_torch.runtime.cpu.simd import array_at, doubled, fma, lanes_of, load, splat, store

@@ -27,8 +27,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.kernels.matching import FAR
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.hints import Address, Floats, Integers
+from mssim_torch.runtime.cpu.compiler import Address, Floats, Integers, c_function, helper
 from mssim_torch.runtime.cpu.launch import Launcher, share_of, threads_for
 from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import STORAGE

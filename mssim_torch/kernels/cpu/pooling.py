@@ -24,9 +24,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.pooling import DARKEST, FLATNESS, LEAST_WEIGHT, SOFTNESS, Pooling, unmasked
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.elementary import root_of
-from mssim_torch.runtime.cpu.hints import Address, Floats, Vector
+from mssim_torch.runtime.cpu.compiler import Address, Floats, Vector, c_function, helper
 from mssim_torch.runtime.cpu.launch import Launcher, threads_for
 from mssim_torch.runtime.cpu.readers import STORAGE, View, copy_rows, plane_index, view_of
 from mssim_torch.runtime.cpu.simd import (
@@ -41,6 +39,7 @@ from mssim_torch.runtime.cpu.simd import (
     lane_max,
     lanes_of,
     load_several,
+    root_of,
     splat,
     store,
     store_first,

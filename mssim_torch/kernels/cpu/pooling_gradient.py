@@ -38,15 +38,14 @@ from mssim_torch.kernels.cpu.pooling import (
     tile_of,
 )
 from mssim_torch.kernels.pooling import DARKEST, FLATNESS, LEAST_WEIGHT, SOFTNESS, Pooling
-from mssim_torch.runtime.cpu.compiler import c_function, call, helper
-from mssim_torch.runtime.cpu.elementary import exact_inverse_root
-from mssim_torch.runtime.cpu.hints import Address, Floats, Vector
+from mssim_torch.runtime.cpu.compiler import Address, Floats, Vector, c_function, call, helper
 from mssim_torch.runtime.cpu.processor import ABREAST
 from mssim_torch.runtime.cpu.readers import STORAGE, copy_rows, plane_index, view_of
 from mssim_torch.runtime.cpu.simd import (
     absolute,
     array_at,
     at_least,
+    exact_inverse_root,
     fill,
     fma,
     fnma,

@@ -22,8 +22,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.kernels.pursuit import Codes, Rule, rounding_error
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.hints import Address, Floats, Integers
+from mssim_torch.runtime.cpu.compiler import Address, Floats, Integers, c_function, helper
 from mssim_torch.runtime.cpu.launch import Launcher, threads_for
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (

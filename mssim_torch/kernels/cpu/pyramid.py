@@ -19,8 +19,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.pyramid import Halves, halved_shape
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.hints import Address, Floats, Vector
+from mssim_torch.runtime.cpu.compiler import Address, Floats, Vector, c_function, helper
 from mssim_torch.runtime.cpu.launch import Launcher, share_of, threads_for
 from mssim_torch.runtime.cpu.readers import STORAGE, View, copy_rows, plane_index, view_of
 from mssim_torch.runtime.cpu.simd import (

@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.hints import Address, Floats
+from mssim_torch.runtime.cpu.compiler import Address, Floats, c_function, helper
 from mssim_torch.runtime.cpu.launch import Launcher, share_of, threads_for
 from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import STORAGE

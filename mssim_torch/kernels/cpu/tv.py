@@ -27,8 +27,15 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels.tv import WIDEST_VECTOR, Flat, State
-from mssim_torch.runtime.cpu.compiler import c_function, helper, macro
-from mssim_torch.runtime.cpu.hints import Address, Floats, Integers, Real
+from mssim_torch.runtime.cpu.compiler import (
+    Address,
+    Floats,
+    Integers,
+    Real,
+    c_function,
+    helper,
+    macro,
+)
 from mssim_torch.runtime.cpu.launch import Launcher, share_of, threads_for
 from mssim_torch.runtime.cpu.readers import STORAGE
 from mssim_torch.runtime.cpu.simd import (

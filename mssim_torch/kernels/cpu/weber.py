@@ -21,21 +21,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mssim_torch.kernels.weber import NEAR_LOG, RELATIVE, ErrorSums, Norm, pixel_weights
-from mssim_torch.runtime.cpu.compiler import c_function, helper
-from mssim_torch.runtime.cpu.elementary import exponential, logarithm
-from mssim_torch.runtime.cpu.hints import Address, Vector
+from mssim_torch.runtime.cpu.compiler import Address, Vector, c_function, helper
 from mssim_torch.runtime.cpu.launch import Launcher, threads_for
 from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index, view_of
 from mssim_torch.runtime.cpu.simd import (
     absolute,
     array_at,
     at_least,
+    exponential,
     fma,
     fnma,
     if_less,
     lane_sum,
     lanes_of,
     load_first,
+    logarithm,
     splat,
     store_first,
 )
@@ -221,17 +221,8 @@ def _constants(x: Tensor, floors: Tensor | None, norm: Norm) -> NDArray[np.float
     return constants
 
 
-def prepare(
-    x: Tensor,
-    y: Tensor,
-    weight: Tensor | None,
-    mask: Tensor | None,
-    floors: Tensor | None,
-    *,
-    norm: Norm,
-    want_x: bool,
-    want_y: bool,
-) -> Callable[..., ErrorSums]:
+def prepare(*like: Tensor, norm: Norm, want_x: bool, want_y: bool) -> Callable[..., ErrorSums]:
+    x, y, weight, mask, _ = like
     dtype = working_dtype(x, y)
     shape = x.shape
     images, channels, *spatial = shape

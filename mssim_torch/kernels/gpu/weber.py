@@ -159,17 +159,8 @@ def _needs_table(norm: Norm) -> bool:
     return len(norm.exponents) > 1 or len(norm.factors) > 1
 
 
-def prepare(
-    x: Tensor,
-    y: Tensor,
-    weight: Tensor | None,
-    mask: Tensor | None,
-    floors: Tensor | None,
-    *,
-    norm: Norm,
-    want_x: bool,
-    want_y: bool,
-) -> Callable[..., ErrorSums]:
+def prepare(*like: Tensor, norm: Norm, want_x: bool, want_y: bool) -> Callable[..., ErrorSums]:
+    x, _, weight, mask, _ = like
     shape = x.shape
     images, channels = shape[:2]
     programs = programs_for(shape, _BLOCK)

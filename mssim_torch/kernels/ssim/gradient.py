@@ -32,23 +32,15 @@ def _prepare(
         return None
     if plan.output == "map":
         return _prepare_map(plan, want_x, want_y)
-    backend = plan.backend
-    score = one_pass.step(plan=plan, want_x=want_x, want_y=want_y, backend=backend)
-    finish_x = fold.finished.step(image=fold.like(x), window=plan.window, backend=backend)
-    finish_y = fold.finished.step(image=fold.like(y), window=plan.window, backend=backend)
+    score = one_pass.step(plan=plan, want_x=want_x, want_y=want_y, backend=plan.backend)
+    finish = fold.finishing(x, y, plan.window, plan.backend)
 
     def fused(*operands: Tensor | None) -> tuple[Outputs, Backward]:
-        # `scale` must not keep the value, which will hold the graph that holds `scale`.
+        # Backward must not keep the value, which will hold the graph that holds backward.
         value, mass, grad_x, grad_y, _ = score.run(*operands)
-
-        def scale(upstream: Tensor, *_: Tensor | None) -> Gradients:
-            upstream = upstream.contiguous()
-            return Gradients(
-                None if grad_x is None else finish_x.run(grad_x, upstream),
-                None if grad_y is None else finish_y.run(grad_y, upstream),
-            )
-
-        return Outputs(value, mass), scale
+        return Outputs(value, mass), lambda upstream, *_: finish(
+            Gradients(grad_x, grad_y), upstream
+        )
 
     return fused
 

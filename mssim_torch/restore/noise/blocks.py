@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.restore.bounds import Bounds
-from mssim_torch.restore.noise.spectrum import FREQUENCIES
+from mssim_torch.restore.noise.model import FREQUENCIES
 from mssim_torch.restore.patches import all_patches, dct_matrix
 
 SIDE = 24  # three of JPEG's blocks, and so large enough to show a camera's blotches

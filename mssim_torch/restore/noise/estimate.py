@@ -14,15 +14,15 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.restore.bounds import Bounds, usual_bounds
+from mssim_torch.restore.channels import mixed, opponent_axes
 from mssim_torch.restore.fitted import fitted
 from mssim_torch.restore.images import as_batch, full_precision, slices_of
 from mssim_torch.restore.noise import blocks
 from mssim_torch.restore.noise.blocks import Blocks
 from mssim_torch.restore.noise.cues import cues_of
-from mssim_torch.restore.noise.model import NoiseModel, white_noise
+from mssim_torch.restore.noise.model import NoiseModel, pixel_covariance, white_noise
 from mssim_torch.restore.noise.outliers import outlier_share, without_outliers
 from mssim_torch.restore.noise.reader import Jury, Verdict
-from mssim_torch.restore.noise.spectrum import pixel_covariance
 from mssim_torch.restore.noise.white import noise_level
 
 _FEWEST_BLOCKS = 4  # the readers were fitted on no fewer
@@ -172,3 +172,45 @@ def _level_curves(verdict: Verdict, brightness: Tensor) -> tuple[Tensor, Tensor]
 def _flat_if_nearly(logarithms: Tensor, span: float) -> Tensor:
     is_flat = logarithms.amax(1, True) - logarithms.amin(1, True) < span
     return logarithms.masked_fill(is_flat, 0)
+
+
+# The noise that a deblurring must expect.
+#
+# A denoiser loses little by assuming too little noise, and so an estimated model is lowered in
+# doubt. A deconvolution amplifies whatever noise it does not expect. So here doubt raises the
+# level.
+
+# The least σ over the image's contrast. The first is about what rounding to 8 bits leaves. The
+# second also allows for a blur that is not quite the one given.
+_LEAST_STATED = 0.001
+_LEAST_ESTIMATED = 0.004
+_FINE = 3  # the first band in which the calm blocks of a blurred picture hold little but noise
+_CALM_SHARE = 0.35
+
+
+def expected_spectrum(image: Tensor, model: NoiseModel, contrast: float, is_stated: bool) -> Tensor:
+    """Of `(C, H, W)` along its opponent axes, in the image's units and for every brightness.
+
+    `is_stated` says that the model is the user's word, and no estimate.
+    """
+    variances = model.std.square()
+    std = (variances.mean(1) + variances.amax(1)).div(2).sqrt()
+    axes = opponent_axes(len(image))
+    spectrum = axes @ (model.spectrum * std[:, None] * std) @ axes.T
+    powers = spectrum.diagonal(0, 1, 2)
+    least = _LEAST_STATED if is_stated else _LEAST_ESTIMATED
+    powers.clamp_(min=(least * contrast) ** 2)
+    if not is_stated:
+        planes = mixed(axes, image)
+        powers.clamp_(min=powers.new_tensor([noise_level(each[None]) ** 2 for each in planes]))
+        if model.doubtful and min(image.shape[1:]) >= blocks.SIDE:
+            powers.clamp_(min=_calm_powers(planes))
+    return spectrum
+
+
+def _calm_powers(planes: Tensor) -> Tensor:
+    """`(bands, C)`. The scene fills the coarse bands, so they get the first fine one's power."""
+    pixels = blocks.cut(planes[None]).double()
+    powers = blocks.spectra(pixels).square() @ blocks.band_means().double()
+    calm = powers.quantile(_CALM_SHARE, dim=0).T
+    return torch.cat([calm[_FINE].expand(_FINE, -1), calm[_FINE:]])

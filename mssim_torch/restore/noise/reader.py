@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from mssim_torch.restore.noise import cues
 from mssim_torch.restore.noise.cues import Cues
-from mssim_torch.restore.noise.spectrum import FREQUENCIES, pixel_shares
+from mssim_torch.restore.noise.model import FREQUENCIES, pixel_shares
 
 _WIDTH = 48  # of each layer
 _VIEWS = 3  # ways to weigh the blocks for the view of the plane

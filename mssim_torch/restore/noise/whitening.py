@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.restore.channels import mixed
-from mssim_torch.restore.noise.model import NoiseModel
-from mssim_torch.restore.noise.spectrum import felt_covariance, pixel_covariance
+from mssim_torch.restore.noise.model import NoiseModel, felt_covariance, pixel_covariance
 from mssim_torch.restore.patches import dct_matrix
 
 _TABLE = 512  # entries of the transform and of its inverse

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, part_of
-from mssim_torch.restore.patches import all_patches, extended, overlap_add
+from mssim_torch.restore.patches import all_patches, extended, in_tiles, overlap_add
 from mssim_torch.restore.sparse.omp import encode
-from mssim_torch.restore.tiling import in_tiles
 
 PATCH_VALUES = 64
 SIDES = {2: 8, 3: 4}  # of a patch, by the number of spatial axes

@@ -10,12 +10,11 @@ from mssim_torch.functional.checks import DataRange
 from mssim_torch.restore.channels import mixed, opponent_axes
 from mssim_torch.restore.convolution import BlurLike, Convolution, kernel_of
 from mssim_torch.restore.images import Progress, as_batch, full_precision
-from mssim_torch.restore.noise.blurred import expected_spectrum
-from mssim_torch.restore.noise.model import NoiseModel
-from mssim_torch.restore.noise.spectrum import pixel_covariance, powers_at
+from mssim_torch.restore.noise.estimate import expected_spectrum
+from mssim_torch.restore.noise.model import NoiseModel, pixel_covariance, powers_at
+from mssim_torch.restore.patches import in_tiles
 from mssim_torch.restore.scaling import Job, NoiseStd, jobs_of
 from mssim_torch.restore.sparse.rounds import Schedule, alternate
-from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.host import on_cpu_if_need_be
 

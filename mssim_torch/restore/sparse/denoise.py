@@ -12,17 +12,14 @@ from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
 from mssim_torch.restore.noise.model import NoiseModel
 from mssim_torch.restore.noise.whitening import Whitening
-from mssim_torch.restore.patches import extended, sample_patches
-from mssim_torch.restore.scaling import Job, NoiseStd, denoise_each
-from mssim_torch.restore.slices import by_slices_if_uneven
+from mssim_torch.restore.patches import extended, in_tiles, sample_patches
+from mssim_torch.restore.scaling import Job, NoiseStd, by_slices_if_uneven, denoise_each
 from mssim_torch.restore.sparse import polish
 from mssim_torch.restore.sparse.coder import PATCH_VALUES, SIDES, Coder
-from mssim_torch.restore.sparse.ksvd import learn, overcomplete_dct
+from mssim_torch.restore.sparse.ksvd import learn, learn_online, overcomplete_dct
 from mssim_torch.restore.sparse.omp import NOISE_GAIN, make_rule
-from mssim_torch.restore.sparse.online import learn_online
-from mssim_torch.restore.sparse.reconstruct import compromise
+from mssim_torch.restore.sparse.polish import compromise
 from mssim_torch.restore.sparse.refine import Refiner
-from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.runtime.host import on_cpu_if_need_be
 
 _ATOMS = {2: 256, 3: 216}  # by the number of spatial axes: 16² as in the papers, and 6³

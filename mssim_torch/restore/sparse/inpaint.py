@@ -11,9 +11,9 @@ from mssim_torch.functional.checks import DataRange
 from mssim_torch.restore.images import Progress, full_precision, with_holes
 from mssim_torch.restore.linear import conjugate_gradients
 from mssim_torch.restore.operators import fill_holes
+from mssim_torch.restore.patches import in_tiles
 from mssim_torch.restore.scaling import Job, NoiseStd, jobs_of
 from mssim_torch.restore.sparse.rounds import Schedule, alternate
-from mssim_torch.restore.tiling import in_tiles
 from mssim_torch.runtime.host import on_cpu_if_need_be
 
 # Chosen on crops of LIVE's references and of colour photographs.

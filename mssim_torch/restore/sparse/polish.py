@@ -1,13 +1,4 @@
-"""The default method's global step: a correction that was fitted to raise SSIM.
-
-An estimate with the least squared error is too smooth for SSIM, which also rewards matching the
-local contrast. So the estimate m and the residual r = noisy - m are each split into bands of
-frequency, and every band is added to m with a gain for each pixel:
-
-    m + Σ gain(p) · band(p)
-
-A small network sets the gains from the local power of those bands. `training/polish.py` fits it.
-"""
+"""The global step, which raises an estimate's SSIM: the paper's, and a fitted correction."""
 
 import math
 from typing import NamedTuple
@@ -15,9 +6,63 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mssim_torch.functional.options import Keywords
 from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.restore.fitted import fitted
+from mssim_torch.restore.solvers import Fidelity, Operator
 from mssim_torch.runtime.shards import constant_like
+
+# The global step, Eq. 6: the best compromise in SSIM between an estimate and the observation.
+
+_C1 = 0.01**2
+_C2 = 0.03**2
+
+
+def compromise(
+    estimate: Tensor,
+    observed: Tensor,
+    *,
+    weight: float,
+    operator: Operator | None = None,
+    steps: int,
+    backend: str,
+) -> Tensor:
+    """Ascend MSSIM(X, estimate) + weight · MSSIM(H(X), observed), for batched images in 0-1."""
+    dims = estimate.dim() - 2
+    options = Keywords(data_range=1, padding="replicate", spatial_dims=dims, backend=backend)
+    near = Fidelity(estimate, None, options)
+    faithful = Fidelity(observed, operator, options)
+    curvature = _curvature(estimate, backend)
+    step = estimate[0].numel() / (2 * (1 + weight) * curvature)
+    x = estimate.clone()
+    for _ in range(steps):
+        x -= step * (near.value_and_gradient(x)[1] + weight * faithful.value_and_gradient(x)[1])
+    return x
+
+
+def _curvature(images: Tensor, backend: str) -> Tensor:
+    """SSIM's at each pixel: that of its structure term, or in the dark of its luminance term."""
+    # As in the SSIM pass, moments are taken about the value nearest zero.
+    axes = tuple(range(2, images.dim()))
+    centre = images.amin(axes, True).clamp_min_(0) + images.amax(axes, True).clamp_max_(0)
+    centred = images - centre
+    mean = smooth(centred, 1.5, backend)
+    # What is only rounding must not count as variance, which would lengthen the step.
+    square = smooth(centred.square_(), 1.5, backend).mul_(1 - 8 * torch.finfo(images.dtype).eps)
+    variance = square.addcmul_(mean, mean, value=-1).clamp_min_(0)
+    divisor = torch.minimum(2 * variance + _C2, 2 * mean.add_(centre).square_() + _C1)
+    return smooth(1 / divisor, 1.5, backend)
+
+
+# The default method's global step: a correction that was fitted to raise SSIM.
+#
+# An estimate with the least squared error is too smooth for SSIM, which also rewards matching the
+# local contrast. So the estimate m and the residual r = noisy - m are each split into bands of
+# frequency, and every band is added to m with a gain for each pixel:
+#
+#     m + Σ gain(p) · band(p)
+#
+# A small network sets the gains from the local power of those bands. `training/polish.py` fits it.
 
 MARGIN = 24  # how far the step looks
 _SPLITS = (0.7, 1.5, 3.0)  # the σ of the blurs between the bands

@@ -13,9 +13,8 @@ from mssim_torch.kernels.matching import match
 from mssim_torch.kernels.pyramid import block_mean
 from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.restore.images import Progress, part_of
-from mssim_torch.restore.noise.spectrum import patch_covariance, pixel_covariance
-from mssim_torch.restore.patches import extended
-from mssim_torch.restore.tiling import in_tiles
+from mssim_torch.restore.noise.model import patch_covariance, pixel_covariance
+from mssim_torch.restore.patches import extended, in_tiles
 
 
 class Pass(NamedTuple):

@@ -9,7 +9,7 @@ import gc
 from collections.abc import Callable, Iterator
 from functools import cache
 from types import FunctionType
-from typing import TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 import numba
 import numpy as np
@@ -17,12 +17,30 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, register_jitable
+from numpy.typing import NDArray
 
 from mssim_torch.runtime import shielding
 from mssim_torch.runtime.cpu.cache import Entry, warn_if_not_kept
 from mssim_torch.runtime.cpu.emitting import Builder, Typed, Typing, Value, typed
-from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.errors import UnavailableError, summary
+
+# Types for the annotations of code that Numba compiles. Numba itself ignores them.
+
+# Flat arrays, which `simd.array_at` makes from addresses.
+Floats: TypeAlias = NDArray[np.floating]
+Integers: TypeAlias = NDArray[np.integer]
+Real: TypeAlias = type[np.number]  # np.float32 or np.float64
+Address: TypeAlias = int  # of memory, or of a compiled function
+
+
+class Vector(Protocol):
+    """Floats in a SIMD register, one in each *lane*. `simd.py` has its other operations."""
+
+    def __add__(self, other: "Vector", /) -> "Vector": ...
+    def __sub__(self, other: "Vector", /) -> "Vector": ...
+    def __mul__(self, other: "Vector", /) -> "Vector": ...
+    def __truediv__(self, other: "Vector", /) -> "Vector": ...
+
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")

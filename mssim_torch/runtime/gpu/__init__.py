@@ -3,8 +3,7 @@
     launch     compiles a kernel and starts it, with little work on the host
     pixels     how a kernel finds and reads its pixels
     sums       adds up what its programs leave
-    verify     checks it against the operation's body on first use
-    remedies   tells the user what Triton lacks
+    verify     checks it against the operation's body on first use, and says what Triton lacks
 
 Triton compiles a subset of Python. It has no lists, so its code grows tuples, and a loop over
 `tl.static_range` is unrolled. Parameters in capitals are constants of the compiled code. A tensor

@@ -4,7 +4,6 @@ Python    this file fills in a job, runs it, and collects the sums
           `tiling` cuts the work up, and `job` has the record and its scratch memory
 compiled  `sweep` leads each tile through the stages:
           `tiles`, `reading`, `blur`, `scoring` and `writing`
-          `rounding` tells which planes float32 cannot serve
 """
 
 import math
@@ -16,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssim_torch.kernels.cpu.ssim import reading, rounding, scoring, tiles, tiling, writing
+from mssim_torch.kernels.cpu.ssim import reading, scoring, tiles, tiling, writing
 from mssim_torch.kernels.cpu.ssim.blur import (
     blur_across,
     blur_back_across,
@@ -44,20 +43,19 @@ from mssim_torch.kernels.pyramid import halved_shape
 from mssim_torch.kernels.ssim.centring import harmless_span
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, Run, by_symmetry, check_taps
 from mssim_torch.padding import Border
-from mssim_torch.runtime.cpu.compiler import c_function
-from mssim_torch.runtime.cpu.hints import Address
+from mssim_torch.runtime.cpu.compiler import Address, c_function
 from mssim_torch.runtime.cpu.launch import Launcher, threads_for
 from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import (
     MOST_INTERLEAVED,
     STORAGE,
     View,
+    transposer,
     vector_step,
     view_like,
     view_of,
     writer,
 )
-from mssim_torch.runtime.cpu.segments import transposer
 from mssim_torch.runtime.steps import planned
 from mssim_torch.runtime.tensors import (
     CPU,
@@ -211,13 +209,11 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
     call = Call(
         c1=plan.c1,
         c2=plan.c2,
-        has_luminance=plan.luminance,
         data_range=plan.data_range,
         harmless_span=harmless_span(plan),
         scale=plan.scale,
         l1_scale=plan.l1_scale,
         has_ranges=like.ranges is not None,
-        halves=halves,
         writer=writer(out_dtype, dtype, vector_step(out.column)) if out.present else 0,
         x=x,
         y=view_of(like.y, dtype),
@@ -306,25 +302,14 @@ def _cut_up(
         bands_per_sum=tiling.BANDS_PER_SUM,
         copies_pixels=copies_pixels,
         keeps_margins=keeps_margins,
-        want_map=needs.map,
-        renormalizes=needs.renormalizes,
-        gradients=needs.gradients,
+        needs=needs,
         kept_sums=SUMS if needs.weight or needs.l1 else 1,
-        probed=rounding.rows_to_probe(rows, down) if dtype == torch.float32 else Probed(),
+        probed=scoring.rows_to_probe(rows, down) if dtype == torch.float32 else Probed(),
         depth_axis=depth,
         row_axis=rows,
         column_axis=columns,
         packing=packing,
-        at=arrange(
-            depth,
-            rows,
-            columns,
-            packing.length,
-            lanes,
-            needs.gradients,
-            needs.mask,
-            needs.renormalizes,
-        ),
+        at=arrange(depth, rows, columns, packing.length, lanes, needs),
         stages=stages_for(dtype, depth, rows, columns, folds, needs),
     )
     return Work(shape, vectors, spans)
@@ -378,8 +363,8 @@ def stages_for(
         else 0,
         to_segments=transposer(working, True, 1) if needs.weight else 0,
         from_segments=transposer(working, False, 1) if has_gradient or needs.map else 0,
-        probe_windows=compiled(rounding.probe_windows, needed=is_probed),
-        probe_gradients=compiled(rounding.probe_gradients, needed=is_probed and has_gradient),
-        finish_probes=compiled(rounding.finish_probes, needed=is_probed),
-        settle=compiled(rounding.settle, needed=is_probed),
+        probe_windows=compiled(scoring.probe_windows, needed=is_probed),
+        probe_gradients=compiled(scoring.probe_gradients, needed=is_probed and has_gradient),
+        finish_probes=compiled(scoring.finish_probes, needed=is_probed),
+        settle=compiled(scoring.settle, needed=is_probed),
     )

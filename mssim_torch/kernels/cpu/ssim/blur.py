@@ -30,7 +30,7 @@ from numba.extending import intrinsic
 
 from mssim_torch.kernels.cpu.ssim.job import MOMENTS, Job, Ring, job_record, ring_step, scratch_of
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS
-from mssim_torch.runtime.cpu.compiler import c_function, helper
+from mssim_torch.runtime.cpu.compiler import Address, c_function, helper
 from mssim_torch.runtime.cpu.emitting import (
     I1,
     I64,
@@ -44,10 +44,8 @@ from mssim_torch.runtime.cpu.emitting import (
     emit_prefetch,
     typed,
 )
-from mssim_torch.runtime.cpu.hints import Address
 from mssim_torch.runtime.cpu.processor import ADDS_APART, REGISTERS, VECTOR_BYTES
-from mssim_torch.runtime.cpu.readers import View
-from mssim_torch.runtime.cpu.segments import emit_from_neighbour
+from mssim_torch.runtime.cpu.readers import View, emit_from_neighbour
 from mssim_torch.runtime.cpu.simd import lanes_of, load, splat, store
 from mssim_torch.runtime.tensors import ceil_div, rounded_up
 
@@ -500,7 +498,7 @@ def blur_back_slices(taps: int, working: torch.dtype) -> Address:
     def slices_adjoint(job: Job, z: int, row: int, is_wanted: int) -> None:
         scratch = scratch_of(job)
         lanes = lanes_of(scratch)
-        fields = 2 + job.gradients
+        fields = 2 + job.needs.gradients
         length = job.packing.length
         has_windows = (z >= job.depth.first) & (z < job.depth.last)
         column_size = taps * lanes  # a column's slices lie together, so that reading goes forward

@@ -8,17 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mssim_torch.kernels.cpu.ssim.tiling import (
-    BAND_ROWS,
-    Axis,
-    Packing,
-    Span,
-    longest_read,
-)
-from mssim_torch.runtime.cpu.compiler import helper, macro, record_of
-from mssim_torch.runtime.cpu.hints import Address, Floats
-from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index
-from mssim_torch.runtime.cpu.segments import PlainRows
+from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis, Packing, Span, longest_read
+from mssim_torch.runtime.cpu.compiler import Address, Floats, helper, macro, record_of
+from mssim_torch.runtime.cpu.readers import STORAGE, PlainRows, View, plane_index
 from mssim_torch.runtime.cpu.simd import array_at
 from mssim_torch.runtime.tensors import ceil_div
 
@@ -31,7 +23,7 @@ from mssim_torch.runtime.tensors import ceil_div
 STAGED, IN_X, IN_Y, IN_OUT, TABLES = range(5)
 # The sums that each column keeps: of w·(1 - SSIM), of w, and of |x - y|.
 LOSS, MASS, ERROR, SUMS = range(4)
-# The sums that each lane keeps for `rounding.py`. The gradient's size is two, for x and for y.
+# The sums that each lane keeps for `scoring.py`. The gradient's size is two, for x and for y.
 SCORE_NOISE, DISTANCE, WEIGHT_SIZE, WEIGHT_SQUARE, GRADIENT_NOISE, GRADIENT_SIZE = range(6)
 PROBES = GRADIENT_SIZE + 2
 MOMENTS = 4  # u, d, u² and d²
@@ -128,16 +120,10 @@ class _Allocator:
 
 
 def arrange(
-    depth: Axis,
-    rows: Axis,
-    columns: Axis,
-    length: int,
-    lanes: int,
-    gradients: int,
-    is_masked: bool,
-    renormalizes: bool,
+    depth: Axis, rows: Axis, columns: Axis, length: int, lanes: int, needs: "Needs"
 ) -> Scratch:
-    """For segments of `length`, and that many gradients."""
+    """For segments of `length`."""
+    gradients = needs.gradients
     line = (length + 1) | 1  # a spare vector for ABREAST, and odd for the cache's sets
     margin = columns.taps - 1
     is_volume = depth.taps > 1
@@ -177,9 +163,9 @@ def arrange(
         coefficients=memory.ring(2 + gradients, near_bands, length, copies=min(gradients, 1)),
         moments=memory.ring(MOMENTS, near_bands, length, copies=int(is_volume)),
         slices=memory.take(kept_slices * (2 + gradients) * tallest * length),
-        mask_history=memory.ring(1, history_bands, length, copies=depth.taps * is_masked),
-        mask_slices=memory.ring(1, near_bands, length, copies=is_volume * renormalizes),
-        mask_blurred=memory.take(blurred_size * renormalizes),
+        mask_history=memory.ring(1, history_bands, length, copies=depth.taps * needs.mask),
+        mask_slices=memory.ring(1, near_bands, length, copies=is_volume * needs.renormalizes),
+        mask_blurred=memory.take(blurred_size * needs.renormalizes),
         shares=memory.take(line),
         total=memory.end,
     )
@@ -239,7 +225,7 @@ class Needs(NamedTuple):
 
 
 class Probed(NamedTuple):
-    """The rows of windows that `rounding.py` looks at. In float64 there are none."""
+    """The rows of windows that `scoring.py` looks at. In float64 there are none."""
 
     first: int = 0
     step: int = 0
@@ -264,9 +250,7 @@ class Shape:
     bands_per_sum: int
     copies_pixels: bool  # whether any margin does
     keeps_margins: bool  # whether the gradient then has them, since tiles cannot fold them
-    want_map: bool
-    renormalizes: bool
-    gradients: int
+    needs: Needs
     kept_sums: int  # how many of the SUMS are in use
     probed: Probed
     depth_axis: Axis
@@ -283,13 +267,11 @@ class Call:
 
     c1: float
     c2: float
-    has_luminance: bool
     data_range: float
     harmless_span: float  # as a share of the range
     scale: float
     l1_scale: float
     has_ranges: bool
-    halves: bool
     writer: Address
     x: View
     y: View

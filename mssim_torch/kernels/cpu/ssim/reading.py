@@ -19,10 +19,8 @@ from mssim_torch.kernels.cpu.ssim.job import (
     tensor_rows,
 )
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis, Span
-from mssim_torch.runtime.cpu.compiler import call, helper, macro
-from mssim_torch.runtime.cpu.hints import Floats
-from mssim_torch.runtime.cpu.readers import View, copy_rows
-from mssim_torch.runtime.cpu.segments import transpose_rows
+from mssim_torch.runtime.cpu.compiler import Floats, call, helper, macro
+from mssim_torch.runtime.cpu.readers import View, copy_rows, transpose_rows
 from mssim_torch.runtime.cpu.simd import (
     absolute,
     array_at,

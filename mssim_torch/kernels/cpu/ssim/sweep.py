@@ -12,7 +12,7 @@
             blur them back down
             combine them with u and d of the history    → the gradient, which is written
             after every 8 bands, add up the columns' sums
-    in float32, settle which planes have kept their digits (see `rounding.py`)
+    in float32, settle which planes have kept their digits (see `scoring.py`)
 
 So nothing as large as an image is ever stored, and all in between stays in the cache. Reading row t
 completes the windows that start at row t - reach, and with them the gradient of that row, since no
@@ -53,10 +53,9 @@ from mssim_torch.kernels.cpu.ssim.job import (
     tensor_rows,
     totals_of,
 )
-from mssim_torch.kernels.cpu.ssim.rounding import next_probed
+from mssim_torch.kernels.cpu.ssim.scoring import next_probed
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS
-from mssim_torch.runtime.cpu.compiler import c_function, call, helper, macro
-from mssim_torch.runtime.cpu.hints import Address
+from mssim_torch.runtime.cpu.compiler import Address, c_function, call, helper, macro
 from mssim_torch.runtime.cpu.launch import take_ticket
 from mssim_torch.runtime.cpu.readers import View
 from mssim_torch.runtime.cpu.simd import add_widened, array_at, lanes_of, load, splat, store
@@ -164,17 +163,17 @@ def _read_and_blur_down(job: Job, band: _Band) -> None:
         call(job.stages.read_band, (job, z, top, fresh_rows, place))
         if job.mask.present:
             call(job.stages.read_mask_band, (job, z, top, fresh_rows, band.number))
-        if job.halves:
+        if job.needs.halves:
             call(job.stages.halve_band, (job, top, fresh_rows))
         if is_volume & has_windows:
             call(job.stages.blur_slices, (job, history, job.at.moments, band.z, band.number))
-            if job.renormalizes:
+            if job.needs.renormalizes:
                 call(job.stages.mask_slices, (job, masks, job.at.mask_slices, band.z, band.number))
     if has_windows & (band.low < band.high):
         ring = job.at.moments if is_volume else history
         next_x = _address_of_row(job, job.x, IN_X, z, top + BAND_ROWS)
         call(job.stages.down, (job, ring, band.number, blurred_line(job, 0, 0), job.x, next_x))
-        if job.renormalizes:
+        if job.needs.renormalizes:
             ring = job.at.mask_slices if is_volume else masks
             target = blurred_mask_line(job, 0)
             call(job.stages.mask_down, (job, ring, band.number, target, job.x, next_x))
@@ -191,7 +190,7 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
     z = band.z
     has_windows = (z >= depth.first) & (z < depth.last)
     # A slice's gradient comes from its own windows and from those of the `reach` before it.
-    is_spread_over_slices = (job.gradients > 0) & (depth.reach > 0)
+    is_spread_over_slices = (job.needs.gradients > 0) & (depth.reach > 0)
     is_spread_over_slices &= z >= depth.write_start - depth.reach
     lanes = lanes_of(job.real)
     next_y = _address_of_row(job, job.y, IN_Y, z + depth.reach, band.low + rows.reach + BAND_ROWS)
@@ -199,7 +198,7 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
     for row in range(band.low, band.high):
         if has_windows:
             call(stages.across, (job, blurred_line(job, row - band.first, 0), job.at.work))
-            if job.renormalizes:
+            if job.needs.renormalizes:
                 line = blurred_mask_line(job, row - band.first)
                 call(stages.mask_across, (job, line, job.at.shares))
             if job.weight.present:
@@ -211,7 +210,7 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
                     call(stages.probe_windows, (job,))
             call(stages.score, (job, np.int64(is_owned), next_y))
             next_y += job.y.row * job.y.itemsize
-            if job.want_map:
+            if job.needs.map:
                 call(stages.write_map, (job, z, row, band.low, band.high))
         if is_spread_over_slices:
             call(stages.slices_adjoint, (job, z, row, np.int64(is_written)))
@@ -249,7 +248,7 @@ def _blur_back_down_and_write(job: Job, band: _Band) -> None:
     scratch = scratch_of(job)
     ring = job.at.coefficients
     if band.high - band.low < BAND_ROWS:
-        for line in range((2 + job.gradients) * BAND_ROWS):
+        for line in range((2 + job.needs.gradients) * BAND_ROWS):
             has_windows = band.low <= band.first + line % BAND_ROWS < band.high
             start = band.coefficients + line * lanes_of(scratch)
             for j in range(0 if has_windows else job.packing.length):

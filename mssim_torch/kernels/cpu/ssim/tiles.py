@@ -23,8 +23,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
 )
 from mssim_torch.kernels.cpu.ssim.tiling import Part
 from mssim_torch.kernels.ssim.centring import HARMLESS_DIFFERENCE, LONGEST_LIFT
-from mssim_torch.runtime.cpu.compiler import call, helper, macro, record_of
-from mssim_torch.runtime.cpu.hints import Floats
+from mssim_torch.runtime.cpu.compiler import Floats, call, helper, macro, record_of
 from mssim_torch.runtime.cpu.readers import plane_index
 from mssim_torch.runtime.cpu.simd import (
     array_at,

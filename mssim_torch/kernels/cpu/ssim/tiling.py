@@ -14,7 +14,7 @@ from itertools import pairwise, product
 from typing import NamedTuple
 
 from mssim_torch.padding import Border
-from mssim_torch.runtime.cpu.segments import PIECE
+from mssim_torch.runtime.cpu.readers import PIECE
 from mssim_torch.runtime.tensors import ceil_div, rounded_up
 
 # The largest tile, in windows, as (slices, rows, columns). An image's is 512 columns with both

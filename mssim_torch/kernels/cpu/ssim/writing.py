@@ -19,12 +19,10 @@ from mssim_torch.kernels.cpu.ssim.job import (
     staged_rows,
     tensor_rows,
 )
-from mssim_torch.kernels.cpu.ssim.rounding import next_probed
+from mssim_torch.kernels.cpu.ssim.scoring import next_probed
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis
-from mssim_torch.runtime.cpu.compiler import call, helper, macro
-from mssim_torch.runtime.cpu.hints import Floats
-from mssim_torch.runtime.cpu.readers import View, copy_rows
-from mssim_torch.runtime.cpu.segments import transpose_rows
+from mssim_torch.runtime.cpu.compiler import Floats, call, helper, macro
+from mssim_torch.runtime.cpu.readers import View, copy_rows, transpose_rows
 from mssim_torch.runtime.cpu.simd import fma, fnma, if_less, lanes_of, load, splat, store
 
 _HISTORY_STEP = ring_step(2)

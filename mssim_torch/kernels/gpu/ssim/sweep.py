@@ -34,7 +34,6 @@ import torch
 import triton
 import triton.language as tl
 
-from mssim_torch.kernels.gpu.ssim.centring import find_frame
 from mssim_torch.kernels.gpu.ssim.reading import (
     Frame,
     Pair,
@@ -42,6 +41,7 @@ from mssim_torch.kernels.gpu.ssim.reading import (
     centred,
     fetch,
     fetch_row,
+    find_frame,
     gain_of,
     is_present,
     open_planes,
