@@ -47,6 +47,10 @@ class Window(NamedTuple):
         pairs = zip(self.sizes(), self.borders(), strict=True)
         return [int(size == 2 * border.margin) for size, border in pairs]
 
+    def has_spare(self) -> bool:
+        """The first test spares the usual windows the second."""
+        return any([len(taps) % 2 == 0 for taps in self.taps]) and any(self.spare())
+
     def padded_shape(self, shape: Sequence[int]) -> list[int]:
         return _grown(shape, [2 * border.margin for border in self.borders()])
 

@@ -12,7 +12,7 @@ from mssim_torch.functional.options import WANG_WEIGHTS, Options, PoolingOptions
 from mssim_torch.functional.problem import Problem, downsampling_factor, pooled, prepare
 from mssim_torch.functional.weber import weber_distance
 from mssim_torch.kernels.pyramid import scales
-from mssim_torch.kernels.reduction import as_parts, reduce
+from mssim_torch.kernels.reduction import as_parts, reducer
 
 WINDOW = 11
 _POOLING = PoolingOptions()
@@ -69,15 +69,10 @@ def _multiscale(pair: Pair, _: bool) -> float:
     for scale, is_last in scales(pair, count, lambda each: each.shrunk(2)):
         sums, mass = _summed(p.but(plan=p.plan.but(luminance=is_last)) for p in _problems(scale))
         terms.append(as_parts(sums / mass, None))
-    reduced = reduce(
-        terms,
-        reduction="mean",
-        dtype=torch.float64,
-        backend="auto",
-        weights=WANG_WEIGHTS,
-        product=True,
+    reduce = reducer(
+        reduction="mean", dtype=torch.float64, backend="auto", weights=WANG_WEIGHTS, product=True
     )
-    return 1 - float(reduced.loss)
+    return 1 - float(reduce(*terms).loss)
 
 
 def _mean_square(pair: Pair, a: float) -> float:

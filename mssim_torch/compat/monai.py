@@ -9,7 +9,7 @@ from mssim_torch.compat._leniency import check_axes, constants, ranged
 from mssim_torch.functional import checks
 from mssim_torch.functional.calls import PlannedCall, Prepared
 from mssim_torch.functional.objective import prepared_loss
-from mssim_torch.functional.options import Objective, Options
+from mssim_torch.functional.options import Objective, Options, Sigma, WindowSize
 from mssim_torch.functional.problem import prepare
 from mssim_torch.runtime.modes import unscripted
 
@@ -46,21 +46,34 @@ class SSIMLoss(_Loss):
 
     @unscripted
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
-        options = Options(
-            window_size=self.kernel_size,
+        loss = _loss(
+            input,
+            target,
+            peak=self.data_range,
+            dims=self.spatial_dims,
+            size=self.kernel_size,
             sigma=self.kernel_sigma if self.kernel_type == "gaussian" else None,
             k=(self.k1, self.k2),
-            spatial_dims=self.spatial_dims,
+            how=self.reduction,
         )
-        loss = _loss(input, target, peak=self.data_range, given=options, reduction=self.reduction)
         return loss[:, None] if self.reduction == "none" else loss
 
 
 @PlannedCall
-def _loss(x: Tensor, y: Tensor, *, peak: float, given: Options, reduction: str) -> Prepared:
+def _loss(
+    x: Tensor,
+    y: Tensor,
+    *,
+    peak: float,
+    dims: int,
+    size: WindowSize,
+    sigma: Sigma,
+    k: Sequence[float],
+    how: str,
+) -> Prepared:
     checks.pair(x, y)
-    check_axes("input", x, _AXES[given.spatial_dims or 2])
-    checks.one_of("reduction", reduction, checks.REDUCTIONS)
-    x, y, data_range = ranged(x, y, peak)
-    options = given.but(data_range=data_range, k=constants(given.k))
-    return prepared_loss(prepare(x, y, options), Objective(reduction))
+    check_axes("input", x, _AXES[dims])
+    checks.one_of("reduction", how, checks.REDUCTIONS)
+    x, y, peak = ranged(x, y, peak)
+    options = Options(peak, window_size=size, sigma=sigma, k=constants(k), spatial_dims=dims)
+    return prepared_loss(prepare(x, y, options), Objective(how))

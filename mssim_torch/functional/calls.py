@@ -8,13 +8,12 @@ the next images into that plan and goes straight to that function.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.problem import Problem
 from mssim_torch.runtime import errors, modes
-from mssim_torch.runtime.steps import Arguments, Planned
+from mssim_torch.runtime.steps import Arguments, Planned, planned
 
 
 class Prepared(NamedTuple):
@@ -29,10 +28,11 @@ class PlannedCall(Planned[Arguments, Tensor]):
         self.check = check
 
     def __call__(self, *images: Arguments.args, **settings: Arguments.kwargs) -> Tensor:
-        if torch.compiler.is_compiling():
+        if modes.is_watched():
             problem, finish = self.check(*images, **settings)
             return finish(problem)
-        return self.step_for(*images, **settings).run(*images)  # type: ignore[arg-type]
+        given: Any = images
+        return planned(self.step, *given, **settings).run(*given)
 
     def first_call(
         self, *images: Any, **settings: Any
@@ -55,7 +55,7 @@ class PlannedCall(Planned[Arguments, Tensor]):
 
 def _is_plan_alone(problem: Problem, input: Tensor, target: Tensor) -> bool:
     """Whether checking gave nothing but a plan, and the images with axes added."""
-    if modes.is_watched() or problem.is_weighted() or problem.ranges is not None:
+    if problem.is_weighted() or problem.ranges is not None:
         return False
     dims = problem.x.dim() - 2
     return _is_batched(problem.x, input, dims) and _is_batched(problem.y, target, dims)

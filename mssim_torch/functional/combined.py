@@ -7,7 +7,7 @@ below it.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -16,7 +16,7 @@ from mssim_torch.functional.options import Objective
 from mssim_torch.functional.problem import Problem
 from mssim_torch.kernels import fold
 from mssim_torch.kernels.pyramid import halve, halved, halved_shape, scales
-from mssim_torch.kernels.reduction import Reduced, as_parts, reduce
+from mssim_torch.kernels.reduction import Reduced, as_parts, reducer
 from mssim_torch.kernels.ssim.formula import one_pass
 from mssim_torch.kernels.ssim.gradient import differentiable_pass
 from mssim_torch.kernels.ssim.spec import Plan, Result
@@ -46,7 +46,7 @@ def combined_loss(*pixels: Tensor | None, plan: Plan, objective: Objective) -> O
         terms.append(as_parts(*differentiable_pass(*scale.operands(), plan=own)))
     if _has_l1_term(problem, objective):
         terms.append(_absolute_errors(problem, False, False).term)
-    loss, counted, _ = _reduced(terms, problem, objective, want_slopes=False)
+    loss, counted, _ = _reducer(problem, objective)(*terms)
     return Outputs(loss, counted)
 
 
@@ -78,12 +78,11 @@ def _absolute_errors(problem: Problem, want_x: bool, want_y: bool) -> ErrorSums:
     return error_sums(*pixels, norm=l1_norm(problem), want_x=want_x, want_y=want_y, backend=backend)
 
 
-def _reduced(
-    terms: list[Tensor], problem: Problem, objective: Objective, want_slopes: bool
-) -> Reduced:
+def _reducer(
+    problem: Problem, objective: Objective, want_slopes: bool = False, is_held: bool = False
+) -> Callable[..., Reduced]:
     mixture = (1 - objective.l1, objective.l1) if _has_l1_term(problem, objective) else (1.0,)
-    return reduce(
-        terms,
+    return reducer(
         reduction=objective.reduction,
         dtype=problem.dtype(),
         backend=problem.plan.backend,
@@ -91,6 +90,7 @@ def _reduced(
         product=objective.scale_weights is not None,
         per_channel=objective.per_channel,
         want_slopes=want_slopes,
+        is_held=is_held,
     )
 
 
@@ -109,6 +109,7 @@ class _Pyramid:
         self.objective = objective
         self.want_x = want_x
         self.want_y = want_y
+        self.reduce = _reducer(like, objective, want_slopes=want_x or want_y, is_held=True)
         self.scores: list[Step[Result]] = []
         self.halvings = []
         backend = like.plan.backend
@@ -157,7 +158,7 @@ class _Pyramid:
             errors = _absolute_errors(problem, self.want_x, self.want_y)
             terms.append(errors.term)
             of_l1 = Gradients(errors.grad_x, errors.grad_y)
-        loss, counted, slopes = _reduced(terms, problem, self.objective, self.want_x or self.want_y)
+        loss, counted, slopes = self.reduce(*terms)
         kept_x = _Kept([result.grad_x for result in results], of_l1.x)
         kept_y = _Kept([result.grad_y for result in results], of_l1.y)
 

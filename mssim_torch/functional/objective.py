@@ -44,18 +44,18 @@ def posed(
     objective: Objective,
     looks: Looks | None = None,
 ) -> tuple[Problem, Objective]:
-    """Check all of them, and weight the problem if the objective pools."""
+    """Check all of them."""
     objective = checked_objective(objective)
     problem = prepare(input, target, options, objective.scales(), objective.reduction, looks)
     if objective.scale_weights is not None:
         check_depth(problem, tuple(objective.scale_weights))
-    if objective.pooling is not None:
-        problem = pooled(problem, objective.pooled_by, objective.pooling)
     return problem, objective
 
 
 def prepared_loss(problem: Problem, objective: Objective) -> Prepared:
     how = objective.reduction
+    if objective.pooling is not None:
+        return Prepared(problem, partial(_pooled, objective))
     if objective.scale_weights is None and not objective.per_channel and is_one_mean(problem, how):
         factor = -1.0 if objective.is_score else objective.factor
         plan = mean_plan(problem, how, factor * (1 - objective.l1), factor * objective.l1)
@@ -86,6 +86,15 @@ def _combined(
     scored = _widened(problem, objective)
     is_as_planned = scored.plan.is_widened == problem.plan.is_widened
     value, _ = step.run(*problem.pixels()) if is_as_planned else loss_of(scored, objective)
+    return _as_asked(value, problem, objective)
+
+
+def _pooled(objective: Objective, problem: Problem) -> Tensor:
+    return _as_asked(loss_of(problem, objective).value, problem, objective)
+
+
+def _as_asked(value: Tensor, problem: Problem, objective: Objective) -> Tensor:
+    """From the loss to the score, or to its multiple."""
     if objective.is_score:
         return perfect_score(problem, objective.reduction) - value
     return value if objective.factor == 1 else value * objective.factor
@@ -93,6 +102,8 @@ def _combined(
 
 def loss_of(problem: Problem, objective: Objective) -> Outputs:
     """The loss, and beside it how many images had anything to compare, or None if all had."""
+    if objective.pooling is not None:
+        problem = pooled(problem, objective.pooled_by, objective.pooling)
     problem = _widened(problem, objective)
     return combined_loss(*problem.pixels(), plan=problem.plan, objective=objective)
 

@@ -182,7 +182,7 @@ def prepare(
         weight = checks.native(checks.batched(checks.pixel_weight(weight, input), dims, input))
         if reduction not in (None, "weighted_mean") and not torch.compiler.is_compiling():
             _warn_if_one_per_image(weight)
-    elif any(plan.window.spare()):  # a weight of 0 is what leaves the spare windows out
+    elif plan.window.has_spare():  # a weight of 0 is what leaves the spare windows out
         weight = x.new_ones([1] * x.dim(), dtype=torch.float32)
     data_range = value_range(options.data_range, input, target, dims, options.mask, looks=looks)
     ranges = None

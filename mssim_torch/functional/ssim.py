@@ -18,7 +18,7 @@ from mssim_torch.functional.objective import (
 )
 from mssim_torch.functional.options import Keywords, Objective, Options, Padding, Sigma, WindowSize
 from mssim_torch.functional.problem import Problem, prepare, with_axes_of
-from mssim_torch.kernels.reduction import as_parts, reduce
+from mssim_torch.kernels.reduction import as_parts, reducer
 from mssim_torch.kernels.ssim.gradient import value_and_gradient
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.tensors import spread, working_dtype
@@ -167,13 +167,9 @@ def _value_and_gradient(problem: Problem, reduction: str) -> tuple[Tensor, Tenso
     sums, mass, gradient, *_ = value_and_gradient(
         problem.operands(), problem.averaging(problem.x.shape)
     )
-    loss, _, slopes = reduce(
-        [as_parts(sums, mass)],
-        reduction=reduction,
-        dtype=problem.dtype(),
-        backend=problem.plan.backend,
-        want_slopes=True,
-    )
+    backend = problem.plan.backend
+    reduce = reducer(reduction=reduction, dtype=problem.dtype(), backend=backend, want_slopes=True)
+    loss, _, slopes = reduce(as_parts(sums, mass))
     assert gradient is not None
     assert slopes is not None
     return perfect_score(problem, reduction) - loss, gradient * -spread(slopes[0], gradient)

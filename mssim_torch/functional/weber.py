@@ -10,7 +10,7 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.looks import value_range
-from mssim_torch.kernels.reduction import as_parts, reduce, weighted_mean
+from mssim_torch.kernels.reduction import as_parts, reducer, weighted_mean
 from mssim_torch.kernels.weber import RELATIVE, Norm, error_loss
 from mssim_torch.runtime.closed_form import Outputs
 from mssim_torch.runtime.host import on_cpu_for_numba
@@ -197,6 +197,5 @@ def weber_distance(
     # The root has no slope at 0, where the gradient is taken as 0.
     roots = torch.where(total == 0, 0, torch.where(total == 0, 1, total) ** (1 / check_power(p)))
     counted = None if pixels is None else pixels.sum(1, keepdim=True).sign().detach()
-    return reduce(
-        [as_parts(roots, counted)], reduction=reduction, dtype=roots.dtype, backend=backend
-    ).loss
+    reduce = reducer(reduction=reduction, dtype=roots.dtype, backend=backend)
+    return reduce(as_parts(roots, counted)).loss

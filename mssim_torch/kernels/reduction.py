@@ -8,9 +8,9 @@ On the way to a loss without weights there is no indexing, `stack` or `clamp_min
 shard those or their gradients.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,8 +40,7 @@ def as_parts(sums: Tensor, mass: Tensor | None) -> Tensor:
     return (sums[None] if mass is None else torch.stack([sums, mass]))[..., None]
 
 
-def reduce(
-    terms: Sequence[Tensor],
+def reducer(
     *,
     reduction: str,
     dtype: torch.dtype,
@@ -50,8 +49,9 @@ def reduce(
     product: bool = False,
     per_channel: bool = False,
     want_slopes: bool = False,
-) -> Reduced:
-    """Σ weight · (a term's weighted mean over each image's channels, reduced), differentiable.
+    is_held: bool = False,
+) -> Callable[..., Reduced]:
+    """A function of terms: Σ weight · (a term's weighted mean over each image's channels, reduced).
 
     An image whose weights are all 0 has the loss 0, and is left out of a "mean". A "weighted_mean"
     takes the batch as one image.
@@ -61,37 +61,49 @@ def reduce(
             1 - Π (1 - mean)^weight, with the first term's sum of weights.
         per_channel: each plane stands alone, and the loss and the count get an axis of channels.
         want_slopes: for callers that work outside autograd.
+        is_held: True if it is for a step to hold. Otherwise it is differentiable.
     """
-    run = partial(
-        _reduced,
-        weights=weights,
-        product=product,
-        dtype=dtype,
-        want_slopes=want_slopes,
-        backend=backend,
-    )
+    options: dict[str, Any] = {
+        "weights": weights,
+        "product": product,
+        "reduction": "none"
+        if per_channel
+        else "mean"
+        if reduction == "weighted_mean"
+        else reduction,
+        "dtype": dtype,
+        "want_slopes": want_slopes,
+        "backend": backend,
+    }
+    step = _reduced.step(**options) if is_held else None
+
+    def run(*terms: Tensor) -> Reduced:
+        return _reduced(*terms, **options) if step is None else step.run(*terms)
+
     if per_channel:
-        return _each_channel(run, terms, reduction, product)
-    if reduction != "weighted_mean":
-        return run(*terms, reduction=reduction)
-    # The whole batch is one image with all the planes as its channels.
+        return partial(_each_channel, run, reduction, product)
+    return partial(_as_one_image, run) if reduction == "weighted_mean" else run
+
+
+def _as_one_image(run: Callable[..., Reduced], *terms: Tensor) -> Reduced:
+    """The whole batch is one image, with all the planes as its channels."""
     _, images, channels, _ = terms[0].shape
     merged = [term.flatten(1, 2).unsqueeze(1) if images else term for term in terms]
-    loss, counted, slopes = run(*merged, reduction="mean")
+    loss, counted, slopes = run(*merged)
     slopes = None if slopes is None else slopes.reshape(len(terms), images, channels)
     return Reduced(loss, counted, slopes)
 
 
 def _each_channel(
-    run: Callable[..., Reduced], terms: Sequence[Tensor], reduction: str, product: bool
+    run: Callable[..., Reduced], reduction: str, product: bool, *terms: Tensor
 ) -> Reduced:
     _, images, channels, _ = terms[0].shape
     if reduction == "weighted_mean" and images:  # each channel is an image of its planes
         swapped = [term.transpose(1, 2).contiguous() for term in terms]
-        loss, _, slopes = run(*swapped, reduction="none")
+        loss, _, slopes = run(*swapped)
         return Reduced(loss, None, None if slopes is None else slopes.transpose(1, 2).contiguous())
     planes = [term.flatten(1, 2).unsqueeze(2) for term in terms]
-    loss, _, slopes = run(*planes, reduction="none")
+    loss, _, slopes = run(*planes)
     loss = loss.reshape(images, channels)
     slopes = None if slopes is None else slopes.reshape(len(terms), images, channels)
 
@@ -115,7 +127,7 @@ def _reduced(
     want_slopes: bool,
     backend: str,
 ) -> Reduced:
-    """`reduce` to a "mean", a "sum" or "none", with the slopes in closed form."""
+    """The `reducer` for a "mean", a "sum" or "none", with the slopes in closed form."""
     planes = [added_up(term, dtype) for term in terms]
     if product:
         merged, inner = _product(planes, weights, want_slopes)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.kernels import fold
-from mssim_torch.kernels.reduction import added_up, as_parts, reduce
+from mssim_torch.kernels.reduction import added_up, as_parts, reducer
 from mssim_torch.runtime.closed_form import Backward, Fused, Gradients, Outputs, closed_form
 from mssim_torch.runtime.operations import operation
 from mssim_torch.runtime.shards import constant_like
@@ -134,9 +134,8 @@ def _reduced(
     """The outputs, and the value's slope by each plane's sum unless that is 1."""
     if reduction is None:
         return Outputs(*added_up(term, dtype)), None
-    loss, _, slopes = reduce(
-        [term], reduction=reduction, dtype=dtype, backend=backend, want_slopes=want_slopes
-    )
+    reduce = reducer(reduction=reduction, dtype=dtype, backend=backend, want_slopes=want_slopes)
+    loss, _, slopes = reduce(term)
     return Outputs(loss), None if slopes is None else slopes[0]
 
 

@@ -26,7 +26,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch.runtime import modes
-from mssim_torch.runtime.steps import Arguments, Planned
+from mssim_torch.runtime.steps import Arguments, Planned, planned
 from mssim_torch.runtime.tensors import Tensors
 
 # The `ctx` of an autograd Function. It takes any attribute, and torch's own type lacks its members.
@@ -79,7 +79,8 @@ class ClosedForm(Planned[Arguments, tuple[Tensor, Tensor | None]]):
     def __call__(self, *tensors: Arguments.args, **options: Arguments.kwargs) -> Outputs:
         if modes.is_watched():
             return self.composed(*tensors, **options)
-        return Outputs._make(self.step_for(*tensors, **options).run(*tensors))  # type: ignore[arg-type]
+        given: Any = tensors
+        return Outputs._make(planned(self.step, *given, **options).run(*given))
 
     def first_call(
         self, *tensors: Any, **options: Any
@@ -137,7 +138,7 @@ class ClosedFormGradient(torch.autograd.Function):
         elif finish is None:  # after retain_graph=True; a hook may have changed the layouts
             gradients = _by_autograd(ctx.ways.either, tensors, ctx.needs_input_grad, upstream)
         else:
-            gradients = finish(modes.ordinary(upstream), *tensors)
+            gradients = finish(upstream, *tensors)
         return None, *gradients[: len(tensors)], *[None] * (len(tensors) - 2)
 
 

@@ -71,9 +71,10 @@ class Operation(Planned[Arguments, Answer]):
         if not modes.are_readable(tensors):
             tensors = _ordinary(tensors)
             if modes.are_readable(tensors):
-                run: Callable[..., Answer] = self.run
-                return run(*tensors, backend=backend, **options), None
-        eager: Callable[..., Answer] = partial(self.body, backend=backend, **options)
+                step = planned(self.step, *tensors, backend=backend, **options)
+                return step.run(*tensors), None
+        body: Callable[..., Answer] = self.body
+        eager = partial(body, backend=backend, **options)
         chosen = chosen_backend(backend, tensors[0])
         again: Callable[..., Answer] | None = eager
         try:

@@ -59,9 +59,9 @@ def forget() -> None:
 
 
 def _is_constant(value: object) -> bool:
-    if isinstance(value, tuple):
-        return all(map(_is_constant, value))
-    return isinstance(value, _CONSTANTS)
+    if isinstance(value, _CONSTANTS):
+        return True
+    return isinstance(value, tuple) and all(map(_is_constant, value))
 
 
 class Step(Generic[Answer]):

@@ -23,6 +23,8 @@ _Record = TypeVar("_Record")
 
 def replaced(record: Sequence[Any], names: Sequence[str], changes: dict[str, object]) -> list[Any]:
     """A named tuple's `_replace`, in a form that older releases of `torch.compile` can trace."""
+    if not torch.compiler.is_compiling():  # this is faster
+        return list(map(changes.get, names, record))
     return [changes.get(name, record[i]) for i, name in enumerate(names)]
 
 

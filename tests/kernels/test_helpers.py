@@ -107,15 +107,14 @@ def test_reduction_and_its_slopes(backend, how, product, rows):
     expected = {"mean": losses[counted].mean(), "sum": losses.sum(), "none": losses}[how]
     slopes = torch.stack(torch.autograd.grad(expected.sum(), sums))
 
-    got = reduction.reduce(
-        backend.put(*terms),
+    got = reduction.reducer(
         reduction=how,
         dtype=backend.dtype,
         backend=backend.name,
         weights=weights,
         product=product,
         want_slopes=True,
-    )
+    )(*backend.put(*terms))
     close = {"rtol": 1e-4, "atol": 1e-6, "check_dtype": False, "check_device": False}
     torch.testing.assert_close(got.loss, expected, **close)
     torch.testing.assert_close(got.slopes[:, counted], slopes[:, counted], **close)

@@ -15,7 +15,7 @@ from torch import Tensor
 from mssim_torch.kernels import fold
 from mssim_torch.kernels.ssim import operator
 from mssim_torch.kernels.ssim.formula import completed, one_pass, pass_and_fold, summed
-from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, sums_behind_map
+from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, behind_map
 from mssim_torch.kernels.ssim.terms import components, exponents_of, power
 from mssim_torch.runtime import modes, shards
 from mssim_torch.runtime.closed_form import Backward, Fused, Gradients, Outputs, closed_form
@@ -48,16 +48,17 @@ def _prepare(
 def _prepare_map(plan: Plan, want_x: bool, want_y: bool) -> Fused:
     """A map's gradient takes a second pass, weighted by the upstream one."""
     backend = plan.backend
+    sums = behind_map(plan).but(output="parts")  # nobody needs them added up
     score = one_pass.step(plan=plan, want_x=False, want_y=False, backend=backend)
 
     def finish(gradient: Tensor | None, image: Tensor) -> Tensor | None:
-        if gradient is None:
-            return None
         like = fold.like(image)
+        if gradient is None or fold.like(gradient) == like:
+            return gradient
         return fold.finished.run(gradient, None, image=like, window=plan.window, backend=backend)
 
     def through_map(upstream: Tensor, x: Tensor, y: Tensor, *others: Tensor | None) -> Gradients:
-        operands, sums = sums_behind_map(Operands(x, y, *others), plan, upstream)
+        operands = Operands(x, y, *others).but(weight=upstream)
         result = one_pass.run(*operands, plan=sums, want_x=want_x, want_y=want_y, backend=backend)
         return Gradients(finish(result.grad_x, x), finish(result.grad_y, y))
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch._functorch.autograd_function import VmapInfo
 
 from mssim_torch.kernels.ssim.formula import completed, pass_and_fold
-from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, sums_behind_map
+from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, behind_map
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.closed_form import Context, Gradients
 from mssim_torch.runtime.tensors import spread, working_dtype
@@ -195,7 +195,7 @@ def _through_map(
     # The older `vmap` of `is_grads_batched` has no way into the operator.
     is_batched = torch._C._functorch.is_legacy_batchedtensor(by_map)
     compute = partial(pass_and_fold, in_plain_torch=True) if is_batched else run
-    result = compute(*sums_behind_map(operands, plan, by_map), want_x, want_y)
+    result = compute(operands.but(weight=by_map), behind_map(plan), want_x, want_y)
     return _Inputs(result.grad_x, result.grad_y)
 
 

@@ -79,9 +79,9 @@ class Result(NamedTuple):
 Run: TypeAlias = Callable[..., Result]  # of the operands
 
 
-def sums_behind_map(operands: Operands, plan: Plan, upstream: Tensor) -> tuple[Operands, Plan]:
-    """The sums whose gradient is the map's vector-Jacobian product with `upstream`."""
-    return operands.but(weight=upstream), plan.but(output="planes", scale=-1.0)
+def behind_map(plan: Plan) -> Plan:
+    """Weighted by an upstream gradient, these sums have the gradient that the map must pass on."""
+    return plan.but(output="planes", scale=-1.0)
 
 
 def check_taps(plan: Plan, most: int) -> None:
