@@ -61,6 +61,15 @@ def test_volumes(backend, kind, padding):
     check(backend, kind, (1, 1, 4, 5, 9), window_size=3, padding=padding)
 
 
+@pytest.mark.parametrize("padding", PADDINGS)
+@pytest.mark.parametrize("lines", [(9,), (8, 1)], ids=["columns", "rows"])
+def test_a_mask_that_broadcasts_beside_a_weight_that_does_not(backend, padding, lines):
+    mask = torch.ones(lines, dtype=torch.bool)
+    mask[0] = False
+    options = {"mask": mask, "weight": torch.rand(8, 9), "padding": padding}
+    check(backend, "plain", (1, 1, 8, 9), window_size=3, **options)
+
+
 @pytest.mark.parametrize("shape", [(1, 2, 21, 70), (1, 1, 6, 7, 10)])
 def test_scales(backend, shape):
     options = {"window_size": 3, "padding": ("zeros", *GLOBE)[5 - len(shape) :]}

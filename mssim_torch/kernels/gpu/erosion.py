@@ -41,6 +41,15 @@ _CHUNK_ROWS = 16  # fewer would mostly read the rows below, and more would leave
 
 
 @triton.jit
+def _nearest(position: tl.tensor, length: tl.tensor, BORDER: tl.constexpr) -> tl.tensor:
+    """The pixel that a position shows. For a zero it is the nearest, which its window holds too.
+
+    An axis of length 1 broadcasts, so there every position shows pixel 0.
+    """
+    return tl.minimum(tl.maximum(source(position, length, BORDER).pixel, 0), length - 1)
+
+
+@triton.jit
 def _is_whole_row(
     mask: Plane,
     extent: Extent,
@@ -51,16 +60,14 @@ def _is_whole_row(
     SIZES: tl.constexpr,
     BORDERS: tl.constexpr,
 ) -> tl.tensor:
-    """Whether the part of a window in one row is all True. Zeros of the padding are."""
+    """Whether the part of a window in one row is all True."""
     whole = inside
-    down = source(row, extent.height, BORDERS.down)
+    down = _nearest(row, extent.height, BORDERS.down)
     for i in range(SIZES.deep):
-        deep = source(z + i, extent.depth, BORDERS.deep)
+        deep = _nearest(z + i, extent.depth, BORDERS.deep)
         for k in tl.static_range(SIZES.across):
-            across = source(column + k, extent.width, BORDERS.across)
-            exists = inside & deep.exists & down.exists & across.exists
-            at = pointer_to(mask, deep.pixel, down.pixel, across.pixel)
-            whole &= tl.load(at, mask=exists, other=1) != 0
+            across = _nearest(column + k, extent.width, BORDERS.across)
+            whole &= tl.load(pointer_to(mask, deep, down, across), mask=inside, other=0) != 0
     return whole
 
 
