@@ -123,6 +123,21 @@ def ssim(x, y, **options):
     return torch.where(mass > 0, (luminance * cs * weight).sum(1) / mass.clamp_min(1e-30), 1)
 
 
+def ssim_in_two_passes(x, y, data_range, padding):
+    """Of each image, with 11 taps. Each window loses its own mean before anything is squared."""
+    kernel = _kernel(2, 11, 1.5)
+
+    def mean(windows):
+        return (windows * kernel).sum((-2, -1), keepdim=True)
+
+    x, y = (padded(t, [(5, 5)] * 2, padding).unfold(2, 11, 1).unfold(3, 11, 1) for t in (x, y))
+    mx, my = mean(x), mean(y)
+    x, y = x - mx, y - my
+    luminance = 1 - (mx - my) ** 2 / (mx**2 + my**2 + (0.01 * data_range) ** 2)
+    cs = 1 - mean((x - y) ** 2) / (mean(x**2 + y**2) + (0.03 * data_range) ** 2)
+    return (luminance * cs).flatten(1).mean(1)
+
+
 def ms_ssim(x, y, weights=WANG_WEIGHTS, dtype=torch.float64, **options):
     x, y, product = x.to(dtype), y.to(dtype), 1
     pool = {2: F.avg_pool2d, 3: F.avg_pool3d}[x.dim() - 2]

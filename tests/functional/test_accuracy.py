@@ -40,9 +40,9 @@ def errors(results, exact):
     return [float(error.nan_to_num(math.inf)) for error in found]
 
 
-def assert_accurate(ours, formula, x, y):
-    """`formula` is one of `tests.reference`, which take a dtype."""
-    exact = value_and_grads(formula, x.cpu().double(), y.cpu().double())
+def assert_accurate(ours, formula, x, y, oracle=None):
+    """`formula` is one of `tests.reference`, which take a dtype. In float64 it is the oracle."""
+    exact = value_and_grads(oracle or formula, x.cpu().double(), y.cpu().double())
     plain = value_and_grads(partial(formula, dtype=torch.float32), x.cpu(), y.cpu())
     own_errors = errors(value_and_grads(ours, x, y), exact)
     limits = [VALUE, GRADIENT, GRADIENT]
@@ -221,7 +221,10 @@ def test_features_anywhere(backend):
         x, y, data_range = scene
         options = {"data_range": data_range, "padding": padding}
         ours = backend.bind(m.ssim, reduction="none", **options)
-        assert_accurate(ours, partial(reference.ssim, **options), *backend.put(x, y))
+        # At 1e8 ranges, squares leave the plain formula no digit of a variance even in float64.
+        is_beyond_float64 = y.abs().max() > 1e7 * data_range
+        oracle = partial(reference.ssim_in_two_passes, **options) if is_beyond_float64 else None
+        assert_accurate(ours, partial(reference.ssim, **options), *backend.put(x, y), oracle)
 
     check()
 
