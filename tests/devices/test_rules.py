@@ -99,32 +99,30 @@ def test_every_public_name_is_called():
 # Functions with statements that the calls do not reach, by the reason why no device meets those.
 OFF_THE_DEVICE = {
     "they are for tensors on the CPU": (
+        "ksvd.learn_online",
         "omp._zeros",
-        "online.learn_online",
-        "precision.means_need_float64",
-        "precision.sample",
         "problem._warn_if_one_per_image",
         "problem.for_pyramid",
     ),
-    "they run at import": ("images.full_precision", "shortcuts.with_shortcuts"),
+    "they run at import": ("calls.__init__", "images.full_precision"),
     "they only word an error or a warning": (
+        "looks.at_units",
         "memory._own_unless_given",
-        "multiscale._check_depth",
         "problem._check_size",
+        "problem.check_depth",
         "units._check_not_bounds",
-        "units.look_at",
     ),
     "they handle numbers, or NumPy's arrays": (
         "checks.is_sequence",
         "colour.luma",
         "convolution._as_tensor",
         "options._make_plan",
-        "options.plan_for",
         "whitening._stabilisers",
     ),
+    "they only repeat what a first call does": ("calls.again",),
     "only torch.compile takes them": ("units.given_range",),
     "the stand-in's tensors cannot be of a user's subclass": ("images.like_original",),
-    "they need a kernel, or CUDA's own autocast": ("images.run", "shortcuts.call"),
+    "they need a kernel, or CUDA's own autocast": ("images.run",),
 }
 EXCUSED = {name for names in OFF_THE_DEVICE.values() for name in names}
 

@@ -102,7 +102,7 @@ def main():
     blurs = {
         name: code
         for (module, name), code in compiler._compiled.items()
-        if module.endswith((".blur_slices", ".blur_down", ".blur_across"))
+        if module.endswith(".ssim.blur")
     }
     spills = {name: len(SPILL.findall(code._library.get_asm_str())) for name, code in blurs.items()}
     print("spills in the blurs:", spills)
