@@ -54,7 +54,7 @@ class _Windows(NamedTuple):
     inverse: Tensor | None  # when renormalising: 1 over the share of the window that is present
 
 
-@operation(numba="cpu.ssim", triton="gpu.ssim")
+@operation(numba="cpu.ssim", triton="gpu.ssim", metal="metal.ssim")
 def one_pass(
     x: Tensor,
     y: Tensor,

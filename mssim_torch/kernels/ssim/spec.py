@@ -1,11 +1,13 @@
 """What every form of the SSIM pass is asked, and what it answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
 from mssim_torch.runtime.errors import NotCoveredError
+from mssim_torch.runtime.gpu.verify import Sample, random_like
 from mssim_torch.runtime.tensors import replaced
 from mssim_torch.window import Window
 
@@ -107,3 +109,27 @@ def by_symmetry(prepare: Callable[..., Run]) -> Callable[..., Run]:
         return run
 
     return prepare_any
+
+
+def variant(*_: Tensor | None, plan: Plan, want_x: bool, want_y: bool) -> Hashable:
+    """For the check of a GPU form on first use, as is the next."""
+    return plan.window, plan.output, bool(plan.l1_scale), plan.renormalize, want_x, want_y
+
+
+def sample_pass(*tensors: Tensor, plan: Plan, strip: int, **_: bool) -> Sample:
+    """A little wider than the form's `strip` of columns."""
+    like = Operands(*tensors)
+    shape = [1, 2, *[size + 1 for size in plan.window.sizes()]]
+    shape[-1] += strip
+    mask = torch.ones(shape, dtype=torch.bool, device="cpu")
+    if plan.renormalize:
+        mask[..., ::7] = False
+    operands = Operands(
+        x=random_like(like.x, shape, seed=0),
+        y=random_like(like.y, shape, seed=1),
+        weight=random_like(like.weight, plan.window.map_shape(shape), seed=2),
+        mask=None if like.mask is None else mask,
+        ranges=random_like(like.ranges, [1]),
+    )
+    plan = plan.but(c1=1e-4, c2=9e-4, data_range=100.0, luminance=True, scale=1.0, bias=0.0)
+    return operands, {"plan": plan.but(l1_scale=0.01 if plan.l1_scale else 0.0)}

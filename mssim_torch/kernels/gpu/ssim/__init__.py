@@ -4,7 +4,7 @@ host     this file launches the sweep and adds up its tasks' sums; `strips` cuts
 device   `sweep` leads a warp down its strip, with `centring`, `reading`, `warps` and `writing`
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -15,12 +15,22 @@ from mssim_torch.kernels.gpu.ssim.strips import Numbers, layout_of
 from mssim_torch.kernels.gpu.ssim.sweep import spread_slices, sweep
 from mssim_torch.kernels.ssim.centring import harmless_span
 from mssim_torch.kernels.ssim.formula import completed
-from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, Run, by_symmetry, check_taps
+from mssim_torch.kernels.ssim.spec import (
+    Operands,
+    Plan,
+    Result,
+    Run,
+    by_symmetry,
+    check_taps,
+    sample_pass,
+    variant,
+)
 from mssim_torch.runtime.gpu import launch, sums
 from mssim_torch.runtime.gpu.pixels import programs_for
-from mssim_torch.runtime.gpu.verify import Sample, random_like
 from mssim_torch.runtime.steps import planned
 from mssim_torch.runtime.tensors import ceil_div
+
+__all__ = ["prepare", "prepare_for_capture", "sample", "variant"]
 
 _SLICE_BLOCK = 256  # pixels of a program: two for each thread, since four spill on gfx1100
 _MOST_TAPS = 15  # a strip would be mostly halo
@@ -72,6 +82,7 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool, may_tally: bo
 
 
 prepare_for_capture = partial(prepare, may_tally=False)
+sample = partial(sample_pass, strip=64)
 
 
 def _numbers(plan: Plan) -> Numbers:
@@ -183,26 +194,3 @@ def _in_slabs(like: Operands, plan: Plan) -> Callable[..., _Swept]:
         return _Swept(torch.cat(parts, 3), gradient)
 
     return run
-
-
-def variant(*_: Tensor | None, plan: Plan, want_x: bool, want_y: bool) -> Hashable:
-    return plan.window, plan.output, bool(plan.l1_scale), plan.renormalize, want_x, want_y
-
-
-def sample(*tensors: Tensor, plan: Plan, **_: bool) -> Sample:
-    """A little wider than one strip."""
-    like = Operands(*tensors)
-    shape = [1, 2, *[size + 1 for size in plan.window.sizes()]]
-    shape[-1] += 64
-    mask = torch.ones(shape, dtype=torch.bool, device="cpu")
-    if plan.renormalize:
-        mask[..., ::7] = False
-    operands = Operands(
-        x=random_like(like.x, shape, seed=0),
-        y=random_like(like.y, shape, seed=1),
-        weight=random_like(like.weight, plan.window.map_shape(shape), seed=2),
-        mask=None if like.mask is None else mask,
-        ranges=random_like(like.ranges, [1]),
-    )
-    plan = plan.but(c1=1e-4, c2=9e-4, data_range=100.0, luminance=True, scale=1.0, bias=0.0)
-    return operands, {"plan": plan.but(l1_scale=0.01 if plan.l1_scale else 0.0)}
