@@ -17,8 +17,8 @@ def _module_name(path: Path) -> str:
 # Kernels are imported by name. They are listed from their files, since Triton may be missing.
 hiddenimports = [_module_name(path) for path in (_PACKAGE / "kernels").rglob("*.py")]
 hiddenimports.append("mssim_torch.compat._torchmetrics_classes")
-# The upscaler's dictionaries, and the weights of the denoisers' networks.
-datas = collect_data_files("mssim_torch", includes=["**/*.npz"])
+# The upscaler's dictionaries, the weights of the denoisers' networks, and the Metal source.
+datas = collect_data_files("mssim_torch", includes=["**/*.npz", "**/*.metal"])
 # Triton finds its backends by the entry points in its own metadata, under any of its names.
 for _name in ("triton", "triton-windows", "triton-rocm", "pytorch-triton-rocm"):
     with contextlib.suppress(PackageNotFoundError):

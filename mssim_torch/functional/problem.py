@@ -26,7 +26,7 @@ from mssim_torch.kernels.ssim.gradient import differentiable_pass
 from mssim_torch.kernels.ssim.spec import Operands, Plan
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import is_cheap_to_read
-from mssim_torch.runtime.operations import chosen_backend
+from mssim_torch.runtime.operations import IN_FLOAT32, chosen_backend
 from mssim_torch.runtime.tensors import replaced, working_dtype
 from mssim_torch.window import Window, centres, gaussian_taps, pad
 
@@ -58,9 +58,8 @@ class Problem(NamedTuple):
     def for_pyramid(self) -> "Problem":
         """This problem in float64, if float32 cannot hold the means of its blocks."""
         unit = self.plan.data_range if self.ranges is None else self.ranges
-        has_float64 = (
-            chosen_backend(self.plan.backend, self.x) != "triton"
-        )  # which its interpreter runs on a CPU
+        # Stand-ins run those backends on CPU tensors.
+        has_float64 = chosen_backend(self.plan.backend, self.x) not in IN_FLOAT32
         if not (has_float64 and means_need_float64(self.x, self.y, self.mask, unit)):
             return self
         return self.but(x=self.x.double(), y=self.y.double(), plan=self.plan.but(is_widened=True))

@@ -68,7 +68,7 @@ def ssim(
         reduction: "mean" or "sum" over images, or "none" for shape `(N,)`. Each image's weights
             are normalised by themselves. "weighted_mean" normalises them over the whole batch.
         per_channel: keep the channel axis, for shape `(C,)`, or `(N, C)` with "none".
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> x = torch.rand(2, 3, 32, 32)

@@ -176,7 +176,7 @@ def weber_distance(
         normalize: divide T by |1 - a|, which makes the distance continuous in a.
         measure: T itself, the antiderivative of an intensity density, in place of `a` and `floor`.
         mask: boolean, broadcast to the input. Other pixels may hold NaN.
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> weber_distance(torch.full((4, 4), 0.2), torch.full((4, 4), 0.1))

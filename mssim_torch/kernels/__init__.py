@@ -1,1 +1,1 @@
-"""The operations, one module for each. Their forms are in `cpu` and `gpu`, under the same name."""
+"""The operations, one module for each. Their forms have its name, in `cpu`, `gpu` and `metal`."""

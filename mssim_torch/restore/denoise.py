@@ -78,7 +78,7 @@ def denoise_tv(
         strength: multiplies the total variation; a number or one per image. 0 returns the image.
         iterations: each is three primal-dual steps. SSIM's gradient is renewed every third.
         progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)

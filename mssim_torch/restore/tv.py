@@ -77,7 +77,7 @@ def restore_tv(
         method: "proximal", or "flow" for the paper's explicit steps of `time_step`.
         tolerance: an image stops after five iterations that move its energy by a smaller share.
         progress: called with the iterations done and `max_iterations`.
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> result = restore_tv(torch.rand(32, 32), alpha=0.1, fidelity="l2")

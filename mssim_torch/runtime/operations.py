@@ -1,7 +1,7 @@
 """Operations: which form serves a call, and the fallback with its one warning.
 
 An *operation* is a function under `@operation`. Its body is the specification, in plain torch. A
-*form* is another implementation of it, on Numba or on Triton: a module of `kernels` with
+*form* is another implementation of it, on Numba, Triton or Metal: a module of `kernels` with
 
     prepare(*like, **options)    which returns a function of tensors with the layouts of `like`
 
@@ -26,7 +26,8 @@ from mssim_torch.runtime.gpu import verify
 from mssim_torch.runtime.steps import Answer, Arguments, Planned, planned
 from mssim_torch.runtime.tensors import Tensors
 
-BACKENDS = ("auto", "eager", "numba", "triton")
+BACKENDS = ("auto", "eager", "numba", "triton", "metal")
+IN_FLOAT32 = ("triton", "metal")
 
 
 def operation(
@@ -78,7 +79,8 @@ class Operation(Planned[Arguments, Answer]):
         chosen = chosen_backend(backend, tensors[0])
         again: Callable[..., Answer] | None = eager
         try:
-            if chosen != "eager":
+            # Metal has only the pass, so asking for it means plain torch for the rest.
+            if chosen != "eager" and (chosen != "metal" or chosen in self.forms):
                 self._check_reach(chosen, tensors)
                 if modes.are_readable(tensors) and tensors[0].numel() > 0:
                     return self._on_kernel(chosen, tensors, options)
@@ -105,8 +107,10 @@ class Operation(Planned[Arguments, Answer]):
         if backend == "triton" and not verify.can_run_on(tensors[0]):
             needed = "CUDA or ROCm tensors, or TRITON_INTERPRET=1"
             raise NotCoveredError(f"needs {needed}, got {device}")
+        if backend == "metal" and not verify.is_on_metal(tensors[0]):
+            raise NotCoveredError(f"needs MPS tensors, got {device}")
         dtypes = [image.dtype for image in tensors[:2] if image is not None]
-        if backend == "triton" and not self.auxiliary and torch.float64 in dtypes:
+        if backend in IN_FLOAT32 and not self.auxiliary and torch.float64 in dtypes:
             raise NotCoveredError("computes in float32, got float64 images")
 
     def _on_kernel(
@@ -123,6 +127,8 @@ def chosen_backend(backend: str, images: Tensor) -> str:
 
 
 def usual_backend(images: Tensor) -> str:
+    if verify.is_on_metal(images) and hasattr(torch.mps, "compile_shader"):  # from torch 2.7
+        return "metal"
     return "numba" if images.is_cpu else "triton" if images.is_cuda else "eager"
 
 

@@ -63,7 +63,7 @@ def deblur_sparse(
         remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
         seed: draws the patches that the dictionary is learned from.
         progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> from mssim_torch.restore import Blur

@@ -75,7 +75,7 @@ def denoise_sparse(
         refine: with "ssim", add the passes over similar patches. False is the paper's.
         iterations: rounds of dictionary learning, on patches drawn by `seed`.
         progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(48, 48)

@@ -48,7 +48,7 @@ def inpaint_sparse(
             come back unchanged. A number in the image's units, or one per image or channel.
         seed: draws the patches that the dictionary is learned from.
         progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> ramp = torch.linspace(0, 1, 32).expand(32, 32)

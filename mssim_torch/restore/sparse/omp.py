@@ -40,7 +40,7 @@ def omp(
             of signals and atoms that have mean 0, and tests the scaled error.
         noise_std: also keeps the SSIM rule from restoring the noise's share of the contrast.
         data_range: sets SSIM's constant.
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> omp(torch.tensor([3.0, 0.1, -2.0]), torch.eye(3), max_atoms=2)

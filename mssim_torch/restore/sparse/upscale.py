@@ -125,7 +125,7 @@ def upscale_sparse(
         noise_std: of white noise to remove first, in the image's units: a number, or one per image
             or channel. None takes the image to be clean.
         progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba" or "triton".
+        backend: "auto", "eager", "numba", "triton" or "metal".
 
     Example:
         >>> upscale_sparse(torch.rand(3, 16, 20), 2).shape

@@ -38,6 +38,10 @@ def can_run_on(tensor: Tensor) -> bool:
     return tensor.is_cuda or (tensor.is_cpu and os.environ.get("TRITON_INTERPRET") == "1")
 
 
+def is_on_metal(tensor: Tensor) -> bool:
+    return tensor.is_mps
+
+
 def on_first_use(
     form: ModuleType, body: Callable[..., object], like: Tensors, options: dict[str, object]
 ) -> bool:
@@ -136,7 +140,7 @@ def missing() -> str | None:
         import triton
     except Exception:
         if sys.platform == "darwin":
-            return "There is no Triton for macOS: MPS tensors run on the eager backend"
+            return "There is no Triton for macOS: MPS tensors run on the metal backend"
         package = "triton-windows" if sys.platform == "win32" else "triton"
         return f"Triton is not installed: pip install {package}, in the version for your torch"
     if tuple(map(int, re.findall(r"\d+", triton.__version__)[:2])) < OLDEST_TRITON:
