@@ -10,6 +10,7 @@ from torch import Tensor
 from mssim_torch.check.cases import Case, all_cases
 from mssim_torch.check.report import Findings, Table, quoted, with_progress
 from mssim_torch.functional.looks import without_a_look
+from mssim_torch.runtime.operations import IN_FLOAT32
 from mssim_torch.runtime.tensors import has_float64
 
 _METHOD = (
@@ -81,7 +82,9 @@ def outcome(case: Case, backend: str, device: torch.device, exact: list[Tensor])
 
 def is_covered(case: Case, backend: str, device: torch.device) -> bool:
     """Whether the backend takes the case, and the device its dtype."""
-    if backend == "triton" and not case.is_for_triton:
+    if backend in IN_FLOAT32 and not case.is_for_gpu_kernels:
+        return False
+    if backend == "metal" and case.images[0].dim() == 5:  # it takes no volumes
         return False
     dtype = case.images[0].dtype
     if dtype == torch.float64:

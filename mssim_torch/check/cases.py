@@ -29,7 +29,7 @@ class Case(NamedTuple):
     images: tuple[Tensor, Tensor]
     options: dict[str, object]
     tolerance: float = 1e-4  # of the value and each gradient, relative to its norm
-    is_for_triton: bool = True
+    is_for_gpu_kernels: bool = True
 
 
 def all_cases() -> dict[str, Case]:
@@ -191,8 +191,8 @@ def _further_losses() -> dict[str, Case]:
         "five scales": _loss(m.MSSSIMLoss, _pair(2, 3, 181, 203)),
         "one target": _loss(m.SSIMLoss, (every_other[0], every_other[1][:1])),
         "exponents": _loss(m.SSIMLoss, _pair(1, 2, 37, 51), exponents=(2, 0.5, 0.5)),
-        "17 taps": long_window._replace(is_for_triton=False),
-        "float64": in_float64._replace(is_for_triton=False, tolerance=1e-9),
+        "17 taps": long_window._replace(is_for_gpu_kernels=False),
+        "float64": in_float64._replace(is_for_gpu_kernels=False, tolerance=1e-9),
     }
 
 

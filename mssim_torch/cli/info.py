@@ -21,6 +21,7 @@ def show() -> None:
         "backend eager": _trial("eager", "cpu"),
         "backend numba": _trial("numba", "cpu"),
         "backend triton": _trial("triton", gpus[0]) if gpus else "no GPU" + verify.advice(),
+        "backend metal": _trial("metal", "mps") if "mps" in devices else "no Apple GPU",
     }
     for name, value in facts.items():
         print(f"{name:16}{value}")
