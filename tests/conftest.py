@@ -10,7 +10,9 @@ from typing import NamedTuple
 import pytest
 import torch
 
+from mssim_torch.kernels.ssim.formula import one_pass
 from mssim_torch.runtime import steps
+from tests.stand_in.metal import Metal
 from tests.triton_version import HAS_TRITON
 
 ROOT = Path(__file__).parent.parent
@@ -65,6 +67,13 @@ TRITON = [
     ),
     pytest.param(Backend("triton", torch.float32, "cuda"), id="triton-cuda", marks=ON_GPU),
 ]
+needs_gpp = pytest.mark.skipif(
+    (platform.system(), platform.machine()) != ("Linux", "x86_64") or not shutil.which("g++"),
+    reason="the stand-in for Metal needs g++ on Linux",
+)
+METAL = pytest.param(
+    Backend("metal", torch.float32), id="metal", marks=[pytest.mark.slow, needs_gpp]
+)
 TRITON_DEVICE = "cuda" if HAS_GPU else "cpu"
 EAGER_ON_GPU = pytest.param(Backend("eager", torch.float32, "cuda"), id="eager-cuda", marks=ON_GPU)
 
@@ -92,14 +101,21 @@ def hurry_the_interpreter(monkeypatch):
     )
 
 
-@pytest.fixture(params=[*BACKENDS, *TRITON, EAGER_ON_GPU])
+@pytest.fixture(params=[*BACKENDS, *TRITON, METAL, EAGER_ON_GPU])
 def backend(request, monkeypatch):
     if request.param == ("triton", torch.float32, "cpu"):
         # The first-use check would double the interpreter's time. It has tests of its own.
         monkeypatch.setattr("mssim_torch.runtime.gpu.verify._fault", lambda *_: None)
         monkeypatch.setattr("mssim_torch.runtime.gpu.verify.verdicts", {})
         hurry_the_interpreter(monkeypatch)
-    return request.param
+    if request.param.name != "metal":
+        yield request.param
+        return
+    # Volumes go to plain torch, as under "auto".
+    monkeypatch.setattr(one_pass, "auxiliary", True)
+    monkeypatch.setattr("mssim_torch.runtime.gpu.verify._fault", lambda *_: None)
+    with Metal().in_place_of_mps():
+        yield request.param
 
 
 @pytest.fixture(params=["eager", "numba"], scope="session")

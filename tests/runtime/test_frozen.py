@@ -22,5 +22,6 @@ def test_the_hook_names_every_kernel_and_the_dictionaries():
     for operation in (one_pass, error_sums, pursue, match):
         assert set(operation.forms.values()) <= set(hook["hiddenimports"])
     assert {Path(source).name for source, _ in hook["datas"]} >= {"x2.npz", "x3.npz", "x4.npz"}
+    assert any(source.endswith("ssim.metal") for source, _ in hook["datas"])
     if HAS_TRITON:
         assert any(re.match(r"triton.*dist-info", target) for _, target in hook["datas"])

@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from mssim_torch.kernels.metal import ssim as form
 from mssim_torch.runtime import modes, operations, steps, tensors
 from mssim_torch.runtime.gpu import verify
 from tests.stand_in.rules import Cuda, Mps
@@ -98,11 +99,12 @@ class _Device(TorchDispatchMode):
 
 
 @contextlib.contextmanager
-def stand_in(triton, zeroed=False, rules=None):
+def stand_in(triton, zeroed=False, rules=None, metal=False):
     """A device like CUDA's, on which Triton's launches are counted and not run; or like MPS.
 
     It yields a function that gives the `Counts` of a call. With `zeroed`, the kernels' outputs
-    hold zeros, so that torch can use them as indices. `rules` are another device's.
+    hold zeros, so that torch can use them as indices. `rules` are another device's. With `metal`,
+    Metal's launches are counted.
     """
     rules = rules or (Cuda() if triton else Mps())
     device = _Device(rules, zeroed)
@@ -115,6 +117,10 @@ def stand_in(triton, zeroed=False, rules=None):
     def count_launch(kernel, programs, _, arguments, constants, warps=4):
         touched = [leaf.held for leaf in tree_leaves(arguments) if torch.is_tensor(leaf)]
         device.counts.launch(kernel.fn.__name__, touched)
+
+    def count_metal_launch(kernel, groups, *arguments):
+        touched = {id(each): each.held for each in arguments if torch.is_tensor(each)}
+        device.counts.launch(kernel.function, touched.values())
 
     with contextlib.ExitStack() as stack:
         # The package must take the stand-in for a real device, and not for a tracer.
@@ -135,6 +141,15 @@ def stand_in(triton, zeroed=False, rules=None):
                 (launch, "start", count_launch),
                 (launch, "stream_of", lambda _: 0),
                 (launch, "hardware_of", lambda _: launch.Hardware(lanes=32, multiprocessors=84)),
+            ]
+        if metal:
+            kernels = form._Kernels(form._Kernel("sweep", 128), form._Kernel("add_up", 128))
+            changes += [
+                (operations, "usual_backend", lambda _: "metal"),
+                (verify, "is_on_metal", lambda _: True),
+                (verify, "on_first_use", lambda *_: None),
+                (form, "_compiled", lambda _: kernels),
+                (form._Kernel, "launch", count_metal_launch),
             ]
         for change in changes:
             stack.enter_context(mock.patch.object(*change))

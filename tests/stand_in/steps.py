@@ -17,8 +17,10 @@ class Step(NamedTuple):
     shape: tuple[int, ...] = (2, 3, 256, 256)
     dtype: torch.dtype = torch.float32
     triton: bool = True
+    metal: bool = False
 
 
+_on_metal = partial(Step, triton=False, metal=True)
 _MASK = torch.arange(256) > 20
 STEPS = {
     "SSIMLoss": Step(m.SSIMLoss, 4),
@@ -40,13 +42,18 @@ STEPS = {
     "WeberLoss, by channel": Step(partial(m.WeberLoss, (1, 0.5, 0), channel_weights=(1, 2, 1)), 4),
     "WeberRatioLoss": Step(m.WeberRatioLoss, 4),
     "SSIMLoss, eager": Step(partial(m.SSIMLoss, backend="eager"), 70, triton=False),
+    "SSIMLoss, metal": _on_metal(m.SSIMLoss, 4),
+    "L1SSIMLoss, zeros, metal": _on_metal(partial(m.L1SSIMLoss, padding="zeros"), 4),
+    "SSIMLoss, reflect, metal": _on_metal(partial(m.SSIMLoss, padding="reflect"), 13),
+    "SSIMLoss, mask, metal": _on_metal(partial(m.SSIMLoss, mask=_MASK), 21),
+    "MSSSIMLoss, metal": _on_metal(m.MSSSIMLoss, 85),
 }
 
 
 def counted_step(step):
     """The counts of a module's second forward and backward."""
     loss = step.make()
-    with stand_in(step.triton) as count:
+    with stand_in(step.triton, metal=step.metal) as count:
         x, y = (torch.rand(step.shape).to(DEVICE, step.dtype) for _ in range(2))
 
         def run():
