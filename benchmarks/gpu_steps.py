@@ -4,6 +4,7 @@ Launches, waits and copies are **counted** in a module's second step on a stand-
 and torch's together. Traffic is the bytes of each launch's tensors, each touched once. Host time is
 **measured** through Triton's real launcher over a libcuda that does nothing, on 1×1×32×32 CPU
 tensors, as medians of interleaved turns; a real driver adds its own time to every launch.
+Metal's operations are counted by running its source as C++, with a multiply-add as two.
 """
 
 import json
@@ -20,6 +21,7 @@ from mssim_torch.check.report import Table, label
 from mssim_torch.check.timing import interleaved, step
 from mssim_torch.compat import fused_ssim, kornia, monai, pytorch_msssim, pytorch_ssim, torchmetrics
 from tests.stand_in.driver import Driver
+from tests.stand_in.metal import Metal
 from tests.stand_in.steps import RESTORERS, STEPS, counted_restoration, counted_step
 
 
@@ -47,6 +49,20 @@ def host_times() -> dict[str, float]:
         "MSSSIMLoss": m.MSSSIMLoss(window_size=1),
     }
     return interleaved({name: step(loss, x, y) for name, loss in losses.items()}, rounds=41)
+
+
+def metal_operations() -> list[dict[str, object]]:
+    """Additions, products and quotients of a step's kernels, halos included."""
+    rows = []
+    for shape in ((1, 3, 800, 800), (1, 3, 1080, 1920)):
+        x, y = torch.rand(2, *shape)
+        with Metal(flags=("-O2", "-DCOUNTING")).in_place_of_mps() as metal:
+            loss = m.SSIMLoss(padding="zeros")
+            step(loss, *torch.rand(2, 1, 3, 16, 16))()
+            metal.operations = 0  # those of the check on first use
+            step(loss, x, y)()
+        rows.append({"shape": label(shape), "operations a pixel": metal.operations // x.numel()})
+    return rows
 
 
 def run() -> Report:
@@ -85,6 +101,7 @@ def run() -> Report:
         [
             Table("Counted", counted),
             Table("Host time", host),
+            Table("Metal, counted", metal_operations()),
             Table("Restorers, σ given", restoring),
         ]
     )
