@@ -39,8 +39,10 @@ def test_the_score_of_upscaling_papers():
 def test_volumes_videos_and_grey():
     volume = torch.rand(2, 3, 4, 5, 6)
     by_slice = torch.stack([luma(each) for each in volume.unbind(2)], 2)
-    assert torch.equal(luma(volume), by_slice)
-    assert torch.equal(luma(volume.transpose(1, 2), spatial_dims=2), by_slice.transpose(1, 2))
+    # On Windows the last bit depends on the shape.
+    torch.testing.assert_close(luma(volume), by_slice, rtol=0, atol=2e-7)
+    video = luma(volume.transpose(1, 2), spatial_dims=2)
+    torch.testing.assert_close(video, by_slice.transpose(1, 2), rtol=0, atol=2e-7)
     for grey in (torch.rand(5, 6), torch.rand(2, 1, 5, 6)):
         assert torch.equal(luma(grey, studio_range=True), grey)
 

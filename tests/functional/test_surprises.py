@@ -234,10 +234,12 @@ def test_a_changing_range_compiles_twice(score, kind):
 def test_restorers_take_signed_integers_with_a_range(restorer, dtype):
     picture = reference.photograph("camera")[0, 0, 100:132, 200:232]
     scan = (2000 * picture - 1000 + 30 * torch.randn(32, 32)).to(dtype)
-    result, expected = (restorer(each, data_range=2000) for each in (scan, scan.double()))
+    # In the dtype that the restorer works in, since other rounding can tip its choices.
+    as_floats = scan.float() if dtype == torch.int16 else scan.double()
+    result, expected = (restorer(each, data_range=2000) for each in (scan, as_floats))
     result, expected = (getattr(each, "image", each) for each in (result, expected))
     assert result.dtype == dtype
-    torch.testing.assert_close(result.double(), expected, rtol=0, atol=1.5)
+    torch.testing.assert_close(result.to(expected.dtype), expected, rtol=0, atol=0.501)
 
 
 @pytest.mark.parametrize("shape", [(9, 12), (3, 9, 12), (2, 3, 4, 9, 12)])
