@@ -24,7 +24,7 @@ class Border(NamedTuple):
     margin: int  # positions on each side
     copies: bool = False  # whether they show pixels, and not zeros
     before: int = 0  # the source of the margin's first position; below 0 it counts from the end
-    after: int = 0
+    after: int = 0  # the same for the margin after the pixels
     step: int = 0  # from one position's source to the next: 1, 0 or -1
 
     def starts(self, length: int) -> list[int]:
@@ -89,10 +89,10 @@ def folded(gradient: Tensor, axis: int, border: Border) -> Tensor:
     length = gradient.shape[axis] - 2 * margin
     pixels = gradient.narrow(axis, margin, length)
     if border.copies:
-        for side, first in enumerate((0, margin + length)):
+        for first, run in zip((0, margin + length), _runs(pixels, axis, border), strict=True):
             copies = gradient.narrow(axis, first, margin)
             copies = copies.sum(axis, keepdim=True) if border.step == 0 else copies
-            _runs(pixels, axis, border)[side].add_(copies.flip(axis) if border.step < 0 else copies)
+            run.add_(copies.flip(axis) if border.step < 0 else copies)
     return pixels
 
 

@@ -12,7 +12,7 @@ from mssim_torch.kernels.pooling import Pooling
 from mssim_torch.kernels.ssim.spec import Plan
 from mssim_torch.padding import PADDINGS
 from mssim_torch.runtime.steps import planned
-from mssim_torch.runtime.tensors import replaced
+from mssim_torch.runtime.tensors import ceil_div, replaced
 from mssim_torch.window import Window, gaussian_taps
 
 WindowSize = int | Sequence[int]
@@ -77,7 +77,7 @@ class PoolingOptions(NamedTuple):
         block = checks.integer("block_size", self.block_size, 2)
         step = checks.integer("sample_step", self.sample_step)
         patch = checks.integer("patch_size", self.patch_size, step + 1)
-        return Pooling(kind == "rho", block, -(-patch // step), step)
+        return Pooling(kind == "rho", block, ceil_div(patch, step), step)
 
 
 class PooledKeywords(Keywords, total=False):

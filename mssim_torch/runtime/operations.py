@@ -27,7 +27,7 @@ from mssim_torch.runtime.steps import Answer, Arguments, Planned, planned
 from mssim_torch.runtime.tensors import Tensors
 
 BACKENDS = ("auto", "eager", "numba", "triton", "metal")
-IN_FLOAT32 = ("triton", "metal")
+IN_FLOAT32 = ("triton", "metal")  # the backends whose kernels have no float64 arithmetic
 
 
 def operation(
