@@ -43,9 +43,10 @@ class PlannedCall(Planned[Arguments, Tensor]):
             return finish(problem), None
         plan = problem.plan
         dims = problem.x.dim() - 2
+        has_all_axes = all(each.dim() == dims + 2 for each in images)
 
         def again(input: Tensor, target: Tensor) -> Tensor:
-            if input.dim() != dims + 2:
+            if not has_all_axes:
                 input = checks.batched(input, dims)
                 target = checks.batched(target, dims)
             return finish(Problem(input, target, None, None, None, plan))

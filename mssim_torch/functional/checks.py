@@ -118,37 +118,51 @@ def pair(input: Tensor, target: Tensor) -> None:
 
 
 def broadcast_pair(input: Tensor, target: Tensor, dims: int | None) -> tuple[Tensor, Tensor]:
-    """`pair`, except that a batch of one image is repeated to the other's size, as a view."""
+    """`pair`, except that axes of length 1 are repeated to the other image's size, as views.
+
+    Unless the user has stated `dims`, only the batch axis is known not to be spatial.
+    """
     image("input", input)
     image("target", target)
+    spatial_dims(dims)
     if input.shape != target.shape:
-        spatial_dims(dims)
-        has_batch = input.dim() >= (dims or 2) + 2 and input.shape[1:] == target.shape[1:]
-        if not (has_batch and (input.shape[0] == 1 or target.shape[0] == 1)):
+        if not _differ_only_where_they_broadcast(input, target, dims):
+            rule = (
+                "Only the batch axis may differ, if one of them has the length 1 there. With "
+                "spatial_dims, all axes before the spatial ones broadcast"
+                if dims is None
+                else f"Only the axes before the last {dims} may differ, and they must broadcast"
+            )
             raise ValueError(
                 "input and target must have the same shape, "
-                f"got {tuple(input.shape)} and {tuple(target.shape)}. Only the batch axis may "
-                "differ, if one of them has the length 1 there"
+                f"got {tuple(input.shape)} and {tuple(target.shape)}. {rule}"
             )
-        if input.shape[0] == 1:
-            input = input.expand(target.shape)
-        else:
-            target = target.expand(input.shape)
+        input, target = torch.broadcast_tensors(input, target)
     same_device("target", target, input)
     return input, target
 
 
+def _differ_only_where_they_broadcast(x: Tensor, y: Tensor, dims: int | None) -> bool:
+    if dims is None:
+        return x.dim() >= 4 and x.shape[1:] == y.shape[1:] and (x.shape[0] == 1 or y.shape[0] == 1)
+    shared = min(x.dim(), y.dim())
+    if shared < dims or x.shape[-dims:] != y.shape[-dims:]:
+        return False
+    leading = range(-shared, -dims)
+    return all([x.shape[i] == y.shape[i] or x.shape[i] == 1 or y.shape[i] == 1 for i in leading])
+
+
 def batched(tensor: Tensor, dims: int, like: Tensor | None = None) -> Tensor:
-    """With the axes `(N, C, *spatial)`, where a video's frames count as channels.
+    """With the axes `(N, C, *spatial)`, where all axes between N and those count as channels.
 
     `like` is the input, if `tensor` only broadcasts to it.
     """
     like = tensor if like is None else like
     if like.dim() > dims + 2:
         tensor = tensor[(None,) * (like.dim() - tensor.dim())]
-        if tensor.shape[1] * tensor.shape[2] > 1:
-            tensor = tensor.expand(-1, like.shape[1], like.shape[2], -1, -1)
-        return tensor.flatten(1, 2)
+        if math.prod(tensor.shape[1:-dims]) != 1:
+            tensor = tensor.expand(-1, *like.shape[1:-dims], *[-1] * dims)
+        return tensor.flatten(1, -dims - 1)
     missing = dims + 2 - tensor.dim()
     return tensor[(None,) * missing] if missing else tensor
 
@@ -180,12 +194,12 @@ def spatial_dims(value: int | None) -> None:
 
 def spatial_rank(name: str, images: Tensor, spatial_dims: int | None) -> int:
     dims = spatial_dims or (3 if images.dim() == 5 else 2)
-    most = 5 if dims == 2 else dims + 2
-    if not dims <= images.dim() <= most:
+    if images.dim() < dims or (spatial_dims is None and images.dim() > 5):
         needed = (
-            "(H,W), (C,H,W), (N,C,H,W) or (N,C,D,H,W); signals need spatial_dims=1"
+            "(H,W), (C,H,W), (N,C,H,W) or (N,C,D,H,W); signals need spatial_dims=1, and more axes "
+            "need spatial_dims too"
             if spatial_dims is None
-            else f"{dims} to {most} axes for spatial_dims={dims}"
+            else f"at least {dims} axes for spatial_dims={dims}"
         )
         raise ValueError(f"{name} has shape {tuple(images.shape)}, but needs {needed}")
     return dims

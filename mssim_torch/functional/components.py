@@ -30,7 +30,7 @@ def ssim_components(input: Tensor, target: Tensor, **options: Unpack[Keywords]) 
     luminance, contrast, structure = components(operands, problem.plan)
     counts = None if problem.mask is None else problem.but(weight=None).operands().weight
     return Components(
-        with_axes_of(input, problem.weighted_map(luminance, operands.weight)),
-        with_axes_of(input, problem.weighted_map(contrast, counts)),
-        with_axes_of(input, problem.weighted_map(structure, counts)),
+        with_axes_of(input, target, problem.weighted_map(luminance, operands.weight)),
+        with_axes_of(input, target, problem.weighted_map(contrast, counts)),
+        with_axes_of(input, target, problem.weighted_map(structure, counts)),
     )

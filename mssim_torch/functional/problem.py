@@ -166,7 +166,6 @@ def prepare(
         looks: a module's own, in place of the process's.
     """
     input, target = checks.broadcast_pair(input, target, options.spatial_dims)
-    checks.spatial_dims(options.spatial_dims)
     dims = checks.spatial_rank("input", input, options.spatial_dims)
     plan = plan_for(options, dims)
     _check_size(input.shape, plan.window, options.spatial_dims is None)
@@ -238,11 +237,13 @@ def _filled(images: Tensor, mask: Tensor) -> Tensor:
     return torch.where(mask, known, weighted_mean(sums, shares))
 
 
-def with_axes_of(input: Tensor, values: Tensor) -> Tensor:
-    """A map `(N, C, *windows)` with as many axes as the user's input."""
-    if values.dim() < input.dim():  # a video
-        return values.unflatten(1, input.shape[1:3])
-    return values if values.dim() == input.dim() else values.reshape(values.shape[-input.dim() :])
+def with_axes_of(input: Tensor, target: Tensor, values: Tensor) -> Tensor:
+    """A map `(N, C, *windows)` with the leading axes of the user's images."""
+    if input.dim() == target.dim() == values.dim():
+        return values
+    dims = values.dim() - 2
+    leading = torch.broadcast_tensors(input, target)[0].shape[:-dims]
+    return values.reshape(*leading, *values.shape[2:])
 
 
 def downsampling_factor(height: int, width: int) -> int:

@@ -51,8 +51,9 @@ def ssim(
 
     Args:
         input, target: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, `(N,C,D,H,W)`, or `(N,C,L)` with
-            `spatial_dims=1`. Five axes with `spatial_dims=2` are videos, scored frame by frame.
-            If one has N = 1, it is scored against each of the other's images.
+            `spatial_dims=1`. If one has N = 1, it is scored against each of the other's images.
+            With `spatial_dims` any number of axes may come first, and they broadcast as in torch.
+            Those after N are averaged as channels are, so a video is scored frame by frame.
         data_range: a number, one per image, or a tensor such as `(C,1,1)` that broadcasts to the
             channels. None is 1 for floats and booleans, and the maximum for uint8 and uint16.
         window_size, sigma: a number or one per axis. `sigma=None` is a box.
@@ -105,7 +106,7 @@ def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tens
         >>> ssim_map(torch.rand(3, 32, 32), torch.rand(3, 32, 32)).shape
         torch.Size([3, 22, 22])
     """
-    return with_axes_of(input, _map(input, target, options=Options(**options)))
+    return with_axes_of(input, target, _map(input, target, options=Options(**options)))
 
 
 @PlannedCall
@@ -151,9 +152,7 @@ def ssim_value_and_grad(
                 x.to(working_dtype(full.x, full.y)),
             )[:2]
             (gradient,) = pullback(torch.ones_like(value))
-    gradient = gradient.reshape(x.shape)
-    if x.shape != input.shape:  # one input was scored against several targets
-        gradient = gradient.sum(0, keepdim=True)
+    gradient = gradient.reshape(x.shape).sum_to_size(input.shape)  # it may have met several targets
     return value, gradient.to(input.dtype) if input.is_floating_point() else gradient
 
 

@@ -101,6 +101,8 @@ def intensities(
     """Check a pair of images, and settle the floor below which they count as dark."""
     checks.pair(input, target)
     checks.spatial_dims(spatial_dims)
+    if input.dim() > 5:
+        raise ValueError(f"input has shape {tuple(input.shape)}, but needs at most five axes")
     dims = checks.spatial_rank("input", input, 1 if input.dim() == 1 else spatial_dims)
     dims = max(dims, input.dim() - 2)  # a video's channels stay apart, as a volume's do
     x, y = checks.batched(input, dims), checks.batched(target, dims)

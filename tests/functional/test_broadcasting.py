@@ -1,9 +1,13 @@
-"""One image against a batch."""
+"""One image against a batch, and leading axes that broadcast."""
 
+import math
 from functools import partial
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import mutually_broadcastable_shapes
 
 import mssim_torch as m
 from mssim_torch import metrics
@@ -96,10 +100,49 @@ def test_the_kernel_gets_no_copies(after_each_cpu_pass, dtype):
         ((3, 16, 16), (1, 16, 16), None),  # these are channels
         ((16, 16), (1, 16), None),
         ((4, 3, 16, 16), (1, 1, 16, 16), None),
-        ((3, 16, 16, 16), (1, 16, 16, 16), 3),
+        ((3, 16, 16, 16), (3, 1, 16, 16), 3),
+        ((2, 4, 3, 16, 16), (2, 2, 3, 16, 16), 2),
+        ((3, 16, 16), (16,), 2),
     ],
 )
 def test_any_other_mismatch_is_refused(first, second, dims):
     for function in (partial(m.ssim, spatial_dims=dims), m.SSIMLoss(spatial_dims=dims)):
-        with pytest.raises(ValueError, match=r"same shape.*Only the batch axis"):
+        with pytest.raises(ValueError, match=r"same shape.*Only the"):
             function(torch.rand(first), torch.rand(second))
+
+
+def as_channels(function, dims):
+    """Of images that are repeated in full, and have all axes after the first as their channels."""
+
+    def flat(image):
+        image = image[(None,) * max(dims + 2 - image.dim(), 0)]
+        return image.reshape(len(image), -1, *image.shape[-dims:])
+
+    return repeated(lambda x, y: function(flat(x), flat(y)))
+
+
+@pytest.mark.parametrize("leading", [((2, 3, 2), (2, 1, 2)), ((2, 1, 2, 2), (3, 1, 2))])
+def test_ensembles_and_six_axes(backend, leading):
+    x, y = (torch.rand(*each, 7, 8, dtype=torch.float64) for each in leading)
+    ours = backend.bind(m.ssim, spatial_dims=2, window_size=3, reduction="none")
+    assert_agrees(ours, as_channels(partial(reference.ssim, window_size=3), 2), *backend.put(x, y))
+
+
+@settings(max_examples=40)
+@given(mutually_broadcastable_shapes(num_shapes=3, max_dims=4, max_side=2), st.integers(1, 3))
+def test_any_leading_axes_are_like_copies(shapes, dims):
+    of_x, of_y, of_weight = shapes.input_shapes
+    x, y = (torch.rand(*each, *[4] * dims, dtype=torch.float64) for each in (of_x, of_y))
+    options = {"spatial_dims": dims, "window_size": 3, "backend": "eager"}
+    full = torch.broadcast_shapes(x.shape, y.shape)
+    exact = as_channels(partial(reference.ssim, window_size=3), dims)
+    for _ in range(2):  # the second call may take a shortcut
+        assert_agrees(partial(m.ssim, reduction="none", **options), exact, x, y)
+    _, gradient = m.ssim_value_and_grad(x, y, **options)
+    torch.testing.assert_close(gradient, torch.func.grad(lambda x: exact(x, y).mean())(x))
+
+    weight = torch.rand(*of_weight, *[1] * dims, dtype=torch.float64)
+    if torch.broadcast_shapes(weight.shape, full) == full:
+        maps = as_channels(lambda *pair: math.prod(reference.maps(*pair, window_size=3)), dims)
+        expected = maps(x, y).reshape(*full[:-dims], *[2] * dims) * weight
+        torch.testing.assert_close(m.ssim_map(x, y, weight=weight, **options), expected)

@@ -53,7 +53,7 @@ def test_bad_images(function, x, y, message):
         "k": [0.01, (0.01,), (0.01, -1), (0, 0.03)],
         "padding": ["same", None],
         "backend": ["cuda"],
-        "spatial_dims": [0, 1, 4, True],
+        "spatial_dims": [0, 4, True],
         "downsample": [2],
         "sample_covariance": ["yes"],
         "mask": [torch.ones(16, 16), torch.ones(5, 16).bool(), X.bool().to("meta")],
