@@ -15,7 +15,7 @@ from mssim_torch.functional.options import (
     Options,
     PoolingOptions,
     ScaleWeights,
-    check_options,
+    checked_options,
     checked_weights,
 )
 from mssim_torch.functional.weber import weber_distance
@@ -85,7 +85,7 @@ class _Similarity(_MeanOverImages):
     def __init__(self, *, per_channel: bool = False, **kwargs: Any) -> None:
         checks.flag("per_channel", per_channel)
         options = Options(**{name: kwargs.pop(name) for name in Options._fields if name in kwargs})
-        check_options(options)
+        options = checked_options(options)
         super().__init__(**kwargs)
         self.options = options
         self.per_channel = per_channel

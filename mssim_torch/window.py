@@ -13,7 +13,9 @@ Taps = tuple[float, ...]
 
 
 class Window(NamedTuple):
-    """A separable window over the trailing axes: symmetric taps that sum to 1 on each.
+    """A separable window over the trailing axes: taps that sum to 1 on each, as a correlation.
+
+    Only plain torch takes taps that are not symmetric.
 
     An even one is padded by half its size, and so has one place more than there are pixels.
     """
@@ -83,6 +85,19 @@ def gaussian_taps(size: int, sigma: float | None) -> Taps:
     return tuple([value / total for value in bell])
 
 
+def is_symmetric(taps: Sequence[float]) -> bool:
+    return all([taps[i] == taps[-1 - i] for i in range(len(taps) // 2)])
+
+
+def normalised(taps: Taps) -> Taps:
+    """With the sum 1, and exactly symmetric if only the rounding of float32 kept them from it."""
+    pairs = [(taps[i], taps[-1 - i]) for i in range(len(taps))]
+    if max([abs(left - right) for left, right in pairs]) <= 1e-6 * max(taps):
+        taps = tuple([(left + right) / 2 for left, right in pairs])
+    total = sum(taps)
+    return tuple([tap / total for tap in taps])
+
+
 def rounded_taps(taps: Sequence[float], dtype: torch.dtype) -> list[float]:
     """The taps as values of `dtype` that still sum to 1, far more closely than `dtype` can tell.
 
@@ -96,7 +111,8 @@ def rounded_taps(taps: Sequence[float], dtype: torch.dtype) -> list[float]:
     for right in range(len(taps) // 2, len(taps)):
         left = len(taps) - 1 - right
         change = (1 - sum(rounded)) / (1 if left == right else 2)
-        if abs(change) <= 1e-6 * rounded[right] or right == len(taps) // 2:
+        smaller = min(taps[left], taps[right])
+        if abs(change) <= 1e-6 * smaller or smaller == max(taps):
             for index in (left,) if left == right else (left, right):
                 rounded[index] = _to_float32(rounded[index] + change)
     return rounded

@@ -29,13 +29,15 @@ def photograph(name="astronaut"):
     return pixels.permute(2, 0, 1)[None].float().contiguous() / 255
 
 
-def _kernel(dims, window_size, sigma):
+def _kernel(dims, window_size, sigma, taps=None):
+    """`taps` has a list for each axis, or None for the Gaussian."""
     sizes = window_size if isinstance(window_size, tuple) else (window_size,) * dims
     sigmas = sigma if isinstance(sigma, tuple) else (sigma,) * dims
     kernel = torch.ones((), dtype=torch.float64)
-    for size, s in zip(sizes, sigmas, strict=True):
+    for size, s, own in zip(sizes, sigmas, taps or [None] * dims, strict=True):
         offsets = torch.arange(size, dtype=torch.float64) - (size - 1) / 2
-        kernel = kernel[..., None] * torch.exp(-(offsets**2) / (2 * (s or np.inf) ** 2))
+        bell = torch.exp(-(offsets**2) / (2 * (s or np.inf) ** 2))
+        kernel = kernel[..., None] * (bell if own is None else bell.new_tensor(own))
     return kernel / kernel.sum()
 
 
@@ -60,9 +62,9 @@ def _filter(images, kernel, padding):
     return CONVOLVE[kernel.dim()](planes, kernel[None, None])[:, 0].unflatten(0, images.shape[:2])
 
 
-def _moments(x, y, window_size, sigma, padding, mask, mask_mode, weight):
+def _moments(x, y, window_size, sigma, taps, padding, mask, mask_mode, weight):
     """Both means, both variances, the covariance and the weight of each window."""
-    kernel = _kernel(x.dim() - 2, window_size, sigma).to(x.dtype)
+    kernel = _kernel(x.dim() - 2, window_size, sigma, taps).to(x.dtype)
     centre = torch.zeros_like(kernel)
     centre[tuple((size - 1) // 2 for size in kernel.shape)] = 1
     weight = torch.ones_like(x) if weight is None else weight.to(x.dtype).expand_as(x)
@@ -94,15 +96,18 @@ def maps(
     mask_mode="windows",
     exponents=None,
     apart=False,
+    taps=None,
+    stride=1,
 ):
     """Luminance, contrast-structure and weight of each window, for (N, C, ...) images.
 
     With `apart`, contrast and structure are two maps.
     """
-    window = window_size, sigma, padding
-    mx, my, vx, vy, cov, weight = _moments(
-        x.to(dtype), y.to(dtype), *window, mask, mask_mode, weight
-    )
+    window = window_size, sigma, taps, padding
+    moments = _moments(x.to(dtype), y.to(dtype), *window, mask, mask_mode, weight)
+    steps = stride if isinstance(stride, tuple) else (stride,) * (x.dim() - 2)
+    kept = (..., *[slice(None, None, step) for step in steps])
+    mx, my, vx, vy, cov, weight = (each[kept] for each in moments)
     c1, c2 = (k[0] * data_range) ** 2, (k[1] * data_range) ** 2
     luminance = (2 * mx * my + c1) / (mx**2 + my**2 + c1)
     if exponents is None and not apart:

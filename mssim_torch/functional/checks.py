@@ -70,6 +70,12 @@ def number(name: str, value: object, *, zero: bool = False) -> float:
     return float(value)
 
 
+def constant_numbers(name: str, value: object) -> list[float]:
+    """One or several, none of them negative."""
+    values = value.tolist() if hasattr(value, "tolist") else value
+    return [number(name, each, zero=True) for each in (values if is_sequence(values) else [values])]
+
+
 def integer(name: str, value: object, least: int = 1) -> int:
     if not isinstance(value, (int, numbers.Integral)) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {value!r}")

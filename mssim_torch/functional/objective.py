@@ -65,7 +65,7 @@ def prepared_loss(problem: Problem, objective: Objective) -> Prepared:
 
 
 def prepared_map(problem: Problem) -> Prepared:
-    if problem.is_weighted():
+    if problem.is_weighted() or problem.plan.strides:
         return Prepared(problem, Problem.map)
     return _prepared_pass(problem, problem.plan.but(output="map"))
 

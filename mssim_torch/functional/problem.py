@@ -10,7 +10,13 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional import looks as first_looks
 from mssim_torch.functional.looks import Looks, value_range
-from mssim_torch.functional.options import Options, PoolingOptions, plan_for
+from mssim_torch.functional.options import (
+    Options,
+    PerChannel,
+    PoolingOptions,
+    checked_channel_weights,
+    plan_for,
+)
 from mssim_torch.kernels.erosion import window_weights
 from mssim_torch.kernels.filters import differentiable_blur
 from mssim_torch.kernels.pooling import Pooling, pooled_weights
@@ -22,12 +28,13 @@ from mssim_torch.kernels.pyramid import (
     means_need_float64,
 )
 from mssim_torch.kernels.reduction import Sums, weighted_mean
+from mssim_torch.kernels.ssim.formula import thinned
 from mssim_torch.kernels.ssim.gradient import differentiable_pass
-from mssim_torch.kernels.ssim.spec import Operands, Plan
+from mssim_torch.kernels.ssim.spec import Operands, Plan, kept_windows
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import is_cheap_to_read
 from mssim_torch.runtime.operations import IN_FLOAT32, chosen_backend
-from mssim_torch.runtime.tensors import replaced, working_dtype
+from mssim_torch.runtime.tensors import ceil_div, constant_tensor, replaced, working_dtype
 from mssim_torch.window import Window, centres, gaussian_taps, pad
 
 _MOST_COLOURS = 4
@@ -83,7 +90,7 @@ class Problem(NamedTuple):
         return Operands(self.x, self.y, weight, self.mask, self.ranges)
 
     def windows_per_plane(self) -> int:
-        return math.prod(self.plan.window.map_shape(self.x.shape)[2:])
+        return _window_count(self.plan, self.x.shape)
 
     def is_weighted(self) -> bool:
         return self.weight is not None or self.mask is not None
@@ -92,7 +99,7 @@ class Problem(NamedTuple):
         """For images of `shape`, the plan for Σ w·(1 - SSIM), or with no weight for its mean."""
         if self.is_weighted():
             return self.plan
-        return self.plan.but(scale=1 / math.prod(self.plan.window.map_shape(shape)[2:]))
+        return self.plan.but(scale=1 / _window_count(self.plan, shape))
 
     def plane_sums(self) -> Sums:
         """The value of `averaging`, and Σ w if there is a weight, each `(N, C)`."""
@@ -108,11 +115,12 @@ class Problem(NamedTuple):
         return self.weighted_map(values, operands.weight)
 
     def weighted_map(self, values: Tensor, weight: Tensor | None) -> Tensor:
-        """A pass's map times the windows' weights, without the windows that are spare."""
-        values = self.narrowed(values)
-        values = values if weight is None else values * weight.to(values.dtype)
-        for axis, spare in enumerate(self.plan.window.spare(), start=2):
-            values = values.narrow(axis, 1, values.shape[axis] - 1) if spare else values
+        """A pass's map times the windows' weights, without those that are spare or stepped over."""
+        values = self.narrowed(thinned(values, self.plan))
+        values = values if weight is None else values * thinned(weight, self.plan).to(values.dtype)
+        for axis, kept in enumerate(kept_windows(self.plan)):
+            if self.plan.window.spare()[axis] and kept.stride == 1:
+                values = values.narrow(axis + 2, 1, values.shape[axis + 2] - 1)
         return values
 
     def shrunk(self, factor: int = 2) -> "Problem":
@@ -150,6 +158,12 @@ class Problem(NamedTuple):
         return block_mean(values, factor, dtype)
 
 
+def _window_count(plan: Plan, shape: Sequence[int]) -> int:
+    """Of a plane, for a plan that sums them."""
+    pairs = zip(plan.window.map_shape(shape)[2:], kept_windows(plan), strict=True)
+    return math.prod([ceil_div(count - first, stride) for count, (first, stride) in pairs])
+
+
 def prepare(
     input: Tensor,
     target: Tensor,
@@ -180,7 +194,10 @@ def prepare(
         weight = checks.native(checks.batched(checks.pixel_weight(weight, input), dims, input))
         if reduction not in (None, "weighted_mean") and not torch.compiler.is_compiling():
             _warn_if_one_per_image(weight)
-    elif plan.window.has_spare():  # a weight of 0 is what leaves the spare windows out
+    if options.channel_weights is not None:
+        by_channel = _by_channel(options.channel_weights, input, dims, working_dtype(x, y))
+        weight = by_channel if weight is None else weight.to(by_channel.dtype) * by_channel
+    if weight is None and plan.window.has_spare():  # a weight of 0 leaves the spare windows out
         weight = x.new_ones([1] * x.dim(), dtype=torch.float32)
     data_range = value_range(options.data_range, input, target, dims, options.mask, looks=looks)
     ranges = None
@@ -202,6 +219,28 @@ def prepare(
             mask, problem.mask, problem.x.shape, plan.window, scales
         )
     return problem
+
+
+def _by_channel(given: PerChannel, input: Tensor, dims: int, dtype: torch.dtype) -> Tensor:
+    """Channel weights as a weight. Of several axes after N, the one of their length has them."""
+    weights = checked_channel_weights(given)
+    assert weights is not None
+    shape = [1] * max(input.dim(), dims + 2)
+    lengths = list(input.shape[1 if input.dim() > dims + 1 else 0 : -dims]) or [1]
+    fitting = [axis for axis, length in enumerate(lengths, start=1) if length == len(weights)]
+    if len(weights) > 1:
+        if not fitting:
+            channels = " or ".join([str(length) for length in lengths])
+            raise ValueError(
+                f"channel_weights must be a number or one per channel ({channels}), got {weights}"
+            )
+        if len(fitting) > 1:
+            raise ValueError(
+                f"channel_weights fit the axes {fitting} of the shape {tuple(input.shape)}. Pass "
+                "them as weight, in a shape that broadcasts along the channels"
+            )
+        shape[fitting[0]] = len(weights)
+    return checks.batched(constant_tensor(weights, dtype, input.device).view(shape), dims, input)
 
 
 def pooled(problem: Problem, kind: str, own: PoolingOptions) -> Problem:
@@ -263,7 +302,7 @@ def _check_size(shape: Sequence[int], window: Window, guessed: bool, when: str =
         checks.channels_first("input", shape, sizes, advice)
     least = tuple(window.least_sizes())
     if any(have < need for have, need in zip(spatial, least, strict=True)):
-        advice = 'Pass a smaller window_size, or padding="replicate"'
+        advice = 'Pass a smaller window_size or fewer taps, or padding="replicate"'
         if guessed and dims == 3 and spatial[0] < least[0]:
             advice = f"{_AS_A_VIDEO}. If it is a volume: {advice.lower()}"
         raise ValueError(

@@ -16,7 +16,17 @@ from mssim_torch.functional.objective import (
     perfect_score,
     prepared_map,
 )
-from mssim_torch.functional.options import Keywords, Objective, Options, Padding, Sigma, WindowSize
+from mssim_torch.functional.options import (
+    Keywords,
+    Objective,
+    Options,
+    OwnTaps,
+    Padding,
+    PerChannel,
+    Sigma,
+    Stride,
+    WindowSize,
+)
 from mssim_torch.functional.problem import Problem, prepare, with_axes_of
 from mssim_torch.kernels.reduction import as_parts, reducer
 from mssim_torch.kernels.ssim.gradient import value_and_gradient
@@ -32,6 +42,8 @@ def ssim(
     data_range: DataRange = None,
     window_size: WindowSize = 11,
     sigma: Sigma = 1.5,
+    taps: OwnTaps = None,
+    stride: Stride = 1,
     k: Sequence[float] = (0.01, 0.03),
     exponents: Sequence[float] = (1, 1, 1),
     padding: Padding = "valid",
@@ -41,6 +53,7 @@ def ssim(
     mask: Tensor | None = None,
     mask_mode: str = "windows",
     weight: Tensor | None = None,
+    channel_weights: PerChannel | None = None,
     reduction: str = "mean",
     per_channel: bool = False,
     backend: str = "auto",
@@ -57,6 +70,8 @@ def ssim(
         data_range: a number, one per image, or a tensor such as `(C,1,1)` that broadcasts to the
             channels. None is 1 for floats and booleans, and the maximum for uint8 and uint16.
         window_size, sigma: a number or one per axis. `sigma=None` is a box.
+        taps: your own window in their place, for all axes or for each. It is normalised.
+        stride: a number or one per axis. It keeps every such window from the first.
         k: Ci = (ki · data_range)².
         exponents: of luminance, contrast and structure. A negative term keeps its sign.
         padding: "valid", "zeros", "reflect", "replicate" or "circular", or one of them per axis.
@@ -66,6 +81,7 @@ def ssim(
         mask_mode: with "windows", a window counts only if all its pixels are True. With
             "renormalize" it uses those that are, and counts if its centre is.
         weight: non-negative. Each window is weighted by the value at its centre.
+        channel_weights: one per channel. They multiply `weight`.
         reduction: "mean" or "sum" over images, or "none" for shape `(N,)`. Each image's weights
             are normalised by themselves. "weighted_mean" normalises them over the whole batch.
         per_channel: keep the channel axis, for shape `(C,)`, or `(N, C)` with "none".
@@ -80,6 +96,8 @@ def ssim(
         data_range=data_range,
         window_size=window_size,
         sigma=sigma,
+        taps=taps,
+        stride=stride,
         k=k,
         exponents=exponents,
         padding=padding,
@@ -89,6 +107,7 @@ def ssim(
         mask=mask,
         mask_mode=mask_mode,
         weight=weight,
+        channel_weights=channel_weights,
         backend=backend,
     )
     objective = Objective(reduction, per_channel, is_score=True)

@@ -1,7 +1,7 @@
 """Distances that tolerate more error where the image is brighter (Li, La Torre and Vrscay)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,13 +10,13 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.looks import value_range
+from mssim_torch.functional.options import PerChannel
 from mssim_torch.kernels.reduction import as_parts, reducer, weighted_mean
 from mssim_torch.kernels.weber import RELATIVE, Norm, error_loss
 from mssim_torch.runtime.closed_form import Outputs
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.tensors import spread, working_dtype
 
-PerChannel = float | Sequence[float] | Tensor
 Measure = Callable[[Tensor], Tensor] | None
 
 
@@ -46,7 +46,8 @@ class Intensities(NamedTuple):
         p = check_power(how.p)
         exponents = _for_channels("a", check_transform(how.a, how.normalize, how.measure), images)
         given = 1.0 if how.channel_weights is None else how.channel_weights
-        weights = _for_channels("channel_weights", numbers("channel_weights", given), images)
+        weights = checks.constant_numbers("channel_weights", given)
+        weights = _for_channels("channel_weights", weights, images)
         if how.measure is not None:
             return self._measured(how.measure)._loss([0.0], weights, p, reduction)
         if how.normalize:
@@ -123,12 +124,6 @@ def intensities(
     return Intensities(x, y, mask, floors, floor, checks.backend(backend))
 
 
-def numbers(name: str, value: object) -> list[float]:
-    values = value.tolist() if hasattr(value, "tolist") else value
-    listed = values if checks.is_sequence(values) else [values]
-    return [checks.number(name, each, zero=True) for each in listed]
-
-
 def _for_channels(name: str, values: list[float], images: Tensor) -> list[float]:
     if len(values) not in (1, images.shape[1]):
         raise ValueError(
@@ -141,7 +136,7 @@ def check_transform(a: PerChannel, normalize: bool, measure: Measure) -> list[fl
     checks.flag("normalize", normalize)
     if measure is not None and not callable(measure):
         raise TypeError(f"measure must be callable or None, got {measure!r}")
-    return numbers("a", a)
+    return checks.constant_numbers("a", a)
 
 
 def check_power(p: float) -> float:

@@ -78,6 +78,7 @@ def _can_convolve(maps: Sequence[Tensor]) -> bool:
 def _separably(values: Tensor, window: Window, adjoint: bool, convolve: bool) -> Tensor:
     for axis, taps in enumerate(window.taps, start=-len(window.taps)):
         margin = len(taps) - 1 if adjoint else 0
+        taps = taps[::-1] if adjoint else taps
         if convolve and _is_short_enough(values, axis, margin, len(window.taps)):
             values = _correlate_by_convolution(values, taps, axis, margin, len(window.taps))
             continue

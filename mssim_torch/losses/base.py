@@ -20,6 +20,7 @@ class Loss(Remembering):
         "data_range",
         "measure",
         "scale_weights",
+        "taps",
     )
 
     def __init__(self, **arguments: Any) -> None:

@@ -16,13 +16,16 @@ from mssim_torch.functional.options import (
     Keywords,
     Objective,
     Options,
+    OwnTaps,
     Padding,
+    PerChannel,
     PooledKeywords,
     PoolingOptions,
     ScaleWeights,
     Sigma,
+    Stride,
     WindowSize,
-    check_options,
+    checked_options,
     checked_weights,
     split_options,
 )
@@ -45,6 +48,8 @@ class _WindowedLoss(Loss):
         data_range: DataRange = None,
         window_size: WindowSize = 11,
         sigma: Sigma = 1.5,
+        taps: OwnTaps = None,
+        stride: Stride = 1,
         k: Sequence[float] = (0.01, 0.03),
         exponents: Sequence[float] = (1, 1, 1),
         padding: Padding = "valid",
@@ -54,13 +59,13 @@ class _WindowedLoss(Loss):
         mask: Tensor | None = None,
         mask_mode: str = "windows",
         weight: Tensor | None = None,
+        channel_weights: PerChannel | None = None,
         reduction: str = "mean",
         per_channel: bool = False,
         backend: str = "auto",
     ) -> None:
         given = locals()
-        options = Options(**{name: given[name] for name in Options._fields})
-        check_options(options)
+        options = checked_options(Options(**{name: given[name] for name in Options._fields}))
         checks.flag("per_channel", per_channel)
         super().__init__(**options._asdict(), reduction=reduction, per_channel=per_channel)
 

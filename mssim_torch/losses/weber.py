@@ -7,10 +7,10 @@ from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
+from mssim_torch.functional.options import PerChannel
 from mssim_torch.functional.weber import (
     Intensities,
     Measure,
-    PerChannel,
     Transform,
     check_power,
     check_transform,

@@ -7,6 +7,7 @@ import torch
 
 from mssim_torch import L1SSIMLoss, ssim
 from mssim_torch.kernels.gpu.ssim import strips
+from mssim_torch.kernels.ssim.spec import Kept
 from mssim_torch.runtime.gpu import launch, sums
 from mssim_torch.window import Window, gaussian_taps
 from tests import reference
@@ -48,7 +49,7 @@ def test_chunks_fill_the_device_and_no_more(shape):
     for multiprocessors in (46, 128):
         hardware, resident = launch.Hardware(32, multiprocessors), 8 * multiprocessors
         cut = strips.layout_of(
-            torch.Size(shape), window, "gradient", False, False, False, hardware
+            torch.Size(shape), window, (Kept(),) * 3, "gradient", False, False, False, hardware
         ).cut
         assert cut.tasks / (-(-cut.tasks // resident) * resident) > 0.7
 

@@ -35,7 +35,8 @@ constant constexpr float LARGEST = 3.4e38f;
 
 // The launcher's two lists, which it fills in the order of these fields.
 struct Strides { long image, channel, row, column; };  // 0 where a tensor broadcasts
-struct Axis { long length, margin, before, after, step; };  // a `Border`, with -1 for zeros
+// A `Border`, with -1 for zeros, and the windows that are `Kept`.
+struct Axis { long length, margin, before, after, step, first, stride; };
 struct Layout {
   long channels, strips, chunks;
   long strip_columns, chunk_rows;  // that a task owns
@@ -78,6 +79,10 @@ inline int source(constant Axis& axis, int position) {
 
 inline bool is_in_image(constant Axis& axis, int position) {
   return position >= int(axis.margin) && position < int(axis.margin + axis.length);
+}
+
+inline bool is_on_stride(constant Axis& axis, int window) {
+  return !HAS_STRIDES || window % int(axis.stride) == int(axis.first);
 }
 
 inline int padded_length(constant Axis& axis) { return int(axis.length + 2 * axis.margin); }
@@ -257,7 +262,8 @@ kernel void sweep(device const X_TYPE* x,
   const bool is_owned = lane >= halo && lane < lanes - REACH_ACROSS;
   const int window_rows = padded_length(layout.rows) - REACH_DOWN;
   const int window_columns = padded_length(layout.columns) - REACH_ACROSS;
-  const bool has_windows = lane < lanes - REACH_ACROSS && position >= 0 && position < window_columns;
+  const bool has_windows = lane < lanes - REACH_ACROSS && position >= 0 &&
+                           position < window_columns && is_on_stride(layout.columns, position);
 
   const int shown = source(layout.columns, position);
   const Column column = {x + start_of(layout.x, image, channel, max(shown, 0)),
@@ -292,7 +298,7 @@ kernel void sweep(device const X_TYPE* x,
     if (RENORMALIZES) shares_line[lane] = share;
     threadgroup_barrier(mem_flags::mem_threadgroup);
     float4 coefficients = float4(0.0f);
-    if (has_windows && row < window_rows) {
+    if (has_windows && row < window_rows && is_on_stride(layout.rows, row)) {
       float4 moments = blur_across(moments_line, lane);
       float weight = 1.0f;
       if (HAS_WEIGHT) weight = float(weights[first_weight + row * layout.weight.row]);

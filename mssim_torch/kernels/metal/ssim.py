@@ -16,6 +16,7 @@ from mssim_torch.kernels.ssim.spec import (
     Result,
     Run,
     check_taps,
+    kept_in_volume,
     sample_pass,
     variant,
 )
@@ -137,8 +138,9 @@ def _cut(shape: torch.Size, plan: Plan, threads: int, has_gradient: bool) -> _Cu
 def _axes(shape: torch.Size, plan: Plan) -> list[int]:
     """The source's `Axis` for the rows, and then for the columns."""
     fields = []
-    for length, border in zip(volume(shape)[1:], plan.window.volume_borders()[1:], strict=True):
-        fields += [length, border.margin, *border.starts(length), border.step]
+    _, *axes = zip(volume(shape), plan.window.volume_borders(), kept_in_volume(plan), strict=True)
+    for length, border, kept in axes:
+        fields += [length, border.margin, *border.starts(length), border.step, *kept]
     return fields
 
 
@@ -180,6 +182,7 @@ def _definitions(like: Operands, plan: Plan, want_x: bool, want_y: bool) -> str:
         "HAS_MASK": like.mask is not None,
         "HAS_RANGES": like.ranges is not None,
         "HAS_L1": plan.l1_scale != 0,
+        "HAS_STRIDES": bool(plan.strides),
         "RENORMALIZES": plan.renormalize,
         "HARMLESS_DIFFERENCE": floats(centring.HARMLESS_DIFFERENCE),
         "LONGEST_LIFT": floats(centring.LONGEST_LIFT),

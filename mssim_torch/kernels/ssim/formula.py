@@ -19,7 +19,7 @@ from mssim_torch.kernels.ssim.centring import (
     harmless_spans,
     least_variance,
 )
-from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result
+from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result, kept_windows
 from mssim_torch.padding import extended
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.operations import operation
@@ -79,7 +79,8 @@ def one_pass(
     if plan.output == "map":
         return Result(1 - 2 * windows.loss)
 
-    weight = None if weight is None else weight.to(windows.loss.dtype)
+    if weight is not None:
+        weight = thinned(weight.to(windows.loss.dtype), plan)
     value, mass = summed(windows.loss, weight, plan)
 
     # In x + y and x - y, the gradient for y is that for x with the sign of d turned.
@@ -113,14 +114,34 @@ def summed(losses: Tensor, weight: Tensor | None, plan: Plan) -> tuple[Tensor, T
     return 2 * plan.scale * losses.sum(axes), mass
 
 
+def thinned(values: Tensor, plan: Plan) -> Tensor:
+    """Of a value for each window, those that the strides keep. Axes of length 1 broadcast."""
+    for axis, (first, stride) in enumerate(kept_windows(plan), start=2):
+        if stride > 1 and values.shape[axis] > 1:
+            values = values[(slice(None),) * axis + (slice(first, None, stride),)]
+    return values
+
+
+def _among_zeros(values: Tensor, padded: Tensor, plan: Plan) -> Tensor:
+    """The adjoint of `thinned`, for the windows of a padded image."""
+    if not plan.strides:
+        return values
+    lengths = [padded.shape[axis + 2] - size + 1 for axis, size in enumerate(plan.window.sizes())]
+    everywhere = values.new_zeros([*values.shape[:2], *lengths])
+    thinned(everywhere, plan).copy_(values)
+    return everywhere
+
+
 def _scored(fields: _Centred, plan: Plan) -> _Windows:
     """Blur the four moments, and score each window."""
     u, d = fields.u, fields.d
     inverse = None
-    if fields.present is None:
-        moments = blur_each([u, d, u * u, d * d], plan.window)
-    else:
-        *sums, share = blur_each([u, d, u * u, d * d, fields.present.expand(u.shape)], plan.window)
+    present = [] if fields.present is None else [fields.present.expand(u.shape)]
+    moments = [
+        thinned(each, plan) for each in blur_each([u, d, u * u, d * d, *present], plan.window)
+    ]
+    if present:
+        *sums, share = moments
         inverse = inverse_share(share)
         moments = [each * inverse for each in sums]
     mean_u, mean_d, square_u, square_d = moments
@@ -168,7 +189,8 @@ def _gradients(
         pull = torch.addcmul(c1, full_u, twice_other) / lum_divisor
         base = torch.addcmul(shared, slope_d, windows.mean_d, value=sign)
         bases.append(torch.addcmul(base, by_lum, pull, value=sign))
-    along_u, along_d, *bases = blur_each([slope_u, slope_d, *bases], plan.window, adjoint=True)
+    coefficients = [_among_zeros(each, fields.u, plan) for each in (slope_u, slope_d, *bases)]
+    along_u, along_d, *bases = blur_each(coefficients, plan.window, adjoint=True)
 
     gradients = []
     for base, sign in zip(bases, signs, strict=True):

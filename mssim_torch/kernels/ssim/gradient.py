@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mssim_torch.kernels import fold
 from mssim_torch.kernels.ssim import operator
-from mssim_torch.kernels.ssim.formula import completed, one_pass, pass_and_fold, summed
+from mssim_torch.kernels.ssim.formula import completed, one_pass, pass_and_fold, summed, thinned
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, behind_map
 from mssim_torch.kernels.ssim.terms import components, exponents_of, power
 from mssim_torch.runtime import modes, shards
@@ -75,7 +75,8 @@ def differentiable_pass(x: Tensor, y: Tensor, *others: Tensor | None, plan: Plan
     values = _powered_map(operands.but(weight=None), plan)
     if plan.output == "map":
         return Outputs(values)
-    value, mass = summed((1 - values) / 2, operands.weight, plan)
+    weight = None if operands.weight is None else thinned(operands.weight, plan)
+    value, mass = summed(thinned((1 - values) / 2, plan), weight, plan)
     result = completed(Result(value, mass), operands, plan)
     return Outputs(result.value, result.mass)
 

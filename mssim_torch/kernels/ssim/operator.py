@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch._functorch.autograd_function import VmapInfo
 
-from mssim_torch.kernels.ssim.formula import completed, pass_and_fold
+from mssim_torch.kernels.ssim.formula import completed, pass_and_fold, thinned
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, behind_map
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.closed_form import Context, Gradients
@@ -31,7 +31,9 @@ ssim_pass = torch.ops.mssim_torch.ssim_pass.default
 
 Argument: TypeAlias = Any  # any of the schema's, which `flatten` and `_unflatten` alone take apart
 _TENSORS = len(Operands._fields)
-_RENORMALIZED = ", renormalized"  # after the output's name, since the schema has no place for it
+# What the schema has no place for follows the output's name: "planes, renormalized, strides 2 2".
+_RENORMALIZED = "renormalized"
+_STRIDES = "strides"
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
@@ -71,7 +73,10 @@ def flatten(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> tuple
     taps = [tap for axis in plan.window.taps for tap in axis]
     padding = plan.window.padding
     window = (taps, plan.window.sizes(), padding if isinstance(padding, str) else ",".join(padding))
-    output = plan.output + _RENORMALIZED if plan.renormalize else plan.output
+    remarks = [_RENORMALIZED] if plan.renormalize else []
+    if plan.strides:
+        remarks.append(" ".join([_STRIDES, *[str(stride) for stride in plan.strides]]))
+    output = ", ".join([plan.output, *remarks])
     constants = (plan.c1, plan.c2, plan.data_range, plan.backend, output, plan.luminance)
     return (*operands, want_x, want_y, *window, *constants)
 
@@ -82,8 +87,13 @@ def _unflatten(arguments: tuple[Argument, ...]) -> tuple[Operands, Plan, bool, b
     taps = tuple(tuple(next(remaining) for _ in range(size)) for size in sizes)
     padding = tuple(padding.split(",")) if "," in padding else padding
     plan = Plan(Window(taps, padding), *constants)
-    if plan.output.endswith(_RENORMALIZED):
-        plan = plan.but(output=plan.output.removesuffix(_RENORMALIZED), renormalize=True)
+    output, *remarks = plan.output.split(", ")
+    numbers = {name: values for name, *values in map(str.split, remarks)}
+    plan = plan.but(
+        output=output,
+        renormalize=_RENORMALIZED in numbers,
+        strides=tuple(map(int, numbers.get(_STRIDES, ()))),
+    )
     return Operands(*arguments[:_TENSORS]), plan, want_x, want_y
 
 
@@ -210,6 +220,10 @@ def _through_weight(
         terms.append((1 - ssim_map) * spread(by_sums, ssim_map))
     if by_mass is not None:
         terms.append(spread(by_mass, operands.x).expand(plan.window.map_shape(operands.x.shape)))
+    if plan.strides:
+        counts = torch.zeros(plan.window.map_shape(operands.x.shape), device=operands.x.device)
+        thinned(counts, plan).fill_(1)
+        terms = [term * counts for term in terms]
     return [_Inputs(weight=term.sum_to_size(operands.weight.shape)) for term in terms]
 
 

@@ -23,7 +23,7 @@ class Plan(NamedTuple):
         scale · Σ weight · (1 - SSIM) + l1_scale · Σ |x - y|
 
     `"total"` adds those up, plus `bias`. `"parts"` leaves the adding to `kernels.reduction`, in the
-    form that it describes. `"map"` gives each window's SSIM and ignores the weight.
+    form that it describes. `"map"` gives each window's SSIM, whatever the weight and the strides.
     Summing 1 - SSIM keeps the digits of a small loss and makes it exactly 0 for equal images.
     """
 
@@ -45,9 +45,32 @@ class Plan(NamedTuple):
     exponents: tuple[float, float, float] | None = None
     # The images are float64 only for a pyramid's sake. No form takes this either: `Problem` does.
     is_widened: bool = False
+    # For each axis, or empty for 1. The windows in between do not count, and give no gradient.
+    strides: tuple[int, ...] = ()
 
     def but(self, **changes: object) -> "Plan":
         return Plan(*replaced(self, Plan._fields, changes))
+
+
+class Kept(NamedTuple):
+    """The windows that count along one axis."""
+
+    first: int = 0
+    stride: int = 1
+
+
+def kept_windows(plan: Plan) -> list[Kept]:
+    """For each axis. A stride starts after a spare window. With none, a weight leaves that out."""
+    if not plan.strides or plan.output == "map":
+        return [Kept(0, 1)] * len(plan.window.taps)
+    pairs = zip(plan.window.spare(), plan.strides, strict=True)
+    return [Kept(spare if stride > 1 else 0, stride) for spare, stride in pairs]
+
+
+def kept_in_volume(plan: Plan) -> tuple[Kept, ...]:
+    """For depth, rows and columns, as kernels see every input."""
+    kept = kept_windows(plan)
+    return (Kept(),) * (3 - len(kept)) + tuple(kept)
 
 
 class Operands(NamedTuple):
@@ -113,7 +136,8 @@ def by_symmetry(prepare: Callable[..., Run]) -> Callable[..., Run]:
 
 def variant(*_: Tensor | None, plan: Plan, want_x: bool, want_y: bool) -> Hashable:
     """For the check of a GPU form on first use, as is the next."""
-    return plan.window, plan.output, bool(plan.l1_scale), plan.renormalize, want_x, want_y
+    windows = plan.window, plan.strides, plan.renormalize
+    return windows, plan.output, bool(plan.l1_scale), want_x, want_y
 
 
 def sample_pass(*tensors: Tensor, plan: Plan, strip: int, **_: bool) -> Sample:

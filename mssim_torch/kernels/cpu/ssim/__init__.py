@@ -41,7 +41,16 @@ from mssim_torch.kernels.cpu.ssim.sweep import kernel, sweep_band
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis
 from mssim_torch.kernels.pyramid import halved_shape
 from mssim_torch.kernels.ssim.centring import harmless_span
-from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, Run, by_symmetry, check_taps
+from mssim_torch.kernels.ssim.spec import (
+    Kept,
+    Operands,
+    Plan,
+    Result,
+    Run,
+    by_symmetry,
+    check_taps,
+    kept_in_volume,
+)
 from mssim_torch.padding import Border
 from mssim_torch.runtime.cpu.compiler import Address, c_function
 from mssim_torch.runtime.cpu.launch import Launcher, threads_for
@@ -195,6 +204,7 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
         _cut_up,
         size=size,
         window=plan.window,
+        kept=kept_in_volume(plan),
         dtype=dtype,
         needs=needs,
         has_channels_last=has_channels_last,
@@ -248,6 +258,7 @@ def _in_memory(size: Sequence[int], channels_last: bool) -> tuple[tuple[int, ...
 def _cut_up(
     size: torch.Size,
     window: Window,
+    kept: tuple[Kept, ...],
     dtype: torch.dtype,
     needs: Needs,
     has_channels_last: bool,
@@ -260,7 +271,7 @@ def _cut_up(
     deep, down, across = window.volume_taps()
     largest = tiling.VOLUME_TILE if len(deep) > 1 else tiling.IMAGE_TILE
     taps = map(len, window.volume_taps())
-    depth, rows, columns = map(tiling.split, volume(size), borders, taps, largest)
+    depth, rows, columns = map(tiling.split, volume(size), borders, taps, kept, largest)
     images, channels = size[:2]
     planes = images * channels
     tile_count = depth.tiles * rows.tiles * columns.tiles
@@ -304,7 +315,7 @@ def _cut_up(
         keeps_margins=keeps_margins,
         needs=needs,
         kept_sums=SUMS if needs.weight or needs.l1 else 1,
-        probed=scoring.rows_to_probe(rows, down) if dtype == torch.float32 else Probed(),
+        probed=scoring.rows_to_probe(rows, window, kept) if dtype == torch.float32 else Probed(),
         depth_axis=depth,
         row_axis=rows,
         column_axis=columns,

@@ -495,12 +495,11 @@ def blur_back_slices(taps: int, working: torch.dtype) -> Address:
     The blur takes their place, if it `is_wanted`. A slice without windows is kept as zeros.
     """
 
-    def slices_adjoint(job: Job, z: int, row: int, is_wanted: int) -> None:
+    def slices_adjoint(job: Job, z: int, row: int, has_windows: int, is_wanted: int) -> None:
         scratch = scratch_of(job)
         lanes = lanes_of(scratch)
         fields = 2 + job.needs.gradients
         length = job.packing.length
-        has_windows = (z >= job.depth.first) & (z < job.depth.last)
         column_size = taps * lanes  # a column's slices lie together, so that reading goes forward
         for field in range(fields):
             work = job.at.work + field * job.at.work_size

@@ -230,6 +230,9 @@ class Probed(NamedTuple):
     first: int = 0
     step: int = 0
     stop: int = 0
+    # Strides leave fewer windows over each pixel. These two scale what is found there to match.
+    thinning: float = 1.0  # of the gradient's size
+    blurred_away: float = 0.0  # what the blur back leaves of the coefficients' squared errors
 
 
 @dataclass
@@ -393,3 +396,9 @@ def source(axis: Axis, position: int) -> int:
     if pixel < 0:
         return axis.before + axis.step * position
     return pixel if pixel < axis.length else axis.after + axis.step * (pixel - axis.length)
+
+
+@helper
+def next_kept(axis: Axis, window: int) -> int:
+    """The first window from that one on that the stride keeps."""
+    return window + (axis.kept.first - window) % axis.kept.stride

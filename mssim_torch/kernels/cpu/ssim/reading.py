@@ -186,6 +186,10 @@ def take_weights(job: Job, z: int, row: int, low: int, high: int) -> None:
             copy_rows(view.reader, view, at, high - low, width, scratch, to, pitch)
     plain = staged_rows(job, staged + (row - low) * pitch)
     transpose_rows(job.stages.to_segments, plain, scratch, job.at.weights, 0, 1, job.packing.length)
+    if job.column_axis.kept.stride > 1:
+        for i in range(0, job.packing.length * lanes_of(scratch), lanes_of(scratch)):
+            weight = masked(load(scratch, job.at.weights + i), load(scratch, job.at.exists + i))
+            store(scratch, job.at.weights + i, weight)
 
 
 # What a mask adds to a pass. A masked pixel may hold anything, and gets u = d = 0.

@@ -27,7 +27,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
 )
 from mssim_torch.kernels.cpu.ssim.tiling import Axis
 from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
-from mssim_torch.kernels.ssim.spec import LEAST_SHARE
+from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Kept
 from mssim_torch.runtime.cpu.compiler import Address, Floats, Vector, helper, macro
 from mssim_torch.runtime.cpu.processor import ABREAST
 from mssim_torch.runtime.cpu.simd import (
@@ -47,6 +47,7 @@ from mssim_torch.runtime.cpu.simd import (
     splat,
     store,
 )
+from mssim_torch.window import Window
 
 
 def scorer(
@@ -187,17 +188,29 @@ _BLURRED_AWAY = 1 / 12  # what the blur back leaves of those of the coefficients
 _IN_DIFFERENCE = 1 / 16  # x - y is rounded before its centre is taken off
 
 
-def rows_to_probe(rows: Axis, taps: Sequence[float]) -> Probed:
+def rows_to_probe(rows: Axis, window: Window, kept: Sequence[Kept]) -> Probed:
     """Rounding needs a flat patch half a window high, and some probed window touches any such.
 
     An odd step is not fooled by patterns in blocks.
     """
-    height = sum(tap >= _LEAST_TAP for tap in taps)
+    deep, down, across = window.volume_taps()
+    height = sum(tap >= _LEAST_TAP for tap in down)
     windows = rows.length + 2 * rows.pad - rows.taps + 1
     step = (3 * height // 2) | 1
     if windows < _FEW_ROWS:
         step = min(step, 3)
-    return Probed(first=min(step, windows) // 2, step=step, stop=windows)
+    first, stride = rows.kept
+    step = max(step // stride, 1) * stride
+    first += min(step, windows - first) // 2 // stride * stride
+
+    def sharing(taps: Sequence[float], stride: int) -> float:
+        """How many windows a pixel has lost, as a factor. It keeps at least its own."""
+        return min(stride, 1 / sum(tap * tap for tap in taps))
+
+    in_row = sharing(deep, kept[0].stride) * sharing(across, kept[2].stride)
+    thinning = min(stride, 1 / max(down)) * math.sqrt(in_row)
+    blurred_away = min(_BLURRED_AWAY * in_row * sharing(down, stride), 1.0)
+    return Probed(first, step, windows, thinning, blurred_away)
 
 
 @helper
@@ -233,7 +246,7 @@ def probe_windows(job: Job) -> None:
     one = splat(scratch, 1.0)
     has_luminance = splat(scratch, job.needs.luminance)
     far = splat(scratch, _FAR / (job.harmless_span * job.harmless_span))
-    blurred = splat(scratch, _BLURRED_AWAY)
+    blurred = splat(scratch, job.probed.blurred_away)
     centre_u = load(scratch, at.centre_u)
     centre_d = load(scratch, at.centre_d)
     in_difference = centre_d * centre_d * splat(scratch, _IN_DIFFERENCE)
@@ -290,7 +303,7 @@ def probe_gradients(job: Job, row_in_band: int) -> None:
     scratch = scratch_of(job)
     probes = _probes_of(job)
     lanes = lanes_of(scratch)
-    unit = splat(scratch, 1.0) / (splat(scratch, 4 * job.scale) * load(scratch, job.at.gain))
+    unit = splat(scratch, job.probed.thinning / (4 * job.scale)) / load(scratch, job.at.gain)
     for k in range(job.needs.gradients):
         line = blurred_line(job, row_in_band, k)
         for column in range(0, job.packing.length * lanes, lanes):

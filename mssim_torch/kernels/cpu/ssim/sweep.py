@@ -49,6 +49,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
     blurred_mask_line,
     is_settled,
     job_record,
+    next_kept,
     scratch_of,
     tensor_rows,
     totals_of,
@@ -122,6 +123,7 @@ class _Band(NamedTuple):
     first: int  # the first row whose windows and gradient it completes; it reads from `reach` on
     low: int  # those of its rows in which the tile has windows
     high: int
+    has_windows: bool  # whether its slice has any
     coefficients: int  # its place in their ring
 
 
@@ -135,8 +137,9 @@ def sweep_band(job: Job, z: int, top: int) -> None:
         z=z,
         number=number,
         first=first,
-        low=max(first, rows.first),
+        low=next_kept(job.row_axis, max(first, rows.first)),
         high=min(first + BAND_ROWS, rows.last),
+        has_windows=(job.depth.first <= z < job.depth.last) & (next_kept(job.depth_axis, z) == z),
         coefficients=ring.start + number % ring.bands * ring.band_size,
     )
     is_written = (z >= job.depth.write_start) & (z < job.depth.write_stop)
@@ -156,7 +159,6 @@ def _read_and_blur_down(job: Job, band: _Band) -> None:
     top = band.first + job.rows.reach
     history, masks = job.at.history, job.at.mask_history
     is_volume = job.depth.reach > 0
-    has_windows = band.z >= job.depth.first
     fresh_rows = min(job.rows.last - band.first, BAND_ROWS)
     if fresh_rows > 0:
         place = band_start(job, history, z, band.number)
@@ -165,11 +167,11 @@ def _read_and_blur_down(job: Job, band: _Band) -> None:
             call(job.stages.read_mask_band, (job, z, top, fresh_rows, band.number))
         if job.needs.halves:
             call(job.stages.halve_band, (job, top, fresh_rows))
-        if is_volume & has_windows:
+        if is_volume & band.has_windows:
             call(job.stages.blur_slices, (job, history, job.at.moments, band.z, band.number))
             if job.needs.renormalizes:
                 call(job.stages.mask_slices, (job, masks, job.at.mask_slices, band.z, band.number))
-    if has_windows & (band.low < band.high):
+    if band.has_windows & (band.low < band.high):
         ring = job.at.moments if is_volume else history
         next_x = _address_of_row(job, job.x, IN_X, z, top + BAND_ROWS)
         call(job.stages.down, (job, ring, band.number, blurred_line(job, 0, 0), job.x, next_x))
@@ -188,15 +190,14 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
     stages = job.stages
     depth, rows = job.depth, job.rows
     z = band.z
-    has_windows = (z >= depth.first) & (z < depth.last)
     # A slice's gradient comes from its own windows and from those of the `reach` before it.
     is_spread_over_slices = (job.needs.gradients > 0) & (depth.reach > 0)
     is_spread_over_slices &= z >= depth.write_start - depth.reach
     lanes = lanes_of(job.real)
     next_y = _address_of_row(job, job.y, IN_Y, z + depth.reach, band.low + rows.reach + BAND_ROWS)
     probed = next_probed(job, band.low)
-    for row in range(band.low, band.high):
-        if has_windows:
+    for row in range(band.low, band.high, job.row_axis.kept.stride):
+        if band.has_windows:
             call(stages.across, (job, blurred_line(job, row - band.first, 0), job.at.work))
             if job.needs.renormalizes:
                 line = blurred_mask_line(job, row - band.first)
@@ -213,7 +214,10 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
             if job.needs.map:
                 call(stages.write_map, (job, z, row, band.low, band.high))
         if is_spread_over_slices:
-            call(stages.slices_adjoint, (job, z, row, np.int64(is_written)))
+            call(
+                stages.slices_adjoint,
+                (job, z, row, np.int64(band.has_windows), np.int64(is_written)),
+            )
         if is_written:
             call(stages.across_adjoint, (job, band.coefficients + (row - band.first) * lanes))
 
@@ -247,9 +251,10 @@ def _blur_back_down_and_write(job: Job, band: _Band) -> None:
     """Finish the gradient of the band's rows. Rows without windows have coefficients of 0."""
     scratch = scratch_of(job)
     ring = job.at.coefficients
-    if band.high - band.low < BAND_ROWS:
+    if (band.high - band.low < BAND_ROWS) | (job.row_axis.kept.stride > 1):
         for line in range((2 + job.needs.gradients) * BAND_ROWS):
-            has_windows = band.low <= band.first + line % BAND_ROWS < band.high
+            row = band.first + line % BAND_ROWS
+            has_windows = (band.low <= row < band.high) & (next_kept(job.row_axis, row) == row)
             start = band.coefficients + line * lanes_of(scratch)
             for j in range(0 if has_windows else job.packing.length):
                 store(scratch, start + j * ring.step, splat(scratch, 0.0))

@@ -16,6 +16,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
     TABLES,
     Job,
     is_settled,
+    next_kept,
     scratch_of,
     staged_band,
     table_address,
@@ -111,6 +112,11 @@ def _mark_columns(job: Job) -> None:
         is_pixel = if_less(column, image_start, zero, if_less(column, image_stop, one, zero))
         store(scratch, at.exists + j * lanes, if_less(column, windows, one, zero))
         store(scratch, at.is_pixel + j * lanes, is_pixel)
+    if job.column_axis.kept.stride > 1:
+        for i in range(job.packing.length * lanes):
+            window = job.columns.first + int(scratch[np.uint64(at.first_pixel + i % lanes)])
+            window += i // lanes
+            scratch[np.uint64(at.exists + i)] *= next_kept(job.column_axis, window) == window
 
 
 def finish_sum(job: Job, number: int, is_counted: int) -> None:

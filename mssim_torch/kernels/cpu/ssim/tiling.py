@@ -13,6 +13,7 @@ from functools import partial
 from itertools import pairwise, product
 from typing import NamedTuple
 
+from mssim_torch.kernels.ssim.spec import Kept
 from mssim_torch.padding import Border
 from mssim_torch.runtime.cpu.readers import PIECE
 from mssim_torch.runtime.tensors import ceil_div, rounded_up
@@ -37,16 +38,17 @@ class Axis(NamedTuple):
     taps: int
     tile: int  # windows in a tile; the last also takes the pixels beyond its windows
     tiles: int
+    kept: Kept
 
 
-def split(length: int, border: Border, taps: int, largest: int) -> Axis:
+def split(length: int, border: Border, taps: int, kept: Kept, largest: int) -> Axis:
     """Cut an axis into equal tiles, large enough that their halos stay a small share."""
     windows = length + 2 * border.margin - taps + 1
     fewest_tiles = ceil_div(windows, max(largest, 4 * (taps - 1)))
     tile = ceil_div(windows, fewest_tiles)
     before, after = border.starts(length)
     tiles = ceil_div(windows, tile)
-    return Axis(length, border.margin, before, after, border.step, taps, tile, tiles)
+    return Axis(length, border.margin, before, after, border.step, taps, tile, tiles, kept)
 
 
 def longest_read(axis: Axis, gradient: bool) -> int:

@@ -22,6 +22,7 @@ from mssim_torch.kernels.ssim.spec import (
     Run,
     by_symmetry,
     check_taps,
+    kept_in_volume,
     sample_pass,
     variant,
 )
@@ -114,6 +115,7 @@ class _Sweep:
             layout_of,
             shape=like.x.shape,
             window=plan.window,
+            kept=kept_in_volume(plan),
             output=output,
             has_l1=bool(plan.l1_scale),
             is_masked=like.mask is not None,

@@ -7,6 +7,7 @@ import triton
 import triton.language as tl
 
 from mssim_torch.kernels.gpu.ssim.warps import routes
+from mssim_torch.kernels.ssim.spec import Kept
 from mssim_torch.runtime.gpu.launch import Hardware
 from mssim_torch.runtime.gpu.pixels import Axes, Extent, Several, Source, extent_of, source
 from mssim_torch.runtime.tensors import ceil_div
@@ -53,6 +54,7 @@ class Variant(NamedTuple):
     borders: Axes
     pads: Axes  # their margins
     crops: Axes  # the same where those are zeros, which have no gradient, and else 0
+    kept: Axes  # the windows that count
     output: str  # "sums", "map", "gradient", or for volumes "fields"
     has_adjoint: bool  # whether it blurs back, as the last two do
     has_l1: bool
@@ -102,6 +104,7 @@ def chunk_rows(rows: int, strips: int, halo: int, resident: int) -> int:
 def layout_of(
     shape: torch.Size,
     window: Window,
+    kept: tuple[Kept, ...],
     output: str,
     has_l1: bool,
     is_masked: bool,
@@ -155,6 +158,7 @@ def layout_of(
             borders=borders,
             pads=Axes(*[border.margin for border in borders]),
             crops=Axes(*[0 if border.copies else border.margin for border in borders]),
+            kept=Axes(*kept),
             output=output,
             has_adjoint=has_adjoint,
             has_l1=has_l1,
@@ -225,6 +229,13 @@ def column_source(position: tl.tensor, extent: Extent, V: tl.constexpr) -> Sourc
 
 
 @triton.jit
+def _if_kept(exists: tl.tensor, window: tl.tensor, KEPT: tl.constexpr) -> tl.tensor:
+    if KEPT.stride > 1:
+        exists &= window % KEPT.stride == KEPT.first
+    return exists
+
+
+@triton.jit
 def _own_task(thread: tl.tensor, cut: Cut, V: tl.constexpr) -> Task:
     """The program's, or in the interpreter each thread's. Spare threads repeat the last."""
     number = tl.program_id(0)
@@ -265,7 +276,7 @@ def own_strip(extent: Extent, cut: Cut, V: tl.constexpr) -> Strip:
         position = task.left + lane_offset + j
         near = column_source(position, extent, V)
         far = column_source(position + V.span, extent, V)
-        has_window = (position >= 0) & (position < windows)
+        has_window = _if_kept((position >= 0) & (position < windows), position, V.kept.across)
         columns += (Column(position, has_window, lane_offset + j >= V.halo, near.pixel),)
         within += (near,)
         beyond += (Source(far.pixel, far.exists & (lane_offset + j < REACH)),)
@@ -288,4 +299,5 @@ def own_strip(extent: Extent, cut: Cut, V: tl.constexpr) -> Strip:
 def row_at(position: tl.tensor, strip: Strip, V: tl.constexpr) -> Row:
     windows = strip.extent.height + 2 * V.pads.down - (len(V.taps.down) - 1)
     is_owned = (position >= strip.task.top) & (position < strip.task.bottom)
-    return Row(position, position < windows, is_owned)
+    has_windows = _if_kept(position < windows, position, V.kept.down)
+    return Row(position, _if_kept(has_windows, strip.task.z, V.kept.deep), is_owned)
