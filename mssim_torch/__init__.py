@@ -11,12 +11,20 @@ if not _only_shows_help():
     from mssim_torch.functional.pooled import pooling_weights, ssim_cos, ssim_rho
     from mssim_torch.functional.ssim import ssim, ssim_map, ssim_value_and_grad
     from mssim_torch.functional.weber import weber_distance
-    from mssim_torch.losses.ssim import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss, SSIMRhoLoss
+    from mssim_torch.losses.ssim import (
+        L1MSSSIMLoss,
+        L1SSIMLoss,
+        MSSSIMLoss,
+        SSIMCosLoss,
+        SSIMLoss,
+        SSIMRhoLoss,
+    )
     from mssim_torch.losses.weber import WeberLoss, WeberRatioLoss
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "L1MSSSIMLoss",
     "L1SSIMLoss",
     "MSSSIMLoss",
     "SSIMCosLoss",

@@ -4,12 +4,17 @@ That is any loss but a plain mean: one with scales, a mask or a weight, or with 
 image or channel. Forward runs a pass for each scale and reduces their sums. Backward is then a
 single step for each scale, from the coarsest up, which scales that pass's gradient and adds the one
 below it.
+
+With scales, an L1 term cannot join a pass's gradient, whose factor is known only after all passes.
+So the first pass only adds up |x - y|, and the last step of backward forms the signs.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from mssim_torch.functional.options import Objective
@@ -56,49 +61,76 @@ def _pass_plan(problem: Problem, shape: Sequence[int], objective: Objective, is_
     if not is_last:
         return plan.but(luminance=False)
     l1 = objective.l1
-    if l1 and not problem.is_weighted():
+    if l1 and not _has_l1_term(problem, objective):
         return plan.but(scale=plan.scale * (1 - l1), l1_scale=l1 / math.prod(shape[2:]))
     return plan
 
 
 def _has_l1_term(problem: Problem, objective: Objective) -> bool:
-    """Weighted, pixels and windows have different divisors, and cannot share a sum."""
-    return objective.l1 != 0 and problem.is_weighted()
+    """Whether L1 needs a sum of its own. Weighted, pixels and windows have different divisors."""
+    return objective.l1 != 0 and (problem.is_weighted() or objective.scale_weights is not None)
 
 
-def l1_norm(problem: Problem) -> Norm:
-    """That of the mean of |x - y| over the unmasked pixels, weighted."""
-    share = 1.0 if problem.is_weighted() else 1 / math.prod(problem.x.shape[2:])
-    return Norm(exponents=(0.0,), factors=(1.0,), scale=share, p=1.0, floor=1.0)
+def l1_norm(scale: float) -> Norm:
+    return Norm(exponents=(0.0,), factors=(1.0,), scale=scale, p=1.0, floor=1.0)
+
+
+def l1_share(problem: Problem) -> float:
+    """Each pixel's in the mean of |x - y|. A weighted sum is divided by its mass instead."""
+    return 1.0 if problem.is_weighted() else 1 / math.prod(problem.x.shape[2:])
 
 
 def _absolute_errors(problem: Problem, want_x: bool, want_y: bool) -> ErrorSums:
+    """Σ |x - y|, and not its mean."""
     pixels = problem.x, problem.y, problem.weight, problem.mask, None
     backend = problem.plan.backend
-    return error_sums(*pixels, norm=l1_norm(problem), want_x=want_x, want_y=want_y, backend=backend)
+    return error_sums(*pixels, norm=l1_norm(1.0), want_x=want_x, want_y=want_y, backend=backend)
 
 
 def _reducer(
     problem: Problem, objective: Objective, want_slopes: bool = False, is_held: bool = False
 ) -> Callable[..., Reduced]:
-    mixture = (1 - objective.l1, objective.l1) if _has_l1_term(problem, objective) else (1.0,)
-    return reducer(
+    """Of a term for each scale, and then L1's if it has one."""
+    reducing = partial(
+        reducer,
         reduction=objective.reduction,
         dtype=problem.dtype(),
         backend=problem.plan.backend,
-        weights=mixture if objective.scale_weights is None else tuple(objective.scale_weights),
-        product=objective.scale_weights is not None,
         per_channel=objective.per_channel,
         want_slopes=want_slopes,
         is_held=is_held,
     )
+    if objective.scale_weights is None:
+        is_mixed = _has_l1_term(problem, objective)
+        return reducing(weights=(1 - objective.l1, objective.l1) if is_mixed else (1.0,))
+    of_scales = reducing(weights=tuple(objective.scale_weights), product=True)
+    if not objective.l1:
+        return of_scales
+    of_errors = reducing(weights=(objective.l1 * l1_share(problem),))
+    return partial(_mixed, of_scales, of_errors, 1 - objective.l1)
+
+
+def _mixed(
+    of_scales: Callable[..., Reduced],
+    of_errors: Callable[..., Reduced],
+    share: float,
+    *terms: Tensor,
+) -> Reduced:
+    """`share` of the scales' loss, plus that of the last term."""
+    product = of_scales(*terms[:-1])
+    errors = of_errors(terms[-1])
+    slopes = None
+    if product.slopes is not None and errors.slopes is not None:
+        slopes = torch.cat([share * product.slopes, errors.slopes])
+    return Reduced(errors.loss.add(product.loss, alpha=share), product.counted, slopes)
 
 
 class _Kept(NamedTuple):
     """What forward keeps of one image's gradient."""
 
     by_scale: list[Tensor | None]  # finest first, each as its pass left it
-    of_l1: Tensor | None
+    of_l1: Tensor | None  # or with a partner, the image itself: see `fold.finished`
+    partner: Tensor | None = None
 
 
 class _Pyramid:
@@ -110,6 +142,7 @@ class _Pyramid:
         self.want_x = want_x
         self.want_y = want_y
         self.reduce = _reducer(like, objective, want_slopes=want_x or want_y, is_held=True)
+        self.sums_errors = _has_l1_term(like, objective) and not like.is_weighted()
         self.scores: list[Step[Result]] = []
         self.halvings = []
         backend = like.plan.backend
@@ -117,7 +150,7 @@ class _Pyramid:
         shapes = []
         for shape, is_last in scales(list(like.x.shape), objective.scales(), halved_shape):
             plan = _pass_plan(like, shape, objective, is_last).but(
-                output="parts", halves=not is_last
+                output="parts", halves=not is_last, sums_errors=self.sums_errors and not shapes
             )
             self.scores.append(
                 one_pass.step(plan=plan, want_x=want_x, want_y=want_y, backend=backend)
@@ -154,20 +187,26 @@ class _Pyramid:
             results.append(self.scores[len(results)].run(*scale.operands()))
         terms = [result.value for result in results]
         of_l1 = Gradients(None, None)
-        if _has_l1_term(problem, self.objective):
+        if self.sums_errors:
+            terms[0], errors_term = terms[0].split(1)
+            terms.append(errors_term)
+        elif _has_l1_term(problem, self.objective):
             errors = _absolute_errors(problem, self.want_x, self.want_y)
             terms.append(errors.term)
             of_l1 = Gradients(errors.grad_x, errors.grad_y)
         loss, counted, slopes = self.reduce(*terms)
-        kept_x = _Kept([result.grad_x for result in results], of_l1.x)
-        kept_y = _Kept([result.grad_y for result in results], of_l1.y)
+        of_x = [result.grad_x for result in results]
+        of_y = [result.grad_y for result in results]
 
-        def combine(upstream: Tensor, x: Tensor, *_: Tensor | None) -> Gradients:
+        def combine(upstream: Tensor, x: Tensor, y: Tensor, *_: Tensor | None) -> Gradients:
             assert slopes is not None
             upstream = upstream.contiguous()
             if self.objective.per_channel:
                 upstream = upstream.expand(x.shape[:2])
             by_term = slopes.unbind()
+            kept_x, kept_y = _Kept(of_x, of_l1.x), _Kept(of_y, of_l1.y)
+            if self.sums_errors:
+                kept_x, kept_y = _Kept(of_x, x, y), _Kept(of_y, y, x)
             return Gradients(
                 self._gradient(kept_x, self.finishes_x, upstream, by_term, holed),
                 self._gradient(kept_y, self.finishes_y, upstream, by_term, holed),
@@ -186,16 +225,15 @@ class _Pyramid:
         """One image's, or None if it was not wanted."""
         if kept.by_scale[0] is None:
             return None
-        l1_slopes = None if kept.of_l1 is None else slopes[-1]
+        l1_term = () if kept.of_l1 is None else (kept.of_l1, slopes[-1], kept.partner)
         coarser = None
         for level in reversed(range(len(finishes))):
             if holed and coarser is not None:  # a block's mean had fewer pixels to share it
                 share = halve(holed[level], coarser.dtype, self.plan.backend)
                 coarser = coarser.div_(share.clamp_(min=_ONE_VOXEL))
             own = kept.by_scale[level]
-            coarser = finishes[level].run(
-                own, upstream, slopes[level], coarser, kept.of_l1, l1_slopes
-            )
+            others = l1_term if level == 0 else ()
+            coarser = finishes[level].run(own, upstream, slopes[level], coarser, *others)
         if holed and coarser is not None:  # holes got a part of their blocks' gradient
             coarser = coarser.mul_(holed[0].to(coarser.dtype))
         return coarser

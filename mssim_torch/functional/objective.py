@@ -9,7 +9,7 @@ from functools import partial
 from torch import Tensor
 
 from mssim_torch.functional.calls import PlannedCall, Prepared
-from mssim_torch.functional.combined import combined_loss, l1_norm
+from mssim_torch.functional.combined import combined_loss, l1_norm, l1_share
 from mssim_torch.functional.looks import Looks
 from mssim_torch.functional.options import Objective, Options, checked_objective
 from mssim_torch.functional.problem import Problem, check_depth, pooled, prepare
@@ -116,12 +116,13 @@ def _widened(problem: Problem, objective: Objective) -> Problem:
 def _downsampled_with_l1(full_size: Problem, objective: Objective, problem: Problem) -> Tensor:
     """The L1 term keeps all pixels."""
     how, per_channel = objective.reduction, objective.per_channel
-    _, finish = prepared_loss(problem, Objective(how, per_channel))
+    without_l1 = Objective(how, per_channel, scale_weights=objective.scale_weights)
+    _, finish = prepared_loss(problem, without_l1)
     if per_channel:
         errors = loss_of(full_size, Objective(how, per_channel, l1=1.0)).value
     else:
         pixels = full_size.x, full_size.y, full_size.weight, full_size.mask, None
-        norm = l1_norm(full_size)
+        norm = l1_norm(l1_share(full_size))
         errors, _ = error_loss(*pixels, norm=norm, reduction=how, backend=problem.plan.backend)
     return (1 - objective.l1) * finish(problem) + objective.l1 * errors
 

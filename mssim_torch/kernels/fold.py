@@ -35,6 +35,7 @@ def finished(
     coarser: Tensor | None = None,
     other: Tensor | None = None,
     other_slopes: Tensor | None = None,
+    partner: Tensor | None = None,
     *,
     image: Like,
     window: Window | None,
@@ -49,11 +50,14 @@ def finished(
             it has the margins of the window's padding.
         coarser: the finished gradient of the next scale.
         other: of a term that has no padding, and needs its slopes.
+        partner: with it, `other` is an image, and the term is L1's: sign(other - partner).
     """
     gradient = _scaled(unpadded(gradient, image, window), product(upstream, slopes))
     if other is not None:
         factors = product(upstream, other_slopes)
         assert factors is not None
+        if partner is not None:
+            other = (other.to(gradient.dtype) - partner.to(gradient.dtype)).sign_()
         gradient = gradient.addcmul_(other, spread(factors, gradient))
     if coarser is not None:
         gradient += halving_adjoint(coarser, gradient.shape)

@@ -107,6 +107,12 @@ class SSIMLoss(_WindowedLoss):
     """
 
 
+def _checked_share(ssim_weight: float) -> float:
+    if checks.number("ssim_weight", ssim_weight, zero=True) > 1:
+        raise ValueError(f"ssim_weight must be between 0 and 1, got {ssim_weight!r}")
+    return float(ssim_weight)
+
+
 class L1SSIMLoss(_WindowedLoss):
     """(1 - w)·L1 + w·(1 - `ssim`) in one pass, where L1 is in the images' own units.
 
@@ -129,9 +135,7 @@ class L1SSIMLoss(_WindowedLoss):
         **options: Unpack[Keywords],
     ) -> None:
         super().__init__(reduction=reduction, per_channel=per_channel, **options)
-        if checks.number("ssim_weight", ssim_weight, zero=True) > 1:
-            raise ValueError(f"ssim_weight must be between 0 and 1, got {ssim_weight!r}")
-        self._keep(ssim_weight=float(ssim_weight))
+        self._keep(ssim_weight=_checked_share(ssim_weight))
 
     def _objective(self) -> Objective:
         return Objective(self.reduction, self.per_channel, l1=1 - self.ssim_weight)
@@ -162,6 +166,38 @@ class MSSSIMLoss(_WindowedLoss):
     def _objective(self) -> Objective:
         weights = WANG_WEIGHTS if self.scale_weights is None else self.scale_weights
         return Objective(self.reduction, self.per_channel, scale_weights=weights)
+
+
+class L1MSSSIMLoss(MSSSIMLoss):
+    """(1 - w)·L1 + w·(1 - `ms_ssim`), where L1 is in the images' own units.
+
+    The default w is that of Zhao et al. 2017.
+
+    Example:
+        >>> L1MSSSIMLoss()(torch.ones(3, 176, 176), torch.ones(3, 176, 176))
+        tensor(0.)
+    """
+
+    ssim_weight: float
+
+    @explaining_keywords
+    def __init__(
+        self,
+        ssim_weight: float = 0.84,
+        *,
+        scale_weights: ScaleWeights = None,
+        reduction: str = "mean",
+        per_channel: bool = False,
+        **options: Unpack[Keywords],
+    ) -> None:
+        super().__init__(
+            scale_weights=scale_weights, reduction=reduction, per_channel=per_channel, **options
+        )
+        self._keep(ssim_weight=_checked_share(ssim_weight))
+
+    def _objective(self) -> Objective:
+        weights = super()._objective().scale_weights
+        return Objective(self.reduction, self.per_channel, 1 - self.ssim_weight, weights)
 
 
 class _PooledLoss(_WindowedLoss):

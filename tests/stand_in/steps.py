@@ -36,6 +36,7 @@ STEPS = {
     ),
     "MSSSIMLoss": Step(m.MSSSIMLoss, 16),
     "MSSSIMLoss, odd sizes": Step(m.MSSSIMLoss, 16, shape=(2, 3, 193, 257)),
+    "L1MSSSIMLoss": Step(m.L1MSSSIMLoss, 20),
     "SSIMRhoLoss": Step(m.SSIMRhoLoss, 8),
     "SSIMCosLoss": Step(m.SSIMCosLoss, 8),
     "WeberLoss": Step(m.WeberLoss, 4),

@@ -2,6 +2,7 @@
 
     for each pixel (z, row, column):
         fine = fine · its plane's factor + share · coarser[z // 2, row // 2, column // 2]
+        fine += its plane's other factor · the other term, if there is one
 
 `share` is the pixel's part in its block's mean. A task is a run of whole rows:
 
@@ -11,7 +12,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +22,16 @@ from mssim_torch.kernels.fold import Like, product, unpadded
 from mssim_torch.runtime.cpu.compiler import Address, Floats, c_function, helper
 from mssim_torch.runtime.cpu.launch import Launcher, share_of, threads_for
 from mssim_torch.runtime.cpu.readers import STORAGE, View, plane_index, view_like, view_of
-from mssim_torch.runtime.cpu.simd import array_at, doubled, fma, lanes_of, load, splat, store
+from mssim_torch.runtime.cpu.simd import (
+    array_at,
+    doubled,
+    fma,
+    if_less,
+    lanes_of,
+    load,
+    splat,
+    store,
+)
 from mssim_torch.runtime.errors import NotCoveredError
 from mssim_torch.runtime.tensors import spread, volume
 from mssim_torch.window import Window
@@ -37,9 +47,12 @@ class _Job(NamedTuple):
     fine: View
     coarser: View
     factors: View
+    other: View
+    other_factors: View
+    partner: View
 
 
-def _kernel(dtype: torch.dtype) -> Address:
+def _kernel(dtype: torch.dtype, has_other: bool) -> Address:
     real = STORAGE[dtype]
 
     def add_coarser(job: _Job, task: int, _: Address) -> None:
@@ -65,8 +78,10 @@ def _kernel(dtype: torch.dtype) -> Address:
             source = coarse_corner + row // 2 * job.coarser.row
             share = _share(z, job.depth) * _share(row, job.height)
             _add_row(fine, at, factor, coarser, source, share, columns)
+            if has_other:
+                _add_other(job, fine, at, _Row(image, channel, z, row))
 
-    return c_function(add_coarser, dtype)
+    return c_function(add_coarser, dtype, has_other)
 
 
 class _Columns(NamedTuple):
@@ -108,23 +123,62 @@ def _add_row(
         fine[pixel] = fine[pixel] * factor + share * (coarser[block] * _share(c, columns.width))
 
 
+class _Row(NamedTuple):
+    image: int
+    channel: int
+    z: int
+    row: int
+
+
+@helper
+def _start(view: View, row: _Row) -> int:
+    return plane_index(view, row.image, row.channel) + row.z * view.slice + row.row * view.row
+
+
+@helper
+def _add_other(job: _Job, fine: Floats, at: int, row: _Row) -> None:
+    """To a row that is still in the cache. With a partner, the term is their difference's sign."""
+    other = array_at(job.other.address, job.other.extent, fine.dtype)
+    partner = array_at(job.partner.address, job.partner.extent, fine.dtype)
+    factors = array_at(job.other_factors.address, job.other_factors.extent, fine.dtype)
+    factor = factors[np.uint64(_start(job.other_factors, row))]
+    in_other, in_partner = _start(job.other, row), _start(job.partner, row)
+    is_dense = job.fine.column == job.other.column == job.partner.column == 1
+    in_vectors = job.width & -lanes_of(fine) if is_dense else 0
+    up, down, zero = splat(fine, factor), splat(fine, -factor), splat(fine, 0.0)
+    for c in range(0, in_vectors, lanes_of(fine)):
+        error = load(other, in_other + c) - load(partner, in_partner + c)
+        step = if_less(zero, error, up, if_less(error, zero, down, zero))
+        store(fine, at + c, load(fine, at + c) + step)
+    for c in range(in_vectors, job.width):
+        term = other[np.uint64(in_other + c * job.other.column)]
+        if job.partner.present:
+            term = np.sign(term - partner[np.uint64(in_partner + c * job.partner.column)])
+        fine[np.uint64(at + c * job.fine.column)] += factor * term
+
+
 def prepare(
     gradient: Tensor,
     upstream: Tensor | None,
     slopes: Tensor | None = None,
     coarser: Tensor | None = None,
     other: Tensor | None = None,
-    _: Tensor | None = None,
+    other_slopes: Tensor | None = None,
+    partner: Tensor | None = None,
     *,
     image: Like,
     window: Window | None,
 ) -> Callable[..., Tensor]:
-    if slopes is None or coarser is None or other is not None:
+    if slopes is None or coarser is None:
         raise NotCoveredError("is no faster than torch, except to add a coarser scale")
     dtype = gradient.dtype
 
-    def factors_of(upstream: Tensor | None, slopes: Tensor, gradient: Tensor) -> Tensor:
-        return spread(cast(Tensor, product(upstream, slopes)), gradient).to(dtype)
+    def factors_of(upstream: Tensor | None, slopes: Tensor | None, like: Tensor) -> Tensor | None:
+        factors = None if slopes is None else product(upstream, slopes)
+        return None if factors is None else spread(factors, like).to(dtype)
+
+    def converted(images: Tensor | None) -> Tensor | None:
+        return None if images is None else images.to(dtype)
 
     threads = threads_for(gradient.numel())
     depth, height, width = volume(image.shape)
@@ -138,14 +192,30 @@ def prepare(
         fine=view_like(image.shape, gradient.stride(), dtype, dtype),  # folding keeps the strides
         coarser=view_of(coarser, dtype),
         factors=view_of(factors_of(upstream, slopes, gradient), dtype),
+        other=view_of(converted(other), dtype),
+        other_factors=view_of(factors_of(upstream, other_slopes, gradient), dtype),
+        partner=view_of(converted(partner), dtype),
     )
-    launch = Launcher(_kernel(dtype), job, tasks=threads, threads=threads)
+    launch = Launcher(_kernel(dtype, other is not None), job, tasks=threads, threads=threads)
 
     def run(
-        gradient: Tensor, upstream: Tensor | None, slopes: Tensor, coarser: Tensor, *_: None
+        gradient: Tensor,
+        upstream: Tensor | None,
+        slopes: Tensor,
+        coarser: Tensor,
+        other: Tensor | None = None,
+        other_slopes: Tensor | None = None,
+        partner: Tensor | None = None,
     ) -> Tensor:
         fine = unpadded(gradient, image, window)
-        launch(fine=fine, coarser=coarser, factors=factors_of(upstream, slopes, fine))
+        launch(
+            fine=fine,
+            coarser=coarser,
+            factors=factors_of(upstream, slopes, fine),
+            other=converted(other),
+            other_factors=factors_of(upstream, other_slopes, fine),
+            partner=converted(partner),
+        )
         return fine
 
     return run

@@ -112,6 +112,7 @@ def _finish(
     coarser: View,
     other: View,
     other_slopes: View,
+    partner: View,
     extent: Extent,
     BORDERS: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -128,6 +129,9 @@ def _finish(
         total *= of_plane(slopes, plane, channels)
     if other is not None:
         added = read_block(other, block, channels, block.inside)
+        if partner is not None:
+            error = added - read_block(partner, block, channels, block.inside)
+            added = tl.where(error > 0, 1.0, tl.where(error < 0, -1.0, 0.0))
         total += added * of_plane(other_slopes, plane, channels)
     if upstream is not None:
         total *= of_plane(upstream, plane, channels)
@@ -167,7 +171,7 @@ def prepare(
     finish = launch.Launcher(
         _finish, programs_for(shape, _BLOCK), (extent_of(shape),), (borders, _BLOCK)
     )
-    absent = [None] * (4 - len(terms))
+    absent = [None] * (5 - len(terms))
 
     def run(gradient: Tensor, *others: Tensor | None) -> Tensor:
         out = gradient if is_in_place else gradient.new_empty_strided(shape, strides, dtype=dtype)
@@ -190,8 +194,10 @@ def sample(*like: Tensor, image: Like, window: Window | None) -> Sample:
     pads = [border.margin for border in borders[5 - len(image.shape) :]]
     shape = (2, 2, *[pad + 3 for pad in pads])
     padded = [2, 2, *[3 * pad + 3 for pad in pads]]
-    shapes = padded, [2], [2, 2], halved_shape(shape), shape, [2, 2]
+    shapes = padded, [2], [2, 2], halved_shape(shape), shape, [2, 2], shape
     tensors = [random_like(model, shapes[seed], seed) for seed, model in enumerate(like)]
-    tensors = [t * _SMALL if t is not None and t.dim() > 2 else t for t in tensors]
+    has_partner = len(like) == len(shapes) and like[-1] is not None
+    small = (0, 3, 5) if has_partner else (0, 3, 4)  # images may be integers, and only give signs
+    tensors = [t * _SMALL if t is not None and k in small else t for k, t in enumerate(tensors)]
     strides = torch.empty(shape, device="meta").transpose(0, 1).stride()
     return tensors, {"image": Like(shape, image.dtype or torch.float32, strides)}

@@ -347,6 +347,7 @@ kernel void sweep(device const X_TYPE* x,
   if (lane == 0) {
     sums[task] = totals.x * numbers.scale + totals.y * numbers.l1_scale;
     if (HAS_WEIGHT) sums[tasks + task] = totals.z;
+    if (SUMS_ERRORS) sums[tasks + task] = totals.y;
   }
 }
 

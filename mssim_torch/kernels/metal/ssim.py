@@ -74,7 +74,7 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
     if len(shape) > 4:
         raise NotCoveredError("takes no volumes")
     is_map = plan.output == "map"
-    is_weighted = operands.weight is not None and not is_map
+    has_mass = (operands.weight is not None or plan.sums_errors) and not is_map
     kernels = _compiled(_definitions(operands, plan, want_x, want_y))
     if isinstance(kernels, str):
         raise UnavailableError(kernels)
@@ -91,7 +91,7 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
 
     def run(x: Tensor, y: Tensor, *others: Tensor | None) -> Result:
         empty = partial(x.new_empty, dtype=torch.float32)
-        sums = empty((1 + is_weighted, *shape[:2], parts))
+        sums = empty((1 + has_mass, *shape[:2], parts))
         out_x = empty(out_shape) if want_x or is_map else None
         out_y = empty(out_shape) if want_y else None
         # Every place needs a buffer, even where the kernel will not touch it.
@@ -100,7 +100,7 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
         sweep.launch(planes * parts, *inputs, *outputs, sums, layout, floats)
         if is_map:
             return Result(cast(Tensor, out_x))
-        if plan.output == "total" and not is_weighted:
+        if plan.output == "total" and not has_mass:
             total = empty(())
             add_up.launch(1, sums, total, planes * parts, float(plan.bias))
             return Result(total, None, out_x, out_y)
@@ -123,7 +123,7 @@ def _readable(x: Tensor, y: Tensor, *others: Tensor | None) -> Operands:
 
 def _cut(shape: torch.Size, plan: Plan, threads: int, has_gradient: bool) -> _Cut:
     # Without a gradient or L1 only windows need owners, and they are fewer than the pixels.
-    owns_pixels = has_gradient or plan.l1_scale != 0
+    owns_pixels = has_gradient or plan.l1_scale != 0 or plan.sums_errors
     window = plan.window
     _, rows, columns = volume(
         window.padded_shape(shape) if owns_pixels else window.map_shape(shape)
@@ -181,7 +181,8 @@ def _definitions(like: Operands, plan: Plan, want_x: bool, want_y: bool) -> str:
         "HAS_WEIGHT": weight is not None,
         "HAS_MASK": like.mask is not None,
         "HAS_RANGES": like.ranges is not None,
-        "HAS_L1": plan.l1_scale != 0,
+        "HAS_L1": plan.l1_scale != 0 or plan.sums_errors,
+        "SUMS_ERRORS": plan.sums_errors,
         "HAS_STRIDES": bool(plan.strides),
         "RENORMALIZES": plan.renormalize,
         "HARMLESS_DIFFERENCE": floats(centring.HARMLESS_DIFFERENCE),

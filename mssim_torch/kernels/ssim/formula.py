@@ -221,9 +221,11 @@ def pass_and_fold(
 def completed(result: Result, operands: Operands, plan: Plan) -> Result:
     """Add the plan's L1 term to a total or planes' sums that lack it, and cut parts if asked."""
     value, mass, grad_x, grad_y, _ = result
-    if plan.l1_scale:
+    if plan.l1_scale or plan.sums_errors:
         difference = operands.x.to(value.dtype) - operands.y.to(value.dtype)
         errors = difference.abs().flatten(2).sum(2)
+        mass = errors if plan.sums_errors else mass
+    if plan.l1_scale:
         value = value + plan.l1_scale * (errors.sum() if plan.output == "total" else errors)
         grad_x = grad_x if grad_x is None else _add_signs(grad_x, difference, plan.l1_scale)
         grad_y = grad_y if grad_y is None else _add_signs(grad_y, difference, -plan.l1_scale)

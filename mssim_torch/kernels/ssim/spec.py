@@ -47,6 +47,8 @@ class Plan(NamedTuple):
     is_widened: bool = False
     # For each axis, or empty for 1. The windows in between do not count, and give no gradient.
     strides: tuple[int, ...] = ()
+    # True gives Σ |x - y| as the mass, without a gradient. It takes no weight and no l1_scale.
+    sums_errors: bool = False
 
     def but(self, **changes: object) -> "Plan":
         return Plan(*replaced(self, Plan._fields, changes))
@@ -137,7 +139,7 @@ def by_symmetry(prepare: Callable[..., Run]) -> Callable[..., Run]:
 def variant(*_: Tensor | None, plan: Plan, want_x: bool, want_y: bool) -> Hashable:
     """For the check of a GPU form on first use, as is the next."""
     windows = plan.window, plan.strides, plan.renormalize
-    return windows, plan.output, bool(plan.l1_scale), want_x, want_y
+    return windows, plan.output, bool(plan.l1_scale), plan.sums_errors, want_x, want_y
 
 
 def sample_pass(*tensors: Tensor, plan: Plan, strip: int, **_: bool) -> Sample:

@@ -144,7 +144,8 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
             return Result(cast(Tensor, out_x))
         if job.is_interleaved:
             out_x, out_y = (t if t is None else t.movedim(-1, 1) for t in (out_x, out_y))
-        value, mass = _collected(sums, size, plan, dtype, is_weighted=weight is not None)
+        has_mass = weight is not None or plan.sums_errors
+        value, mass = _collected(sums, size, plan, dtype, has_mass)
         return Result(value, mass, out_x, out_y, halved)
 
     return run
@@ -168,7 +169,7 @@ def _zeros(count: int) -> "array[float]":
 
 
 def _collected(
-    sums: "array[float]", size: torch.Size, plan: Plan, dtype: torch.dtype, is_weighted: bool
+    sums: "array[float]", size: torch.Size, plan: Plan, dtype: torch.dtype, has_mass: bool
 ) -> tuple[Tensor, Tensor | None]:
     """The plan's value and mass, from the tiles' sums."""
     if plan.output == "total":
@@ -176,9 +177,9 @@ def _collected(
         return torch.scalar_tensor(total, dtype=dtype, device=CPU), None
     by_plane = np.frombuffer(sums).reshape(2, *size[:2], -1).sum(-1).astype(STORAGE[dtype])
     if plan.output == "parts":
-        return torch.from_numpy(by_plane[: 1 + is_weighted, ..., None]), None
+        return torch.from_numpy(by_plane[: 1 + has_mass, ..., None]), None
     values, masses = by_plane
-    return torch.from_numpy(values.copy()), torch.from_numpy(masses.copy()) if is_weighted else None
+    return torch.from_numpy(values.copy()), torch.from_numpy(masses.copy()) if has_mass else None
 
 
 def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves: bool) -> _Job:
@@ -193,6 +194,7 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
         mask=like.mask is not None,
         weight=weight.present,
         l1=plan.l1_scale != 0,
+        errors=plan.l1_scale != 0 or plan.sums_errors,
         luminance=plan.luminance,
         renormalizes=plan.renormalize,
         halves=halves,
@@ -314,7 +316,7 @@ def _cut_up(
         copies_pixels=copies_pixels,
         keeps_margins=keeps_margins,
         needs=needs,
-        kept_sums=SUMS if needs.weight or needs.l1 else 1,
+        kept_sums=SUMS if needs.weight or needs.errors else 1,
         probed=scoring.rows_to_probe(rows, window, kept) if dtype == torch.float32 else Probed(),
         depth_axis=depth,
         row_axis=rows,
@@ -353,7 +355,7 @@ def stages_for(
         down=blur_down(rows.taps, band_rows, not is_volume, working),
         across=blur_across(columns.taps, MOMENTS, working),
         copy_border=compiled(reading.copy_border, needed=columns.before >= 0),
-        add_errors=compiled(reading.add_errors, needed=needs.l1),
+        add_errors=compiled(reading.add_errors, needed=needs.errors),
         read_mask_band=compiled(reading.read_mask_band, needed=needs.mask),
         to_mask_history=transposer(working, True, ring_step(1)) if needs.mask else 0,
         mask_slices=blur_slices(depth.taps, False, working) if blurs_mask and is_volume else 0,

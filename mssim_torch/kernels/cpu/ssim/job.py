@@ -218,7 +218,8 @@ class Needs(NamedTuple):
     map: bool
     mask: bool
     weight: bool
-    l1: bool
+    l1: bool  # in the value and the gradient
+    errors: bool  # Σ |x - y|, for that or for the mass
     luminance: bool
     renormalizes: bool
     halves: bool

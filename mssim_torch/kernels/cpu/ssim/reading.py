@@ -54,7 +54,7 @@ def read_band(job: Job, z: int, top: int, rows: int, place: int) -> None:
         transpose_rows(
             job.stages.to_history, plain, scratch, field, lanes, rows, job.packing.length
         )
-    if job.l1_scale != 0:
+    if job.needs.errors:
         call(job.stages.add_errors, (job, z, top, rows, place))
     _turn_into_u_and_d(job, scratch, place, rows)
 

@@ -133,12 +133,10 @@ def finish_sum(job: Job, number: int, is_counted: int) -> None:
                 continue
             place = (job.plane + k) * job.sums_per_plane + number
             value = 2 * job.scale * _total(job, LOSS, k, span.start, span.last)  # they are halved
-            if job.l1_scale != 0:
-                value += job.l1_scale * _total(job, ERROR, k, first_pixel, last_pixel)
-            sums[np.uint64(place)] = value
-            if job.weight.present:
-                mass = _total(job, MASS, k, span.start, span.last)
-                sums[np.uint64(job.planes * job.sums_per_plane + place)] = mass
+            errors = _total(job, ERROR, k, first_pixel, last_pixel) if job.needs.errors else 0.0
+            sums[np.uint64(place)] = value + job.l1_scale * errors if job.needs.l1 else value
+            mass = _total(job, MASS, k, span.start, span.last) if job.weight.present else errors
+            sums[np.uint64(job.planes * job.sums_per_plane + place)] = mass
     totals = totals_of(job)
     fill(totals, 0, job.kept_sums * job.at.line, splat(totals, 0.0))
 

@@ -48,9 +48,11 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool, may_tally: bo
     check_taps(plan, _MOST_TAPS)
     operands = Operands(*like)
     is_volume = len(plan.window.volume_taps()[0]) > 1
-    if plan.l1_scale and is_volume:  # its last slices lie in no sweep
+    if (plan.l1_scale or plan.sums_errors) and is_volume:  # its last slices lie in no sweep
         without_l1 = plan.but(
-            l1_scale=0.0, output="planes" if plan.output == "parts" else plan.output
+            l1_scale=0.0,
+            sums_errors=False,
+            output="planes" if plan.output == "parts" else plan.output,
         )
         rest = prepare(*like, plan=without_l1, want_x=want_x, want_y=want_y, may_tally=may_tally)
         return lambda *tensors: completed(rest(*tensors), Operands(*tensors), plan)
@@ -117,14 +119,16 @@ class _Sweep:
             window=plan.window,
             kept=kept_in_volume(plan),
             output=output,
-            has_l1=bool(plan.l1_scale),
+            has_l1=bool(plan.l1_scale) or plan.sums_errors,
             is_masked=like.mask is not None,
             renormalizes=plan.renormalize,
             hardware=launch.hardware_of(like.x.device),
             slab=slab,
+            sums_errors=plan.sums_errors,
         )
         self.has_out = output in ("gradient", "map")
-        self.parts_shape = 1 if like.weight is None else 2, *layout.sums_shape
+        has_mass = like.weight is not None or plan.sums_errors
+        self.parts_shape = 2 if has_mass else 1, *layout.sums_shape
         is_one_total = plan.output == "total" and like.weight is None and slab is None
         # The total is passed even where it stays unused, so that one compiled kernel serves.
         self.takes_total = is_one_total and layout.can_tally

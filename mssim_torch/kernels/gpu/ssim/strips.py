@@ -58,6 +58,7 @@ class Variant(NamedTuple):
     output: str  # "sums", "map", "gradient", or for volumes "fields"
     has_adjoint: bool  # whether it blurs back, as the last two do
     has_l1: bool
+    sums_errors: bool  # whether its Σ |x - y| goes to the mass
     renormalizes: bool
     span: int  # the columns of a strip
     halo: int  # those of them whose windows are computed only for the gradient's sake
@@ -111,6 +112,7 @@ def layout_of(
     renormalizes: bool,
     hardware: Hardware,
     slab: range | None = None,
+    sums_errors: bool = False,
 ) -> Layout:
     """For all slices of windows, or those in `slab`."""
     taps = Axes(*(tuple(rounded_taps(axis, torch.float32)) for axis in window.volume_taps()))
@@ -162,6 +164,7 @@ def layout_of(
             output=output,
             has_adjoint=has_adjoint,
             has_l1=has_l1,
+            sums_errors=sums_errors,
             renormalizes=renormalizes,
             span=span,
             halo=halo,

@@ -114,7 +114,7 @@ def sweep(
     loss, mass = _walk_down(planes, weights, target, frame, strip, cut.steps, numbers, V)
 
     write_sums(sums, loss, cut, V)
-    if weight is not None:
+    if weight is not None or V.sums_errors:
         write_sums(sums + cut.tasks, mass, cut, V)
     if total is not None:
         if ticket_at > 0:
@@ -155,6 +155,8 @@ def _walk_down(
         if V.renormalizes:
             open_shares = blur_mask_row(planes, strip, first + step, open_shares, V).open
         loss += error * numbers.l1_scale
+        if V.sums_errors:
+            mass += error
 
     for step in range(steps - REACH):
         wide, ahead, error = take_row(planes, frame, strip, first + step + REACH, ahead, V)
@@ -165,7 +167,7 @@ def _walk_down(
         row = row_at(first + step, strip, V)
         scored = score_row(moments, shares, weights, frame, numbers, strip, row)
         loss += scored.total * numbers.scale
-        mass += scored.mass
+        mass += error if V.sums_errors else scored.mass
         if V.has_l1:
             loss += error * numbers.l1_scale
         if V.output == "map":
