@@ -231,9 +231,7 @@ class Probed(NamedTuple):
     first: int = 0
     step: int = 0
     stop: int = 0
-    # Strides leave fewer windows over each pixel. These two scale what is found there to match.
-    thinning: float = 1.0  # of the gradient's size
-    blurred_away: float = 0.0  # what the blur back leaves of the coefficients' squared errors
+    thinning: float = 1.0  # makes up for the gradient that strides take from each pixel
 
 
 @dataclass

@@ -209,8 +209,7 @@ def rows_to_probe(rows: Axis, window: Window, kept: Sequence[Kept]) -> Probed:
 
     in_row = sharing(deep, kept[0].stride) * sharing(across, kept[2].stride)
     thinning = min(stride, 1 / max(down)) * math.sqrt(in_row)
-    blurred_away = min(_BLURRED_AWAY * in_row * sharing(down, stride), 1.0)
-    return Probed(first, step, windows, thinning, blurred_away)
+    return Probed(first, step, windows, thinning)
 
 
 @helper
@@ -246,7 +245,7 @@ def probe_windows(job: Job) -> None:
     one = splat(scratch, 1.0)
     has_luminance = splat(scratch, job.needs.luminance)
     far = splat(scratch, _FAR / (job.harmless_span * job.harmless_span))
-    blurred = splat(scratch, job.probed.blurred_away)
+    blurred = splat(scratch, _BLURRED_AWAY)
     centre_u = load(scratch, at.centre_u)
     centre_d = load(scratch, at.centre_d)
     in_difference = centre_d * centre_d * splat(scratch, _IN_DIFFERENCE)
