@@ -10,8 +10,10 @@ if not _only_shows_help():
     from mssim_torch.functional.multiscale import ms_ssim
     from mssim_torch.functional.pooled import pooling_weights, ssim_cos, ssim_rho
     from mssim_torch.functional.ssim import ssim, ssim_map, ssim_value_and_grad
+    from mssim_torch.functional.wavelet import cw_ssim
     from mssim_torch.functional.weber import weber_distance
     from mssim_torch.losses.ssim import (
+        CWSSIMLoss,
         L1MSSSIMLoss,
         L1SSIMLoss,
         MSSSIMLoss,
@@ -24,6 +26,7 @@ if not _only_shows_help():
 __version__ = "0.2.0"
 
 __all__ = [
+    "CWSSIMLoss",
     "L1MSSSIMLoss",
     "L1SSIMLoss",
     "MSSSIMLoss",
@@ -32,6 +35,7 @@ __all__ = [
     "SSIMRhoLoss",
     "WeberLoss",
     "WeberRatioLoss",
+    "cw_ssim",
     "luma",
     "ms_ssim",
     "pooling_weights",

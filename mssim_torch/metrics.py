@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mssim_torch._accumulator import Accumulator, gather_all_tensors
 from mssim_torch.functional import checks
+from mssim_torch.functional.looks import Looks
 from mssim_torch.functional.memory import Remembering
 from mssim_torch.functional.objective import loss_of, posed
 from mssim_torch.functional.options import (
@@ -18,12 +19,14 @@ from mssim_torch.functional.options import (
     checked_options,
     checked_weights,
 )
+from mssim_torch.functional.wavelet import SHARED, Wavelets, wavelet_loss
 from mssim_torch.functional.weber import weber_distance
+from mssim_torch.runtime.closed_form import Outputs
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.keywords import complaint, keywords_of
 from mssim_torch.runtime.modes import unscripted
 
-__all__ = ["MSSSIM", "SSIM", "SSIMCos", "SSIMRho", "WeberDistance"]
+__all__ = ["CWSSIM", "MSSSIM", "SSIM", "SSIMCos", "SSIMRho", "WeberDistance"]
 
 
 def _check_channels(earlier: Tensor, later: Tensor) -> None:
@@ -114,10 +117,12 @@ class _Similarity(_MeanOverImages):
         weight: Tensor | None = None,
     ) -> None:
         options = self._for_call(self.options, preds, mask, weight)
-        objective = self._objective()
-        looks = self._due_looks(options, preds, objective)
-        losses, counted = loss_of(*posed(preds, target, options, objective, looks))
+        looks = self._due_looks(options, preds, self._objective())
+        losses, counted = self._losses(preds, target, options, looks)
         self._add(-losses, counted, offset=1)
+
+    def _losses(self, x: Tensor, y: Tensor, options: Options, looks: Looks | None) -> Outputs:
+        return loss_of(*posed(x, y, options, self._objective(), looks))
 
     def _objective(self) -> Objective:
         return Objective("none", per_channel=self.per_channel)
@@ -173,6 +178,25 @@ class SSIMCos(_Pooled):
     """Mean `ssim_cos`."""
 
     _kind = "cos"
+
+
+class CWSSIM(_Similarity):
+    """Mean `cw_ssim`. It takes no mask."""
+
+    _keywords = (*Wavelets._fields, *SHARED, "per_channel")
+
+    def __init__(self, **kwargs: Any) -> None:
+        own = {name: kwargs.pop(name) for name in Wavelets._fields if name in kwargs}
+        foreign = [name for name in kwargs if name in Options._fields]
+        if message := complaint(type(self).__name__, foreign, self._keywords):
+            raise ValueError(message)
+        super().__init__(window_size=1, **kwargs)
+        self.wavelets = Wavelets(**own).checked()
+
+    def _losses(self, x: Tensor, y: Tensor, options: Options, looks: Looks | None) -> Outputs:
+        if options.mask is not None:
+            raise ValueError("CW-SSIM takes no mask, since its filters reach far: pass a weight")
+        return wavelet_loss(x, y, self.wavelets, options, self._objective(), looks)
 
 
 class WeberDistance(_MeanOverImages):

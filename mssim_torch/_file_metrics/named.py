@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mssim_torch._file_metrics.pairs import Pair, size_of
+from mssim_torch.functional import wavelet
 from mssim_torch.functional.options import WANG_WEIGHTS, Options, PoolingOptions, plan_for
 from mssim_torch.functional.problem import Problem, downsampling_factor, pooled, prepare
 from mssim_torch.functional.weber import weber_distance
@@ -75,6 +76,16 @@ def _multiscale(pair: Pair, _: bool) -> float:
     return 1 - float(reduce(*terms).loss)
 
 
+def _complex_wavelet(pair: Pair, _: bool) -> float:
+    """Each band of rows is narrowed as it comes."""
+    wavelets = wavelet.Wavelets()
+    if min(pair.size) < (least := wavelets.least_size()):
+        raise ValueError(f"cw-ssim needs at least {least} pixels a side, got {size_of(pair.size)}")
+    rows = [wavelet.narrowed(torch.stack(pair.rows(*band)), wavelets) for band in pair.bands()]
+    sums, mass = wavelet.plane_sums(torch.cat(rows, -2), pair.size[-1], wavelets)
+    return 1 - float((sums / mass).mean())
+
+
 def _mean_square(pair: Pair, a: float) -> float:
     """Of the Weberized error. Channels are averaged, so that grey scores the same saved as RGB."""
     total = 0.0
@@ -91,6 +102,7 @@ _OF_A_FRAME: dict[str, Callable[[Pair, bool], float]] = {
     "ms-ssim": _multiscale,
     "ssim-rho": _single_scale("rho"),
     "ssim-cos": _single_scale("cos"),
+    "cw-ssim": _complex_wavelet,
     "weber": lambda pair, _: math.sqrt(_mean_square(pair, a=1)),
     "psnr": lambda pair, _: _mean_square(pair, a=0),
 }

@@ -20,6 +20,7 @@ class Metric(Enum):
     ms_ssim = "ms-ssim"
     ssim_rho = "ssim-rho"
     ssim_cos = "ssim-cos"
+    cw_ssim = "cw-ssim"
     weber = "weber"
     psnr = "psnr"
 

@@ -86,14 +86,14 @@ def _combined(
     scored = _widened(problem, objective)
     is_as_planned = scored.plan.is_widened == problem.plan.is_widened
     value, _ = step.run(*problem.pixels()) if is_as_planned else loss_of(scored, objective)
-    return _as_asked(value, problem, objective)
+    return as_asked(value, problem, objective)
 
 
 def _pooled(objective: Objective, problem: Problem) -> Tensor:
-    return _as_asked(loss_of(problem, objective).value, problem, objective)
+    return as_asked(loss_of(problem, objective).value, problem, objective)
 
 
-def _as_asked(value: Tensor, problem: Problem, objective: Objective) -> Tensor:
+def as_asked(value: Tensor, problem: Problem, objective: Objective) -> Tensor:
     """From the loss to the score, or to its multiple."""
     if objective.is_score:
         return perfect_score(problem, objective.reduction) - value

@@ -29,6 +29,13 @@ from mssim_torch.functional.options import (
     checked_weights,
     split_options,
 )
+from mssim_torch.functional.wavelet import (
+    SHARED,
+    WaveletKeywords,
+    Wavelets,
+    split_wavelet_options,
+    wavelet_loss,
+)
 from mssim_torch.losses.base import Loss
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.keywords import explaining_keywords
@@ -231,3 +238,47 @@ class SSIMCosLoss(_PooledLoss):
     """1 - `ssim_cos`, with its options, never clamped."""
 
     _kind = "cos"
+
+
+class CWSSIMLoss(Loss):
+    """1 - `cw_ssim`, with its options. It sees one octave, so train with it beside another loss.
+
+    Example:
+        >>> CWSSIMLoss(levels=2)(torch.rand(4, 3, 32, 32), torch.rand(4, 3, 32, 32)).shape
+        torch.Size([])
+    """
+
+    _reductions = checks.SSIM_REDUCTIONS
+    per_channel: bool
+
+    @explaining_keywords
+    def __init__(
+        self,
+        *,
+        reduction: str = "mean",
+        per_channel: bool = False,
+        **options: Unpack[WaveletKeywords],
+    ) -> None:
+        own, shared = split_wavelet_options(options)
+        shared = checked_options(shared)
+        checks.flag("per_channel", per_channel)
+        super().__init__(**own._asdict(), reduction=reduction, per_channel=per_channel)
+        self._keep(**{name: getattr(shared, name) for name in SHARED})
+
+    @unscripted
+    @on_cpu_for_numba
+    def forward(
+        self,
+        input: Tensor,
+        target: Tensor,
+        *,
+        weight: Tensor | None = None,
+        data_range: DataRange = None,
+    ) -> Tensor:
+        """The loss. A `weight` or `data_range` given here replaces the constructor's."""
+        given: Any = {name: getattr(self, name) for name in (*Wavelets._fields, *SHARED)}
+        own, shared = split_wavelet_options(given)
+        shared = self._for_call(shared, input, None, weight, data_range)
+        objective = Objective(self.reduction, self.per_channel)
+        looks = self._due_looks(shared, input, objective)
+        return wavelet_loss(input, target, own, shared, objective, looks).value

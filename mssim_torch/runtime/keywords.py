@@ -18,6 +18,8 @@ _OF_PEERS = {
     "scale_weights": ("weights", "betas", "power_factors"),
     "weight": ("weights",),
     "sample_covariance": ("use_sample_covariance",),
+    "levels": ("level",),
+    "orientations": ("ori",),
     "ssim_weight": ("alpha", "lambda_dssim"),
     "blur": ("kernel", "psf"),
     "noise_std": ("sigma", "sigma_psd"),

@@ -44,6 +44,7 @@ def test_bands_give_what_whole_images_give(monkeypatch, downsample):
         "ms-ssim": m.ms_ssim(x, y),
         "ssim-rho": m.ssim_rho(x, y, downsample=downsample),
         "ssim-cos": m.ssim_cos(x, y, downsample=downsample),
+        "cw-ssim": m.cw_ssim(x, y),
         "weber": m.weber_distance(x, y, channel_weights=0.5),
         "psnr": -10 * (x - y).square().mean().log10(),
     }
