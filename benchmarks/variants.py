@@ -13,7 +13,7 @@ import torch
 from benchmarks.harness import Report, peak_bytes, photo_pair
 from benchmarks.loss import SHAPES, compare
 from benchmarks.peers import installed
-from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss
+from mssim_torch import CWSSIMLoss, L1MSSSIMLoss, L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss
 from mssim_torch.check.report import Table, label
 from mssim_torch.check.timing import interleaved, step
 from mssim_torch.compat.kornia import MS_SSIMLoss
@@ -30,6 +30,7 @@ def options(device: str) -> Table:
         "SSIMLoss": (SSIMLoss(), x, y),
         "L1SSIMLoss": (L1SSIMLoss(), x, y),
         "MSSSIMLoss": (MSSSIMLoss(), x, y),
+        "L1MSSSIMLoss": (L1MSSSIMLoss(), x, y),
         "SSIMCosLoss": (SSIMCosLoss(), x, y),
         "SSIMCosLoss, weights not detached": (SSIMCosLoss(detach_weights=False), x, y),
         "mask for each image": (SSIMLoss(mask=disc), x, y),
@@ -42,6 +43,10 @@ def options(device: str) -> Table:
         "exponents (2, 1, 1)": (SSIMLoss(exponents=(2, 1, 1)), x, y),
         "exponents (1, 1, 2)": (SSIMLoss(exponents=(1, 1, 2)), x, y),
         "weight": (SSIMLoss(weight=disc.float()), x, y),
+        "channel weights": (SSIMLoss(channel_weights=(1, 2, 1)), x, y),
+        "stride 2": (SSIMLoss(stride=2), x, y),
+        "stride 4": (SSIMLoss(stride=4), x, y),
+        "lopsided taps": (SSIMLoss(taps=tuple(range(1, 12))), x, y),
         "zero padding": (SSIMLoss(padding="zeros"), x, y),
         "reflect padding": (SSIMLoss(padding="reflect"), x, y),
         "channels-last": (SSIMLoss(), *[t.to(memory_format=torch.channels_last) for t in (x, y)]),
@@ -88,6 +93,25 @@ def zhao(device: str) -> Table:
     return Table(f"`MS_SSIMLoss` at {label(x.shape)}", rows)
 
 
+def complex_wavelet(device: str) -> Table:
+    x, y = photo_pair((16, 1, 256, 256), device)
+    steps = {"mssim_torch": step(CWSSIMLoss(), x, y)}
+    if pyiqa := installed("pyiqa.archs.ssim_arch"):
+        peer = pyiqa.CW_SSIM().to(device)
+        steps["pyiqa"] = step(lambda x, y: 1 - peer(x, y).mean(), x, y)
+    times = interleaved(steps, device)
+    rows = [
+        {
+            "library": name,
+            "step, ms": time,
+            "÷ ours": time / times["mssim_torch"],
+            "loss": f"{steps[name]()[0]:.6f}",
+        }
+        for name, time in times.items()
+    ]
+    return Table(f"`CWSSIMLoss` at {label(x.shape)}", rows)
+
+
 def arrays() -> Table:
     x, y = ((255 * t[0]).byte().movedim(0, -1).contiguous().numpy() for t in photo_pair(SHAPES[1]))
     calls = {
@@ -119,6 +143,7 @@ def run(device: str) -> Report:
             volume_and_image(device),
             options(device),
             zhao(device),
+            complex_wavelet(device),
             *([arrays()] if device == "cpu" else []),
         ]
     )

@@ -88,7 +88,14 @@ def real_tensor(name: str, value: object) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
     if value.dtype.is_complex or value.dtype == torch.bool:
-        raise TypeError(f"{name} must have a real floating or integer dtype, got {value.dtype}")
+        advice = (
+            f". Pass {name}.abs(), or the real and imaginary parts as channels: see "
+            '"Complex images" in the manual\'s recipes'
+        )
+        raise TypeError(
+            f"{name} must have a real floating or integer dtype, got {value.dtype}"
+            f"{advice if value.dtype.is_complex else ''}"
+        )
     dense(name, value)
 
 

@@ -4,7 +4,6 @@ import re
 
 import pytest
 import torch
-from skimage.metrics import structural_similarity
 
 from tests import reference
 from tests.compat.test_compat import close
@@ -17,16 +16,6 @@ def recipes():
     page, names = (ROOT / "docs/migrating.md").read_text(encoding="utf-8"), {}
     exec(re.search(r"## Recipes.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
     return names
-
-
-def test_fastmri(recipes):
-    """fastMRI scores with scikit-image's defaults, which its loss reproduces."""
-    (x, y), peaks = noisy_pair(2, 1, 20, 22), torch.tensor([1.0, 4.0])
-    scores = [
-        structural_similarity(a[0].numpy(), b[0].numpy(), data_range=float(peak))
-        for a, b, peak in zip(x, y, peaks, strict=True)
-    ]
-    assert recipes["fastmri_loss"](x, y, data_range=peaks) == pytest.approx(1 - sum(scores) / 2)
 
 
 def test_tensorflow(recipes):

@@ -81,6 +81,29 @@ def scores_with_tensors(put):
 
 
 @call
+def own_windows_and_broadcasting(put):
+    x, y = pair(put, 2, 2, 3, 12, 13)
+    own = {"spatial_dims": 2, "stride": (2, 3), "channel_weights": put(BY_CHANNEL.flatten())}
+    for taps in (put(tensor(1.0, 2.0, 1.0)), [(1, 2, 4, 1), None]):
+        for score in (m.ssim, m.ssim_map):
+            options = {**own, "taps": taps, "window_size": 3, "padding": "zeros"}
+            yield from value_and_grads(partial(score, **options), x, y[:, :1])
+    for options in ({}, own):
+        loss = m.L1MSSSIMLoss(scale_weights=TWO, window_size=3, **{"spatial_dims": 2, **options})
+        yield from value_and_grads(loss, x, y)
+
+
+@call
+def complex_wavelets(put):
+    x, y = pair(put, *SHAPE)
+    own = {"levels": 2, "weight": put(WEIGHT), "data_range": put(RANGES)}
+    yield from value_and_grads(m.CWSSIMLoss(**own), x, y)
+    yield metrics.CWSSIM(**own)(x, y)
+    yield m.cw_ssim(x, y, levels=1)
+    yield m.cw_ssim(x[:0], y[:0], levels=1, reduction="sum")
+
+
+@call
 def every_reduction(put):
     x, y = pair(put, *SHAPE)
     for reduction in ("mean", "sum", "none", "weighted_mean"):
