@@ -26,11 +26,12 @@ def _step(
     dtype: torch.dtype = torch.float32,
     shape: tuple[int, ...] = (1, 1, 32, 32),
     gradient: bool = True,
+    both: bool = False,
     **options: Any,
 ) -> None:
     images = torch.ones(shape, dtype=dtype)
     value = make(backend="triton", data_range=1, **options)(
-        images.requires_grad_(gradient), images.detach()
+        images.requires_grad_(gradient), images.detach().requires_grad_(both)
     )
     if gradient:
         value.backward()
@@ -55,9 +56,13 @@ SWEEPS: dict[str, partial[None]] = {
     "step, 15 taps": partial(_step, m.SSIMLoss, window_size=15),
     "volume step": partial(_step, m.SSIMLoss, shape=(1, 1, 11, 32, 32)),
     "renormalised step": partial(_step, m.SSIMLoss, mask=_MASK, mask_mode="renormalize"),
+    "step with both gradients": partial(_step, m.SSIMLoss, both=True),
+    "step with exponents, in float64": partial(_step, m.SSIMLoss, exponents=(0.5, 1, 2)),
+    "step with a stride": partial(_step, m.SSIMLoss, stride=2),
 }
 OTHERS: dict[str, Callable[[], None]] = {
     "scales": partial(_step, m.MSSSIMLoss, shape=(1, 1, 176, 176)),
+    "scales and L1": partial(_step, m.L1MSSSIMLoss, shape=(1, 1, 176, 176)),
     "pooled": partial(_step, m.SSIMRhoLoss),
     "weber": partial(_step, m.WeberLoss),
     "tv": partial(restore.denoise_tv, torch.eye(32), noise_std=1, iterations=1, backend="triton"),
@@ -79,6 +84,7 @@ def compile_launches(target: str, call: Callable[[], None]) -> dict[str, Any]:
     ) -> None:
         code = launch.compile_for(TARGETS[target], kernel, arguments, constants, warps)
         compiled[kernel.fn.__name__] = code
+        code.constants = constants
 
     hardware = launch.hardware_for(TARGETS[target], multiprocessors=84)
     with (

@@ -17,8 +17,6 @@ from triton import knobs
 from benchmarks.ahead_of_time import OTHERS, SWEEPS, TARGETS, compile_launches
 from benchmarks.harness import Report
 from mssim_torch.check.report import Table
-from mssim_torch.kernels.gpu.ssim.strips import strip_columns
-from mssim_torch.runtime.gpu.launch import hardware_for
 
 
 def resources(kernel: Any) -> tuple[int, int, list[str]]:
@@ -68,12 +66,11 @@ def usage(kernel: Any) -> dict[str, int]:
 
 def sweep_row(name: str, target: str, kernel: Any) -> dict[str, Any]:
     lanes, opcodes = TARGETS[target].warp_size, resources(kernel)[2]
-    taps, has_gradient = SWEEPS[name].keywords.get("window_size", 11), "step" in name
-    hardware = hardware_for(TARGETS[target], multiprocessors=1)
-    owned = strip_columns(hardware, taps, "volume" in name) - (taps - 1) * has_gradient
+    (variant,) = kernel.constants
+    owned = variant.span - variant.halo
     kinds = {
         "instructions": "",
-        "float": r"F(FMA|MUL|ADD)|v_(pk_)?(fma|mul|add|sub)\w*_f32",
+        "float": r"[FD](FMA|MUL|ADD)|v_(pk_)?(fma|mul|add|sub)\w*_f(32|64)",
         "shuffles": "SHFL|ds_bpermute",
     }
     counts = {

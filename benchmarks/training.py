@@ -6,6 +6,7 @@ that of a fourth photograph. A channel is *negated* if its mean is below 0 at th
 """
 
 from functools import cache
+from itertools import product
 from statistics import median
 
 import pytorch_msssim
@@ -34,11 +35,13 @@ def _patches() -> Tensor:
     return torch.cat([grid.flatten(1, 2).transpose(0, 1) for grid in grids])
 
 
-def _denoised(loss: Loss, seed: int, is_residual: bool, in_bfloat16: bool = False) -> Tensor:
+def _denoised(
+    loss: Loss, seed: int, is_residual: bool, in_bfloat16: bool = False, like_he: bool = False
+) -> Tensor:
     """The fourth photograph, by a network that was trained with that loss."""
     torch.manual_seed(seed)
     first, second, last = (nn.Conv2d(a, b, 3, padding=1) for a, b in ((3, 16), (16, 16), (16, 3)))
-    for layer in () if is_residual else (first, second, last):
+    for layer in (first, second, last) if like_he else ():
         nn.init.kaiming_normal_(layer.weight)
     layers = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), last)
 
@@ -83,14 +86,13 @@ def under_autocast() -> Table:
 
 def negated_channels() -> Table:
     rows = []
-    for loss in (SSIMLoss(data_range=1), L1SSIMLoss(data_range=1)):
-        images = [_denoised(loss, seed, is_residual=False) for seed in range(16)]
+    for start, loss in product(("torch's", "He's"), (SSIMLoss, L1SSIMLoss)):
+        like_he = start == "He's"
+        images = [_denoised(loss(data_range=1), seed, False, like_he=like_he) for seed in range(8)]
         negated = sum(bool((image.mean((1, 2)) < 0).any()) for image in images)
-        rows.append({"loss": type(loss).__name__, "runs with one": negated, **_summary(images)})
-    return Table(
-        "Negated channels, where the network predicts the image, from He's initial weights; 16 seeds",
-        rows,
-    )
+        case = {"loss": loss.__name__, "initial weights": start}
+        rows.append({**case, "runs with one": negated, **_summary(images)})
+    return Table("Negated channels, where the network predicts the image itself; 8 seeds", rows)
 
 
 def run() -> Report:

@@ -33,11 +33,7 @@ from mssim_torch.runtime.tensors import working_dtype
 _ONE_VOXEL = 1 / 8  # the least share that a block with any unmasked pixel can have
 
 
-def _prepare(
-    *like: Tensor, plan: Plan, objective: Objective, want_x: bool, want_y: bool
-) -> Fused | None:
-    if plan.exponents is not None:  # no kernel gives their gradient
-        return None
+def _prepare(*like: Tensor, plan: Plan, objective: Objective, want_x: bool, want_y: bool) -> Fused:
     return _Pyramid(Problem._make([*like, plan]), objective, want_x, want_y).fused
 
 

@@ -1,12 +1,23 @@
 """The three maps that say why a score is low."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 from typing_extensions import Unpack
 
 from mssim_torch.functional.options import Keywords, Options
 from mssim_torch.functional.problem import prepare, with_axes_of
-from mssim_torch.kernels.ssim.terms import Components, components
+from mssim_torch.kernels.ssim.gradient import differentiable_pass
+from mssim_torch.kernels.ssim.spec import TERMS
 from mssim_torch.runtime.host import on_cpu_for_numba
+
+
+class Components(NamedTuple):
+    """Three maps with a value for each window, whose product is SSIM."""
+
+    luminance: Tensor
+    contrast: Tensor
+    structure: Tensor
 
 
 @on_cpu_for_numba
@@ -27,7 +38,12 @@ def ssim_components(input: Tensor, target: Tensor, **options: Unpack[Keywords]) 
     """
     problem = prepare(input, target, Options(**options))
     operands = problem.operands()
-    luminance, contrast, structure = components(operands, problem.plan)
+    exponents = problem.plan.exponents or (1.0, 1.0, 1.0)
+    plan = problem.plan.but(output="map", exponents=exponents, apart=True)
+    maps = differentiable_pass(*operands.but(weight=None), plan=plan).value
+    # Unlike `unbind`, this lets the user change a map in place.
+    terms = maps.movedim(2, 0).unsafe_chunk(TERMS)
+    luminance, contrast, structure = [term.squeeze(0).contiguous() for term in terms]
     counts = None if problem.mask is None else problem.but(weight=None).operands().weight
     return Components(
         with_axes_of(input, target, problem.weighted_map(luminance, operands.weight)),

@@ -272,6 +272,6 @@ def _with_exponents(plan: Plan, exponents: Sequence[float]) -> Plan:
     alpha, beta, gamma = [checks.number("exponents", each, zero=True) for each in exponents]
     if alpha == beta == gamma == 0:
         raise ValueError(f"exponents must not all be zero, got {exponents!r}")
-    if beta == gamma == 1 and alpha in (0, 1):  # the kernels have these two
+    if beta == gamma == 1 and alpha in (0, 1):  # these two need no term apart
         return plan.but(luminance=alpha == 1)
     return plan.but(exponents=(alpha, beta, gamma))

@@ -159,7 +159,7 @@ def ssim_value_and_grad(
     with torch.no_grad():
         at_full_size = settings if settings.downsample is False else settings.but(downsample=False)
         full = prepare(x, y, at_full_size, reduction=reduction)
-        if settings.downsample is False and not per_channel and full.plan.exponents is None:
+        if settings.downsample is False and not per_channel:
             value, gradient = _value_and_gradient(full, reduction)
         else:
             given = settings

@@ -31,7 +31,7 @@ IN_FLOAT32 = ("triton", "metal")  # the backends whose kernels have no float64 a
 
 
 def operation(
-    *, auxiliary: bool = False, **forms: str
+    *, auxiliary: bool = False, may_fall_back: Callable[..., bool] = lambda **_: False, **forms: str
 ) -> "Callable[[Callable[Arguments, Answer]], Operation[Arguments, Answer]]":
     """Decorate a function of tensors, whose first decides the device, and of keywords.
 
@@ -39,17 +39,23 @@ def operation(
         forms: for each backend that has one, its module within `kernels`.
         auxiliary: True for a step on the way to another operation. If the user has named a
             backend that cannot serve this step, plain torch does, and nothing is raised.
+        may_fall_back: of the options. It says the same of a single call.
     """
-    return lambda body: Operation(body, forms, auxiliary)
+    return lambda body: Operation(body, forms, auxiliary, may_fall_back)
 
 
 class Operation(Planned[Arguments, Answer]):
     def __init__(
-        self, body: Callable[Arguments, Answer], forms: dict[str, str], auxiliary: bool
+        self,
+        body: Callable[Arguments, Answer],
+        forms: dict[str, str],
+        auxiliary: bool,
+        may_fall_back: Callable[..., bool],
     ) -> None:
         self.body = body
         self.forms = {backend: f"mssim_torch.kernels.{name}" for backend, name in forms.items()}
         self.auxiliary = auxiliary
+        self.may_fall_back = may_fall_back
 
     def __call__(self, *tensors: Arguments.args, **options: Arguments.kwargs) -> Answer:
         """The answer for any caller: in plain torch where autograd or a tracer must follow."""
@@ -85,7 +91,7 @@ class Operation(Planned[Arguments, Answer]):
                 if modes.are_readable(tensors) and tensors[0].numel() > 0:
                     return self._on_kernel(chosen, tensors, options)
         except NotCoveredError as error:
-            if backend != "auto" and not self.auxiliary:
+            if backend != "auto" and not (self.auxiliary or self.may_fall_back(**options)):
                 advice = 'use backend="auto" or "eager"'
                 raise ValueError(f'backend="{backend}" {error}; {advice}') from None
         except UnavailableError as error:

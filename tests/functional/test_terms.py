@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import mssim_torch as m
 from mssim_torch import metrics
-from mssim_torch.kernels.ssim import gradient
 from mssim_torch.padding import PADDINGS
 from tests import reference
 from tests.reference import assert_agrees, noisy_pair, value_and_grads
@@ -107,12 +106,14 @@ def test_gradients_are_finite_on_flat_regions_and_at_zero(exponents, dtype):
     assert all(t.isfinite().all() for t in gradients)
 
 
-def test_the_two_usual_ones_run_fused(monkeypatch):
-    monkeypatch.setattr(gradient, "_powered_map", None)
-    pair = noisy_pair(1, 1, 12, 12)
-    for exponents in ((1, 1, 1), [0.0, 1.0, 1.0]):
-        exact = partial(reference.ssim, exponents=exponents)
-        assert_agrees(partial(m.ssim, exponents=exponents, reduction="none"), exact, *pair)
+@pytest.mark.parametrize("exponents", [(1, 1, 1), [0.0, 1.0, 1.0], (0.5, 2, 1.5)])
+def test_any_exponents_take_one_pass(after_each_cpu_pass, exponents):
+    passes = []
+    after_each_cpu_pass(lambda *_: passes.append(1))
+    exact = partial(reference.ssim, exponents=exponents)
+    ours = partial(m.ssim, exponents=exponents, reduction="none")
+    assert_agrees(ours, exact, *noisy_pair(1, 1, 12, 12))
+    assert len(passes) == 1
 
 
 @pytest.mark.parametrize("exponents", [(0, 1, 1), (2, 1, 1), (1, 0, 0), (0.5, 2, 1.5)])
@@ -177,3 +178,45 @@ def test_gradcheck_and_compilation(double_backend):
 def test_bad_exponents(exponents, message):
     with pytest.raises(ValueError, match=f"exponents must .*{message}"):
         m.SSIMLoss(exponents=exponents)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 14, 40), (1, 1, 5, 8, 40)])
+def test_float32_keeps_its_digits_beside_a_flat_patch(backend, shape):
+    """Only float64 inside the pass can tell that σ is 0 there."""
+    if backend.name == "metal":
+        pytest.skip("Apple's GPUs have no float64")
+    y = torch.rand(shape, dtype=torch.float64).float()
+    x = y.index_fill(-1, torch.arange(20), 0.875)
+    options = {"window_size": 5, "exponents": (0, 0, 1)}
+    structure = backend.bind(m.ssim_map, **options)(*backend.put(x, y))[..., :16].cpu()
+    torch.testing.assert_close(structure, torch.ones_like(structure), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", ["windows", "renormalize"])
+def test_components_with_every_operand(backend, mode):
+    options = {"window_size": 3, "exponents": (2, 0.5, 1), "stride": (1, 2), "padding": "reflect"}
+    options |= {"mask": torch.rand(9, 12) > 0.1, "mask_mode": mode}
+
+    def exact(x, y):
+        *terms, counts = reference.maps(x, y, apart=True, **options)
+        return torch.stack(terms) * counts
+
+    assert_agrees(backend.bind(stacked, **options), exact, *backend.put(*noisy_pair(2, 2, 9, 12)))
+
+
+def test_components_are_ordinary_tensors():
+    x, y = noisy_pair(2, 2, 12, 13)
+    terms = m.ssim_components(x.requires_grad_(), y)
+    assert all(term.is_contiguous() for term in terms)
+    (gradient,) = torch.autograd.grad(terms.contrast.mul_(2).sum() + terms.structure.sum(), x)
+    _, contrast, structure = exact_terms(x, y)
+    torch.testing.assert_close(gradient, *torch.autograd.grad((2 * contrast + structure).sum(), x))
+    mapped = torch.vmap(stacked, out_dims=1)(x, y)
+    torch.testing.assert_close(mapped, exact_terms(x, y))
+    assert stacked(x[:0], y[:0]).shape == (3, 0, 2, 2, 3)
+
+
+def test_a_named_backend_takes_terms_that_its_kernel_cannot():
+    pair = noisy_pair(1, 1, 12, 12)
+    for backend in ("triton", "metal"):
+        torch.testing.assert_close(stacked(*pair, backend=backend), exact_terms(*pair))

@@ -49,7 +49,7 @@ def test_chunks_fill_the_device_and_no_more(shape):
     for multiprocessors in (46, 128):
         hardware, resident = launch.Hardware(32, multiprocessors), 8 * multiprocessors
         cut = strips.layout_of(
-            torch.Size(shape), window, (Kept(),) * 3, "gradient", False, False, False, hardware
+            torch.Size(shape), window, (Kept(),) * 3, strips.Needs("gradient"), hardware
         ).cut
         assert cut.tasks / (-(-cut.tasks // resident) * resident) > 0.7
 

@@ -73,6 +73,8 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
     shape = operands.x.shape
     if len(shape) > 4:
         raise NotCoveredError("takes no volumes")
+    if plan.exponents is not None:
+        raise NotCoveredError("takes no exponents")
     is_map = plan.output == "map"
     has_mass = (operands.weight is not None or plan.sums_errors) and not is_map
     kernels = _compiled(_definitions(operands, plan, want_x, want_y))

@@ -19,12 +19,13 @@ from mssim_torch.kernels.ssim.centring import (
     harmless_spans,
     least_variance,
 )
+from mssim_torch.kernels.ssim.scoring import Moments, SlopesOf, plain_score, score_of_terms
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result, kept_windows
 from mssim_torch.padding import extended
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.operations import operation
 from mssim_torch.runtime.shards import constant_like
-from mssim_torch.runtime.tensors import rebuilt, spread, working_dtype
+from mssim_torch.runtime.tensors import has_float64, rebuilt, spread, working_dtype
 from mssim_torch.window import crop, pad
 
 
@@ -39,22 +40,12 @@ class _Centred(NamedTuple):
     present: Tensor | None  # when renormalising: 1 for a pixel that counts. Others have u = d = 0.
 
 
-class _Windows(NamedTuple):
-    """What the score and its gradient share, for each window. The losses are halved."""
-
-    mean_u: Tensor  # about the centres
-    mean_d: Tensor
-    full_u: Tensor  # about zero
-    full_d: Tensor
-    lum_divisor: Tensor
-    cs_divisor: Tensor
-    cs_loss: Tensor
-    cs: Tensor
-    loss: Tensor
-    inverse: Tensor | None  # when renormalising: 1 over the share of the window that is present
+def _has_terms(plan: Plan, **_: object) -> bool:
+    """Every backend takes them, if only in plain torch."""
+    return plan.exponents is not None
 
 
-@operation(numba="cpu.ssim", triton="gpu.ssim", metal="metal.ssim")
+@operation(numba="cpu.ssim", triton="gpu.ssim", metal="metal.ssim", may_fall_back=_has_terms)
 def one_pass(
     x: Tensor,
     y: Tensor,
@@ -75,32 +66,35 @@ def one_pass(
         )
         return rebuilt(wide, [each.float() if isinstance(each, Tensor) else None for each in wide])
     fields = _centred(operands, plan)
-    windows = _scored(fields, plan)
+    moments = _moments(fields, plan)
+    losses, slopes_of = (plain_score if plan.exponents is None else score_of_terms)(moments, plan)
     if plan.output == "map":
-        return Result(1 - 2 * windows.loss)
+        return Result(1 - 2 * losses)
 
     if weight is not None:
-        weight = thinned(weight.to(windows.loss.dtype), plan)
-    value, mass = summed(windows.loss, weight, plan)
+        weight = thinned(weight.to(losses.dtype), plan)
+    value, mass = _summed(losses, weight, plan)
 
     # In x + y and x - y, the gradient for y is that for x with the sign of d turned.
     signs = [sign for sign, want in ((1, want_x), (-1, want_y)) if want]
-    gradients = _gradients(fields, windows, weight, signs, plan) if signs else []
+    gradients = _gradients(fields, moments, slopes_of, weight, signs, plan) if signs else []
     grad_x = gradients[0] if want_x else None
     grad_y = gradients[-1] if want_y else None
     return completed(Result(value, mass, grad_x, grad_y), operands, plan)
 
 
 def _needs_float64(operands: Operands, plan: Plan) -> bool:
-    """Only a CPU can tell without waiting, and only outside a tracer."""
+    """The terms always do. Of the data only a CPU can tell without waiting, outside a tracer."""
     if working_dtype(operands.x, operands.y) == torch.float64:
         return False
+    if plan.exponents is not None:
+        return has_float64(operands.x.device)
     if not all([each is None or modes.is_cheap_to_read(each) for each in operands]):
         return False
     return bool(harmless_spans(operands, plan).max() > FAR)
 
 
-def summed(losses: Tensor, weight: Tensor | None, plan: Plan) -> tuple[Tensor, Tensor | None]:
+def _summed(losses: Tensor, weight: Tensor | None, plan: Plan) -> tuple[Tensor, Tensor | None]:
     """The plan's value without its L1 term, and the mass, from each window's halved loss."""
     axes = list(range(2, losses.dim()))
     mass = None
@@ -116,7 +110,8 @@ def summed(losses: Tensor, weight: Tensor | None, plan: Plan) -> tuple[Tensor, T
 
 def thinned(values: Tensor, plan: Plan) -> Tensor:
     """Of a value for each window, those that the strides keep. Axes of length 1 broadcast."""
-    for axis, (first, stride) in enumerate(kept_windows(plan), start=2):
+    kept = kept_windows(plan)
+    for axis, (first, stride) in enumerate(kept, start=values.dim() - len(kept)):
         if stride > 1 and values.shape[axis] > 1:
             values = values[(slice(None),) * axis + (slice(first, None, stride),)]
     return values
@@ -132,65 +127,73 @@ def _among_zeros(values: Tensor, padded: Tensor, plan: Plan) -> Tensor:
     return everywhere
 
 
-def _scored(fields: _Centred, plan: Plan) -> _Windows:
-    """Blur the four moments, and score each window."""
+def _moments(fields: _Centred, plan: Plan) -> Moments:
+    """Blur u, d and their squares, and with exponents their product."""
     u, d = fields.u, fields.d
+    maps = [u, d, u * u, d * d]
+    maps += [] if plan.exponents is None else [u * d]
+    maps += [] if fields.present is None else [fields.present.expand(u.shape)]
+    blurred = [thinned(each, plan) for each in blur_each(maps, plan.window)]
     inverse = None
-    present = [] if fields.present is None else [fields.present.expand(u.shape)]
-    moments = [
-        thinned(each, plan) for each in blur_each([u, d, u * u, d * d, *present], plan.window)
-    ]
-    if present:
-        *sums, share = moments
-        inverse = inverse_share(share)
-        moments = [each * inverse for each in sums]
-    mean_u, mean_d, square_u, square_d = moments
+    if fields.present is not None:
+        # A window without a pixel has no weight, and only needs to stay finite.
+        inverse = blurred.pop().clamp(min=LEAST_SHARE).reciprocal()
+        blurred = [each * inverse for each in blurred]
+    mean_u, mean_d, square_u, square_d = blurred[:4]
     var_u, var_d = _variances(mean_u, mean_d, square_u, square_d)
+    cov_ud = least = None
+    if plan.exponents is not None:
+        cov_ud = torch.addcmul(blurred[4], mean_u, mean_d, value=-1)
+        least = least_variance(u.dtype) * (square_u + square_d)
+
     full_u = mean_u + fields.centre_u
     full_d = mean_d + fields.centre_d if plan.luminance else mean_d * 0
-
     full_dd = full_d * full_d
     lum_divisor = torch.addcmul(full_dd, full_u, full_u) + 2 * plan.c1
-    cs_divisor = var_u + var_d + 2 * plan.c2
-    cs_loss = var_d / cs_divisor
-    cs = torch.rsub(cs_loss, 1, alpha=2)
-    loss = torch.addcmul(cs_loss, full_dd / lum_divisor, cs)
-    return _Windows(
-        mean_u, mean_d, full_u, full_d, lum_divisor, cs_divisor, cs_loss, cs, loss, inverse
+    lum_loss = full_dd / lum_divisor
+    return Moments(
+        mean_u, mean_d, full_u, full_d, var_u, var_d, lum_divisor, lum_loss, inverse, cov_ud, least
     )
 
 
 def _gradients(
-    fields: _Centred, windows: _Windows, weight: Tensor | None, signs: list[int], plan: Plan
+    fields: _Centred,
+    moments: Moments,
+    slopes_of: SlopesOf,
+    weight: Tensor | None,
+    signs: list[int],
+    plan: Plan,
 ) -> list[Tensor]:
     """The gradient for x (sign 1) or y (sign -1), from three coefficients for each window."""
-    full_u = windows.full_u
-    full_d = windows.full_d
-    lum_divisor = windows.lum_divisor
+    full_u = moments.full_u
+    lum_divisor = moments.lum_divisor
     # Written as products of the images' own means, nothing cancels where one image is black.
-    twice_x = full_u + full_d
-    twice_y = full_u - full_d
+    twice_x = full_u + moments.full_d
+    twice_y = full_u - moments.full_d
     c1 = constant_like((2 * plan.c1,), full_u)
     luminance = torch.addcmul(c1, twice_x, twice_y) / lum_divisor
-    by_cs = luminance / windows.cs_divisor
-    by_lum = windows.cs * full_d / lum_divisor
-    if windows.inverse is not None:
-        weight = windows.inverse if weight is None else weight * windows.inverse
-    if weight is not None:
-        by_cs = by_cs * weight
-        by_lum = by_lum * weight
-    slope_u = by_cs * windows.cs_loss
-    slope_d = slope_u - by_cs
-    shared = slope_u * windows.mean_u
+    if moments.inverse is not None:
+        inverse = moments.inverse.unsqueeze(2) if plan.apart else moments.inverse
+        weight = inverse if weight is None else weight * inverse
+    slopes = slopes_of(weight, luminance)
+    shared = slopes.u * moments.mean_u
+    # Where y has slopes of its own, what they are more is a coefficient too.
+    for_y = [slopes.for_y] if slopes.for_y is not None and signs[-1] == -1 else []
 
     bases = []
     for sign in signs:
         twice_other = twice_y if sign == 1 else twice_x
         pull = torch.addcmul(c1, full_u, twice_other) / lum_divisor
-        base = torch.addcmul(shared, slope_d, windows.mean_d, value=sign)
-        bases.append(torch.addcmul(base, by_lum, pull, value=sign))
-    coefficients = [_among_zeros(each, fields.u, plan) for each in (slope_u, slope_d, *bases)]
+        base = torch.addcmul(shared, slopes.d, moments.mean_d, value=sign)
+        bases.append(torch.addcmul(base, slopes.by_lum, pull, value=sign))
+    if for_y:
+        bases[-1] = torch.addcmul(bases[-1], for_y[0], moments.mean_u - moments.mean_d)
+    coefficients = [slopes.u, slopes.d, *bases, *for_y]
+    coefficients = [_among_zeros(each, fields.u, plan) for each in coefficients]
     along_u, along_d, *bases = blur_each(coefficients, plan.window, adjoint=True)
+    if for_y:
+        along_y = bases.pop()
+        bases[-1] = torch.addcmul(bases[-1], along_y, fields.d - fields.u)
 
     gradients = []
     for base, sign in zip(bases, signs, strict=True):
@@ -257,23 +260,12 @@ def _centred(operands: Operands, plan: Plan) -> _Centred:
     if ranges is not None or plan.data_range != 1:
         fields = [field / unit for field in fields]
     u, d, centre_u, centre_d = fields
-    present = present_pixels(operands, plan, dtype)
-    if present is not None:
+    present = None
+    if mask is not None and plan.renormalize:  # the zeros of a padding count
+        holes = (~mask).to(dtype).expand(-1, -1, *operands.x.shape[2:])
+        present = 1 - pad(holes, plan.window)
         u, d = u * present, d * present
     return _Centred(u, d, centre_u, centre_d, unit, present)
-
-
-def present_pixels(operands: Operands, plan: Plan, dtype: torch.dtype) -> Tensor | None:
-    """The padded mask as 1 and 0, if the plan renormalises. The zeros of a padding count."""
-    if operands.mask is None or not plan.renormalize:
-        return None
-    holes = (~operands.mask).to(dtype).expand(-1, -1, *operands.x.shape[2:])
-    return 1 - pad(holes, plan.window)
-
-
-def inverse_share(share: Tensor) -> Tensor:
-    """A window without a pixel has no weight, and only needs to stay finite."""
-    return share.clamp(min=LEAST_SHARE).reciprocal()
 
 
 def _variances(

@@ -1,10 +1,7 @@
 """The pass as a differentiable function, in the two ways of `runtime/closed_form.py`.
 
-The fused way runs the pass on a kernel. The composed way is the first of these that fits:
-
-    exponents other than the kernels' own                                  powers of maps
-    the eager backend, forward mode, or torch.func inside torch.compile    plain torch
-    anything else                                                          `operator.py`
+The fused way runs the pass on a kernel. The composed way is `operator.py`, except on the eager
+backend, in forward mode, and for torch.func inside torch.compile. Those take plain torch.
 """
 
 from collections.abc import Callable
@@ -14,22 +11,16 @@ from torch import Tensor
 
 from mssim_torch.kernels import fold
 from mssim_torch.kernels.ssim import operator
-from mssim_torch.kernels.ssim.formula import completed, one_pass, pass_and_fold, summed, thinned
+from mssim_torch.kernels.ssim.formula import one_pass, pass_and_fold
 from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, behind_map
-from mssim_torch.kernels.ssim.terms import components, exponents_of, power
 from mssim_torch.runtime import modes, shards
 from mssim_torch.runtime.closed_form import Backward, Fused, Gradients, Outputs, closed_form
-
-# A C2 beside which any variance vanishes. The pass then gives the luminance alone.
-_DROWNING = 1e24
 
 
 def _prepare(
     x: Tensor, y: Tensor, *_: Tensor | None, plan: Plan, want_x: bool, want_y: bool
-) -> Fused | None:
+) -> Fused:
     """Sums come with their gradient, which backward only scales."""
-    if plan.exponents is not None:  # no kernel gives their gradient
-        return None
     if plan.output == "map":
         return _prepare_map(plan, want_x, want_y)
     score = one_pass.step(plan=plan, want_x=want_x, want_y=want_y, backend=plan.backend)
@@ -68,16 +59,7 @@ def _prepare_map(plan: Plan, want_x: bool, want_y: bool) -> Fused:
 @closed_form(_prepare)
 def differentiable_pass(x: Tensor, y: Tensor, *others: Tensor | None, plan: Plan) -> Outputs:
     """The plan's value and beside it the mass, differentiable in the images and the weight."""
-    operands = Operands(x, y, *others)
-    if plan.exponents is None:
-        result = _for_any_tensors(_traceable_value, operands, plan)
-        return Outputs(result.value, result.mass)
-    values = _powered_map(operands.but(weight=None), plan)
-    if plan.output == "map":
-        return Outputs(values)
-    weight = None if operands.weight is None else thinned(operands.weight, plan)
-    value, mass = summed(thinned((1 - values) / 2, plan), weight, plan)
-    result = completed(Result(value, mass), operands, plan)
+    result = _for_any_tensors(_traceable_value, Operands(x, y, *others), plan)
     return Outputs(result.value, result.mass)
 
 
@@ -86,27 +68,6 @@ def value_and_gradient(operands: Operands, plan: Plan) -> Result:
     if modes.is_plain(*operands):
         return pass_and_fold(operands, plan, True, False)
     return _for_any_tensors(_traceable_gradient, operands, plan)
-
-
-def _powered_map(operands: Operands, plan: Plan) -> Tensor:
-    """As long as contrast and structure share an exponent, two maps of the fused pass serve."""
-    alpha, beta, gamma = exponents_of(plan)
-    if beta != gamma:
-        luminance, contrast, structure = components(operands, plan)
-        return luminance * contrast * structure
-    fused = plan.but(exponents=None, output="map", l1_scale=0.0)
-
-    def powered(exponent: float, own: Plan) -> Tensor:
-        return power(differentiable_pass(*operands, plan=own).value, exponent)
-
-    if alpha == beta:
-        return powered(alpha, fused.but(luminance=True))
-    factors = []
-    if alpha != 0:
-        factors.append(powered(alpha, fused.but(c2=_DROWNING)))
-    if beta != 0:
-        factors.append(powered(beta, fused.but(luminance=False)))
-    return factors[0] if len(factors) == 1 else factors[0] * factors[1]
 
 
 def _traceable_value(operands: Operands, plan: Plan) -> Result:

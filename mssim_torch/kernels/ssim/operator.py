@@ -14,7 +14,7 @@ from torch import Tensor
 from torch._functorch.autograd_function import VmapInfo
 
 from mssim_torch.kernels.ssim.formula import completed, pass_and_fold, thinned
-from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, behind_map
+from mssim_torch.kernels.ssim.spec import Operands, Plan, Result, behind_map, map_shape
 from mssim_torch.runtime import modes
 from mssim_torch.runtime.closed_form import Context, Gradients
 from mssim_torch.runtime.tensors import spread, working_dtype
@@ -34,6 +34,8 @@ _TENSORS = len(Operands._fields)
 # What the schema has no place for follows the output's name: "planes, renormalized, strides 2 2".
 _RENORMALIZED = "renormalized"
 _STRIDES = "strides"
+_EXPONENTS = "exponents"
+_APART = "apart"
 
 
 def run(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> Result:
@@ -74,8 +76,10 @@ def flatten(operands: Operands, plan: Plan, want_x: bool, want_y: bool) -> tuple
     padding = plan.window.padding
     window = (taps, plan.window.sizes(), padding if isinstance(padding, str) else ",".join(padding))
     remarks = [_RENORMALIZED] if plan.renormalize else []
-    if plan.strides:
-        remarks.append(" ".join([_STRIDES, *[str(stride) for stride in plan.strides]]))
+    remarks += [_APART] if plan.apart else []
+    for name, numbers in ((_STRIDES, plan.strides), (_EXPONENTS, plan.exponents)):
+        if numbers:
+            remarks.append(" ".join([name, *[str(number) for number in numbers]]))
     output = ", ".join([plan.output, *remarks])
     constants = (plan.c1, plan.c2, plan.data_range, plan.backend, output, plan.luminance)
     return (*operands, want_x, want_y, *window, *constants)
@@ -93,6 +97,8 @@ def _unflatten(arguments: tuple[Argument, ...]) -> tuple[Operands, Plan, bool, b
         output=output,
         renormalize=_RENORMALIZED in numbers,
         strides=tuple(map(int, numbers.get(_STRIDES, ()))),
+        exponents=tuple(map(float, numbers.get(_EXPONENTS, ()))) or None,
+        apart=_APART in numbers,
     )
     return Operands(*arguments[:_TENSORS]), plan, want_x, want_y
 
@@ -109,7 +115,7 @@ def _shapes(*arguments: Argument) -> tuple[Tensor, ...]:
     x = operands.x
     is_map = plan.output == "map"
     shapes = (
-        plan.window.map_shape(x.shape) if is_map else x.shape[:2],
+        map_shape(plan, x.shape) if is_map else x.shape[:2],
         x.shape[:2] if operands.weight is not None and not is_map else (0,),
         x.shape if want_x else (0,),
         x.shape if want_y else (0,),
@@ -214,14 +220,15 @@ def _through_weight(
 ) -> list[_Inputs]:
     """A window's weight adds its 1 - SSIM to the sum, and 1 to the mass."""
     assert operands.weight is not None
+    shape = map_shape(plan, operands.x.shape)
     terms = []
     if by_sums is not None:
         ssim_map = _call(operands, plan.but(output="map"), False, False).value
         terms.append((1 - ssim_map) * spread(by_sums, ssim_map))
     if by_mass is not None:
-        terms.append(spread(by_mass, operands.x).expand(plan.window.map_shape(operands.x.shape)))
+        terms.append(spread(by_mass, operands.weight).expand(shape))
     if plan.strides:
-        counts = torch.zeros(plan.window.map_shape(operands.x.shape), device=operands.x.device)
+        counts = torch.zeros(shape, device=operands.x.device)
         thinned(counts, plan).fill_(1)
         terms = [term * counts for term in terms]
     return [_Inputs(weight=term.sum_to_size(operands.weight.shape)) for term in terms]

@@ -1,6 +1,6 @@
 """What every form of the SSIM pass is asked, and what it answers."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -13,6 +13,11 @@ from mssim_torch.window import Window
 
 # What a renormalised window divides by at least. A pixel at its centre gives it far more.
 LEAST_SHARE = 1e-12
+TERMS = 3  # luminance, contrast and structure
+# Nearer to 0 than these, a power goes on as a straight line, so that its slope stays finite. One
+# below 1 is steepest there, and a single window could outweigh all others.
+SMALLEST_TERM = 1e-6
+SMALLEST_UNDER_A_ROOT = 1e-3
 
 
 class Plan(NamedTuple):
@@ -41,17 +46,26 @@ class Plan(NamedTuple):
     renormalize: bool = False
     # True asks for `Result.halves`, if the form can have them on its way.
     halves: bool = False
-    # Of luminance, contrast and structure. No form takes them: `gradient.py` does.
+    # Of luminance, contrast and structure. With them the pass forms the terms: see `scoring.py`.
     exponents: tuple[float, float, float] | None = None
-    # The images are float64 only for a pyramid's sake. No form takes this either: `Problem` does.
+    # The images are float64 only for a pyramid's sake. No form takes this: `Problem` does.
     is_widened: bool = False
     # For each axis, or empty for 1. The windows in between do not count, and give no gradient.
     strides: tuple[int, ...] = ()
     # True gives Σ |x - y| as the mass, without a gradient. It takes no weight and no l1_scale.
     sums_errors: bool = False
+    # True scores each term alone. It needs exponents, and gives the map and the weight an axis of
+    # the three after that of the channels.
+    apart: bool = False
 
     def but(self, **changes: object) -> "Plan":
         return Plan(*replaced(self, Plan._fields, changes))
+
+
+def map_shape(plan: Plan, shape: Sequence[int]) -> list[int]:
+    """That of the map and of a full weight, for images of `shape`."""
+    images, channels, *windows = plan.window.map_shape(shape)
+    return [images, channels, *[TERMS] * plan.apart, *windows]
 
 
 class Kept(NamedTuple):
@@ -136,10 +150,34 @@ def by_symmetry(prepare: Callable[..., Run]) -> Callable[..., Run]:
     return prepare_any
 
 
+def terms_as_images(prepare: Callable[..., Run]) -> Callable[..., Run]:
+    """For a form whose map and weight, if the terms are apart, hold them as three whole batches."""
+
+    def as_images(weight: Tensor | None) -> Tensor | None:
+        return None if weight is None else weight.movedim(2, 0).flatten(0, 1)
+
+    def prepare_any(*like: Tensor, plan: Plan, **options: object) -> Run:
+        if not plan.apart:
+            return prepare(*like, plan=plan, **options)
+        x, y, weight, *others = like
+        run_flat = prepare(x, y, as_images(weight), *others, plan=plan, **options)
+
+        def run(x: Tensor, y: Tensor, weight: Tensor | None, *others: Tensor | None) -> Result:
+            result = run_flat(x, y, as_images(weight), *others)
+            if plan.output != "map":
+                return result
+            return Result(result.value.unflatten(0, (TERMS, -1)).movedim(0, 2))
+
+        return run
+
+    return prepare_any
+
+
 def variant(*_: Tensor | None, plan: Plan, want_x: bool, want_y: bool) -> Hashable:
     """For the check of a GPU form on first use, as is the next."""
     windows = plan.window, plan.strides, plan.renormalize
-    return windows, plan.output, bool(plan.l1_scale), plan.sums_errors, want_x, want_y
+    terms = plan.exponents is not None, plan.apart
+    return windows, terms, plan.output, bool(plan.l1_scale), plan.sums_errors, want_x, want_y
 
 
 def sample_pass(*tensors: Tensor, plan: Plan, strip: int, **_: bool) -> Sample:
@@ -153,7 +191,7 @@ def sample_pass(*tensors: Tensor, plan: Plan, strip: int, **_: bool) -> Sample:
     operands = Operands(
         x=random_like(like.x, shape, seed=0),
         y=random_like(like.y, shape, seed=1),
-        weight=random_like(like.weight, plan.window.map_shape(shape), seed=2),
+        weight=random_like(like.weight, map_shape(plan, shape), seed=2),
         mask=None if like.mask is None else mask,
         ranges=random_like(like.ranges, [1]),
     )

@@ -238,14 +238,14 @@ def splat(_: Typing, like: VectorType | types.Array, value: types.Number) -> Typ
     return typed(vector(like, like.dtype), emit)
 
 
-@intrinsic
-def abreast(_: Typing, a: VectorType) -> Typed:
-    """ABREAST copies of a vector as one."""
+@intrinsic(prefer_literal=True)
+def abreast(_: Typing, a: VectorType, count: types.Literal) -> Typed:
+    """So many copies of a vector as one."""
 
-    def emit(builder: Builder, a: Value) -> Value:
-        return emit_shuffle(builder, a, a, [*range(a.type.count)] * ABREAST)
+    def emit(builder: Builder, a: Value, _: Value) -> Value:
+        return emit_shuffle(builder, a, a, [*range(a.type.count)] * count.literal_value)
 
-    return typed(VectorType(a.dtype, ABREAST)(a), emit)
+    return typed(VectorType(a.dtype, count.literal_value)(a, count), emit)
 
 
 @intrinsic

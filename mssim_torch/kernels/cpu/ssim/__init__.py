@@ -3,7 +3,7 @@
 Python    this file fills in a job, runs it, and collects the sums
           `tiling` cuts the work up, and `job` has the record and its scratch memory
 compiled  `sweep` leads each tile through the stages:
-          `tiles`, `reading`, `blur`, `scoring` and `writing`
+          `tiles`, `reading`, `blur`, `scoring` or `terms`, and `writing`
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssim_torch.kernels.cpu.ssim import reading, scoring, tiles, tiling, writing
+from mssim_torch.kernels.cpu.ssim import reading, scoring, terms, tiles, tiling, writing
 from mssim_torch.kernels.cpu.ssim.blur import (
     blur_across,
     blur_back_across,
@@ -28,6 +28,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
     PROBES,
     SUMS,
     Call,
+    Exponents,
     Needs,
     Probed,
     Shape,
@@ -42,6 +43,7 @@ from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis
 from mssim_torch.kernels.pyramid import halved_shape
 from mssim_torch.kernels.ssim.centring import harmless_span
 from mssim_torch.kernels.ssim.spec import (
+    TERMS,
     Kept,
     Operands,
     Plan,
@@ -50,6 +52,7 @@ from mssim_torch.kernels.ssim.spec import (
     by_symmetry,
     check_taps,
     kept_in_volume,
+    terms_as_images,
 )
 from mssim_torch.padding import Border
 from mssim_torch.runtime.cpu.compiler import Address, c_function
@@ -94,6 +97,7 @@ class _Job(NamedTuple):
     is_interleaved: bool  # whether that has the channels last
 
 
+@terms_as_images
 @by_symmetry
 def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
     """With `plan.halves` it halves each band as it reads it, which spares a second fetch."""
@@ -105,7 +109,7 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
     gradients = 0 if want_map else want_x + want_y
     halves = plan.halves and _can_halve(operands, plan)
     # A sum cancels its windows' rounding errors. In a map each stands alone, and reaches 1e-4.
-    arithmetic = torch.float64 if want_map else dtype
+    arithmetic = torch.float64 if want_map or plan.exponents is not None else dtype
     job = _job(operands, plan, arithmetic, gradients, halves)
     planes = job.shape.planes
     in_float64: _Job | None = None  # compiled when a plane first needs it
@@ -188,8 +192,12 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
     out_dtype = working_dtype(like.x, like.y)
     x = view_of(like.x, dtype)
     weight = view_of(_readable(like.weight, plan, out_dtype), dtype)
+    has_terms = plan.exponents is not None
     needs = Needs(
         gradients=gradients,
+        moments=MOMENTS + has_terms,
+        coefficients=2 + gradients + (has_terms and gradients == 2),
+        maps=TERMS if plan.apart else 1,
         map=plan.output == "map",
         mask=like.mask is not None,
         weight=weight.present,
@@ -208,6 +216,7 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
         window=plan.window,
         kept=kept_in_volume(plan),
         dtype=dtype,
+        out_dtype=out_dtype,
         needs=needs,
         has_channels_last=has_channels_last,
         threads=threads,
@@ -216,6 +225,7 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
     is_interleaved = has_channels_last and not needs.map
     gradient_size = plan.window.gradient_shape(size) if shape.keeps_margins else size
     out_size = plan.window.map_shape(size) if needs.map else gradient_size
+    out_size = [needs.maps * out_size[0], *out_size[1:]] if needs.map else out_size
     out_shape, out_strides = _in_memory(out_size, is_interleaved)
     out = view_like(out_size, out_strides, out_dtype, dtype) if gradients or needs.map else View()
     call = Call(
@@ -225,6 +235,7 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
         harmless_span=harmless_span(plan),
         scale=plan.scale,
         l1_scale=plan.l1_scale,
+        exponents=Exponents(*plan.exponents or ()),
         has_ranges=like.ranges is not None,
         writer=writer(out_dtype, dtype, vector_step(out.column)) if out.present else 0,
         x=x,
@@ -262,6 +273,7 @@ def _cut_up(
     window: Window,
     kept: tuple[Kept, ...],
     dtype: torch.dtype,
+    out_dtype: torch.dtype,
     needs: Needs,
     has_channels_last: bool,
     threads: int,
@@ -323,13 +335,19 @@ def _cut_up(
         column_axis=columns,
         packing=packing,
         at=arrange(depth, rows, columns, packing.length, lanes, needs),
-        stages=stages_for(dtype, depth, rows, columns, folds, needs),
+        stages=stages_for(dtype, out_dtype, depth, rows, columns, folds, needs),
     )
     return Work(shape, vectors, spans)
 
 
 def stages_for(
-    working: torch.dtype, depth: Axis, rows: Axis, columns: Axis, folds: bool, needs: Needs
+    working: torch.dtype,
+    out_dtype: torch.dtype,
+    depth: Axis,
+    rows: Axis,
+    columns: Axis,
+    folds: bool,
+    needs: Needs,
 ) -> Stages:
     """Compile the stages that the job will call. The others' addresses are 0."""
     has_gradient = needs.gradients > 0
@@ -342,7 +360,13 @@ def stages_for(
         return c_function(stage, working, *variant, job=job_record(working)) if needed else 0
 
     for_score = needs.weight, needs.renormalizes, needs.luminance, needs.map, needs.gradients
-    for_gradient = needs.gradients == 2, needs.l1, needs.renormalizes
+    if needs.moments > MOMENTS:
+        score = compiled(
+            terms.scorer(out_dtype, needs.maps, *for_score), out_dtype, needs.maps, *for_score
+        )
+    else:
+        score = compiled(scoring.scorer(working, *for_score), *for_score)
+    for_gradient = needs.coefficients, needs.l1, needs.renormalizes
     write_rows = writing.fold_rows if folds else writing.write_rows
     return Stages(
         start_tile=compiled(tiles.start_tile),
@@ -350,28 +374,28 @@ def stages_for(
         sweep_band=compiled(sweep_band),
         read_rows=compiled(reading.read_rows),
         read_band=compiled(reading.read_band),
-        score=compiled(scoring.scorer(working, *for_score), *for_score),
+        score=score,
         to_history=transposer(working, True, ring_step(2)),
-        down=blur_down(rows.taps, band_rows, not is_volume, working),
-        across=blur_across(columns.taps, MOMENTS, working),
+        down=blur_down(rows.taps, band_rows, 0 if is_volume else needs.moments, working),
+        across=blur_across(columns.taps, needs.moments, working),
         copy_border=compiled(reading.copy_border, needed=columns.before >= 0),
         add_errors=compiled(reading.add_errors, needed=needs.errors),
         read_mask_band=compiled(reading.read_mask_band, needed=needs.mask),
         to_mask_history=transposer(working, True, ring_step(1)) if needs.mask else 0,
-        mask_slices=blur_slices(depth.taps, False, working) if blurs_mask and is_volume else 0,
-        mask_down=blur_down(rows.taps, band_rows, False, working) if blurs_mask else 0,
+        mask_slices=blur_slices(depth.taps, 1, working) if blurs_mask and is_volume else 0,
+        mask_down=blur_down(rows.taps, band_rows, 0, working) if blurs_mask else 0,
         mask_across=blur_across(columns.taps, 1, working) if blurs_mask else 0,
         halve_band=compiled(reading.halve_band, needed=needs.halves),
         take_weights=compiled(reading.take_weights, needed=needs.weight),
-        blur_slices=blur_slices(depth.taps, True, working) if is_volume else 0,
+        blur_slices=blur_slices(depth.taps, needs.moments, working) if is_volume else 0,
         slices_adjoint=blur_back_slices(depth.taps, working) if is_volume and has_gradient else 0,
         write_map=compiled(writing.write_map, needed=needs.map),
         write_gradient=compiled(
             writing.gradient_writer(*for_gradient), *for_gradient, needed=has_gradient
         ),
         write_rows=compiled(write_rows, needed=has_gradient),
-        down_adjoint=blur_down(rows.taps, band_rows, False, working) if has_gradient else 0,
-        across_adjoint=blur_back_across(columns.taps, needs.gradients, working)
+        down_adjoint=blur_down(rows.taps, band_rows, 0, working) if has_gradient else 0,
+        across_adjoint=blur_back_across(columns.taps, needs.coefficients, working)
         if has_gradient
         else 0,
         to_segments=transposer(working, True, 1) if needs.weight else 0,

@@ -21,7 +21,6 @@ The loops run in Python, while Numba compiles, and leave straight code with ever
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -143,18 +142,19 @@ class _InRing(NamedTuple):
     fields: int
     target: int  # the first row's first field
     line: int
+    lines: int  # for each row
     ahead: Address  # of the rows to prefetch meanwhile
     ahead_row: int  # in bytes, from row to row
     ahead_step: int  # and for each column of vectors
 
 
 @cache
-def blur_down(taps: int, rows: int, squares: bool, working: torch.dtype) -> Address:
+def blur_down(taps: int, rows: int, moments: int, working: torch.dtype) -> Address:
     """A function that blurs the first `rows` of a ring's band down the columns.
 
-    Row r gets the windows whose last row is row r of the band. With `squares` the ring is the
-    history, whose squares make two more fields. Meanwhile a band of `prefetched` is fetched from
-    `ahead`, half its rows with each field.
+    Row r gets the windows whose last row is row r of the band. Unless `moments` is 0, the ring
+    is the history, whose u and d make that many fields. Meanwhile a band of `prefetched` is fetched
+    from `ahead`, half its rows with each field.
     """
     lanes = VECTOR_BYTES // working.itemsize
 
@@ -171,13 +171,14 @@ def blur_down(taps: int, rows: int, squares: bool, working: torch.dtype) -> Addr
             fields=ring.fields,
             target=target,
             line=job.at.line,
+            lines=job.needs.moments,
             ahead=ahead,
             ahead_row=prefetched.row * prefetched.itemsize,
             ahead_step=lanes * prefetched.itemsize,
         )
-        _down(scratch_of(job), places, taps, rows, squares)
+        _down(scratch_of(job), places, taps, rows, moments)
 
-    return c_function(down, taps, rows, squares, working, job=job_record(working))
+    return c_function(down, taps, rows, moments, working, job=job_record(working))
 
 
 @intrinsic(prefer_literal=True)
@@ -187,19 +188,23 @@ def _down(
     places: types.BaseNamedTuple,
     taps: types.Literal,
     rows: types.Literal,
-    squares: types.Literal,
+    moments: types.Literal,
 ) -> Typed:
     def emit(builder: Builder, scratch: Memory, places: _InRing, *_: Value) -> None:
         code = FilterEmitter(builder, scratch, I64(0), taps.literal_value)
-        _ColumnBlur(code, places, rows.literal_value, squares.literal_value).emit()
+        _ColumnBlur(code, places, rows.literal_value, moments.literal_value).emit()
 
-    return typed(types.void(scratch, places, taps, rows, squares), emit)
+    return typed(types.void(scratch, places, taps, rows, moments), emit)
+
+
+def _from(first: int, read: Read, i: int) -> list[Value]:
+    return read(first + i)
 
 
 class _ColumnBlur:
     """Writes the loop over a band's fields and columns."""
 
-    def __init__(self, code: FilterEmitter, places: _InRing, rows: int, squares: bool) -> None:
+    def __init__(self, code: FilterEmitter, places: _InRing, rows: int, moments: int) -> None:
         self.code = code
         self.places = places
         self.rows = rows
@@ -207,7 +212,8 @@ class _ColumnBlur:
         # Each pass over a column blurs these powers of its values. They share one if registers
         # allow.
         self.passes = [[1]]
-        if squares:
+        self.has_product = moments > MOMENTS
+        if moments:
             self.passes = [[1, 2]] if fits_two_fields(code.reach + 1, self.block) else [[1], [2]]
 
     def emit(self) -> None:
@@ -215,24 +221,30 @@ class _ColumnBlur:
         code, places = self.code, self.places
         builder = code.builder
         bands = self._bands_newest_first()
-        to_next_row = builder.mul(places.line, I64(-MOMENTS))  # the lines descend
-        with (
-            cgutils.for_range(builder, places.columns) as column,
-            cgutils.for_range(builder, places.fields) as field,
-        ):
+        with cgutils.for_range(builder, places.columns) as column:
             in_band = builder.mul(column.index, places.step)
-            in_band = code.index(in_band, builder.mul(field.index, I64(BAND_ROWS)))
-            target = code.index(places.target, column.index)
-            target = builder.sub(target, builder.mul(field.index, places.line))
             sources = [builder.add(band, in_band) for band in bands]
-            self._prefetch(field.index, column.index)
-            for powers, first in product(self.passes, range(0, self.rows, self.block)):
-                row = code.index(target, first, to_next_row)
-                # A field's square is the field after the next.
-                targets = [code.index(row, 2 - 2 * power, places.line) for power in powers]
-                code.filter(
-                    partial(self._read, sources, first, powers), self.block, targets, to_next_row
-                )
+            target = code.index(places.target, column.index)
+            with cgutils.for_range(builder, places.fields) as field:
+                self._prefetch(field.index, column.index)
+                rows_before = builder.mul(field.index, I64(BAND_ROWS))
+                own = [code.index(source, rows_before) for source in sources]
+                line = builder.sub(target, builder.mul(field.index, places.line))
+                for powers in self.passes:
+                    # A field's square is the field after the next.
+                    lines = [code.index(line, 2 - 2 * power, places.line) for power in powers]
+                    self._blur(partial(self._powers, own, powers), lines)
+            if self.has_product:
+                line = code.index(target, -MOMENTS, places.line)
+                self._blur(partial(self._product, sources), [line])
+
+    def _blur(self, read: Read, lines: list[Value]) -> None:
+        """All rows of one column, a block at a time. `lines` are those of the first row."""
+        code = self.code
+        to_next_row = code.builder.neg(code.builder.mul(self.places.line, self.places.lines))
+        for first in range(0, self.rows, self.block):
+            targets = [code.index(line, first, to_next_row) for line in lines]
+            code.filter(partial(_from, first, read), self.block, targets, to_next_row)
 
     def _bands_newest_first(self) -> list[Value]:
         """Where each band that the windows cover starts."""
@@ -246,11 +258,17 @@ class _ColumnBlur:
         ]
         return [self.code.index(places.ring, slot, places.band_size) for slot in slots]
 
-    def _read(self, sources: list[Value], first: int, powers: list[int], i: int) -> list[Value]:
-        """Input i of the outputs from row `first` on. Rows above the band lie in older ones."""
-        band, row = divmod(first + i - self.code.reach, BAND_ROWS)
-        value = self.code.load(sources[-band], row)
+    def _load(self, sources: list[Value], i: int, field: int = 0) -> Value:
+        """Input i of the band's outputs. Rows above the band lie in older ones."""
+        band, row = divmod(i - self.code.reach, BAND_ROWS)
+        return self.code.load(sources[-band], field * BAND_ROWS + row)
+
+    def _powers(self, sources: list[Value], powers: list[int], i: int) -> list[Value]:
+        value = self._load(sources, i)
         return [value if power == 1 else self.code.builder.fmul(value, value) for power in powers]
+
+    def _product(self, sources: list[Value], i: int) -> list[Value]:
+        return [self.code.builder.fmul(self._load(sources, i), self._load(sources, i, 1))]
 
     def _prefetch(self, field: Value, column: Value) -> None:
         code, places = self.code, self.places
@@ -307,13 +325,12 @@ def blur_across(taps: int, fields: int, working: torch.dtype) -> Address:
 
 
 @cache
-def blur_back_across(taps: int, gradients: int, working: torch.dtype) -> Address:
+def blur_back_across(taps: int, fields: int, working: torch.dtype) -> Address:
     """The adjoint, from the working row's coefficients to their ring's row at `place`.
 
     It may overwrite taps - 1 vectors before each line.
     """
     lanes = VECTOR_BYTES // working.itemsize
-    fields = 2 + gradients
     step = ring_step(fields)
 
     def across_adjoint(job: Job, place: int) -> None:
@@ -328,7 +345,7 @@ def blur_back_across(taps: int, gradients: int, working: torch.dtype) -> Address
         )
         _across(scratch_of(job), places, taps, fields, step, True)
 
-    return c_function(across_adjoint, taps, gradients, working, job=job_record(working))
+    return c_function(across_adjoint, taps, fields, working, job=job_record(working))
 
 
 @intrinsic(prefer_literal=True)
@@ -465,10 +482,10 @@ def _taps_at(job: Job) -> int:
 
 
 @cache
-def blur_slices(taps: int, squares: bool, working: torch.dtype) -> Address:
+def blur_slices(taps: int, fields: int, working: torch.dtype) -> Address:
     """A function that blurs a band of a history into a ring, for the windows that start at slice z.
 
-    With `squares` the history holds u and d, whose squares make two more fields. Else it has one.
+    The ring has so many `fields`: the moments of the history's u and d, or the mask alone.
     """
 
     def slices(job: Job, history: Ring, ring: Ring, z: int, band: int) -> None:
@@ -480,12 +497,9 @@ def blur_slices(taps: int, squares: bool, working: torch.dtype) -> Address:
             target=ring.start + band % ring.bands * ring.band_size,
             columns=job.packing.length,
         )
-        if squares:
-            _blur_moments(scratch_of(job), places, taps)
-        else:
-            _blur_mask(scratch_of(job), places, taps)
+        _blur_band(scratch_of(job), places, taps, fields)
 
-    return c_function(slices, taps, squares, working, job=job_record(working))
+    return c_function(slices, taps, fields, working, job=job_record(working))
 
 
 @cache
@@ -498,7 +512,7 @@ def blur_back_slices(taps: int, working: torch.dtype) -> Address:
     def slices_adjoint(job: Job, z: int, row: int, has_windows: int, is_wanted: int) -> None:
         scratch = scratch_of(job)
         lanes = lanes_of(scratch)
-        fields = 2 + job.needs.gradients
+        fields = job.needs.coefficients
         length = job.packing.length
         column_size = taps * lanes  # a column's slices lie together, so that reading goes forward
         for field in range(fields):
@@ -529,59 +543,57 @@ def _slots(code: FilterEmitter, places: _InSlices) -> list[Value]:
     return [code.index(places.source, number, places.slot_size) for number in numbers]
 
 
-def _typed_blur(
+@intrinsic(prefer_literal=True)
+def _blur_band(
+    _: Typing,
     scratch: types.Array,
     places: types.BaseNamedTuple,
     taps: types.Literal,
-    emit_loop: Callable[[FilterEmitter, _InSlices], None],
+    fields: types.Literal,
 ) -> Typed:
-    def emit(builder: Builder, scratch: Memory, places: _InSlices, _: Value) -> None:
-        emit_loop(FilterEmitter(builder, scratch, places.taps, taps.literal_value), places)
+    def emit(builder: Builder, scratch: Memory, places: _InSlices, *_: Value) -> None:
+        code = FilterEmitter(builder, scratch, places.taps, taps.literal_value)
+        _emit_band(code, places, fields.literal_value)
 
-    return typed(types.void(scratch, places, taps), emit)
-
-
-@intrinsic(prefer_literal=True)
-def _blur_moments(
-    _: Typing, scratch: types.Array, places: types.BaseNamedTuple, taps: types.Literal
-) -> Typed:
-    return _typed_blur(scratch, places, taps, partial(_emit_band, fields=2, powers=2))
-
-
-@intrinsic(prefer_literal=True)
-def _blur_mask(
-    _: Typing, scratch: types.Array, places: types.BaseNamedTuple, taps: types.Literal
-) -> Typed:
-    return _typed_blur(scratch, places, taps, partial(_emit_band, fields=1, powers=1))
+    return typed(types.void(scratch, places, taps, fields), emit)
 
 
 @intrinsic(prefer_literal=True)
 def _blur_line(
     _: Typing, scratch: types.Array, places: types.BaseNamedTuple, taps: types.Literal
 ) -> Typed:
-    return _typed_blur(scratch, places, taps, _emit_line)
+    def emit(builder: Builder, scratch: Memory, places: _InSlices, _: Value) -> None:
+        _emit_line(FilterEmitter(builder, scratch, places.taps, taps.literal_value), places)
+
+    return typed(types.void(scratch, places, taps), emit)
 
 
-def _emit_band(code: FilterEmitter, places: _InSlices, fields: int, powers: int) -> None:
-    """Each vector of the fields, and with two `powers` its square, which belongs after them all."""
+def _emit_band(code: FilterEmitter, places: _InSlices, fields: int) -> None:
+    """Each vector of the history. After u and d belong their squares, and then their product."""
     builder = code.builder
     slots = _slots(code, places)
-    vectors = fields * BAND_ROWS  # in a column
-    with (
-        cgutils.for_range(builder, places.columns) as column,
-        cgutils.for_range(builder, I64(vectors)) as vector,
-    ):
-        source = builder.add(builder.mul(column.index, I64(ring_step(fields))), vector.index)
-        target = builder.add(
-            builder.mul(column.index, I64(ring_step(powers * fields))), vector.index
-        )
-        plain = code.index(places.target, target)
+    kept = min(fields, 2)  # in the history
+    vectors = kept * BAND_ROWS  # in its column
+    with cgutils.for_range(builder, places.columns) as column:
+        source = builder.mul(column.index, I64(ring_step(kept)))
+        target = code.index(places.target, builder.mul(column.index, I64(ring_step(fields))))
 
-        def read(k: int) -> list[Value]:
-            value = code.load(slots[k], source)
-            return [value, builder.fmul(value, value)][:powers]
+        def powers(vector: Value, k: int) -> list[Value]:
+            value = code.load(slots[k], builder.add(source, vector))
+            return [value, builder.fmul(value, value)][:kept]
 
-        code.filter(read, 1, [plain, code.index(plain, vectors)][:powers], I64(0))
+        def product(row: Value, k: int) -> list[Value]:
+            u = code.index(slots[k], builder.add(source, row))
+            return [builder.fmul(code.load(u, 0), code.load(u, BAND_ROWS))]
+
+        with cgutils.for_range(builder, I64(vectors)) as vector:
+            plain = code.index(target, vector.index)
+            targets = [plain, code.index(plain, vectors)][:kept]
+            code.filter(partial(powers, vector.index), 1, targets, I64(0))
+        if fields > MOMENTS:
+            with cgutils.for_range(builder, I64(BAND_ROWS)) as row:
+                targets = [code.index(code.index(target, row.index), MOMENTS * BAND_ROWS)]
+                code.filter(partial(product, row.index), 1, targets, I64(0))
 
 
 def _emit_line(code: FilterEmitter, places: _InSlices) -> None:

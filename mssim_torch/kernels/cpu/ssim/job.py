@@ -17,7 +17,7 @@ from mssim_torch.runtime.tensors import ceil_div
 # Where each buffer lies in the scratch memory that a thread has for one tile.
 #
 # A *line* is one row of one field, in segments. A *field* is a quantity that is blurred: one of the
-# four moments u, d, u² and d², or one of the gradient's coefficients.
+# moments, or one of the gradient's coefficients.
 
 # The tables of where each lane's segment starts: in staged rows, and in the tensors.
 STAGED, IN_X, IN_Y, IN_OUT, TABLES = range(5)
@@ -26,7 +26,7 @@ LOSS, MASS, ERROR, SUMS = range(4)
 # The sums that each lane keeps for `scoring.py`. The gradient's size is two, for x and for y.
 SCORE_NOISE, DISTANCE, WEIGHT_SIZE, WEIGHT_SQUARE, GRADIENT_NOISE, GRADIENT_SIZE = range(6)
 PROBES = GRADIENT_SIZE + 2
-MOMENTS = 4  # u, d, u² and d²
+MOMENTS = 4  # u, d, u² and d². The terms add u·d.
 
 
 def constants(taps: Sequence[float], packing: Packing) -> np.ndarray:
@@ -76,15 +76,15 @@ class Scratch(NamedTuple):
     line: int
     exists: int  # 1 for each column that has a window
     is_pixel: int  # 1 for each column that is not padding
-    weights: int
+    weights: int  # one for each of the `maps`
     sums: int  # each column's SUMS over the current band, and as many for rows of the halo
     totals: int  # the same over the tile, in float64
     probes: int  # each lane's PROBES over the task, in float64
-    work: int  # the *working row*: four lines of moments, which scoring turns into coefficients
+    work: int  # the *working row*: a line for each moment, which scoring turns into coefficients
     work_size: int  # each has room before it for the adjoint blur's margin
-    blurred: int  # a band of four fields that have been blurred down, in descending order
-    # Three bands of *staged* rows, which are plain: x, y, and the mask or weights. Outputs use them
-    # too.
+    blurred: int  # a band of the fields that have been blurred down, in descending order
+    # Three bands of *staged* rows, which are plain: x, y and the mask. Weights and outputs use
+    # them too.
     pitch: int  # from row to row
     staged: int
     history: Ring  # u and d, kept until their pixels' gradient is complete
@@ -131,7 +131,7 @@ def arrange(
     near_bands = ceil_div(rows.taps - 1, BAND_ROWS) + 1  # those that a band's windows cover
     all_bands = max(ceil_div(tallest, BAND_ROWS), near_bands)
     history_bands = all_bands if is_volume else near_bands
-    blurred_size = MOMENTS * BAND_ROWS * line + margin
+    blurred_size = needs.moments * BAND_ROWS * line + margin
     kept_slices = depth.taps if is_volume and gradients else 0
 
     memory = _Allocator(lanes)
@@ -150,19 +150,19 @@ def arrange(
         line=line * lanes,
         exists=memory.take(line),
         is_pixel=memory.take(line),
-        weights=memory.take(line),
+        weights=memory.take(needs.maps * line),
         sums=memory.take(2 * SUMS * line),
         totals=memory.take(2 * SUMS * line),
         probes=memory.take(2 * PROBES),
-        work=memory.take(MOMENTS * (margin + line)) + margin * lanes,
+        work=memory.take(needs.moments * (margin + line)) + margin * lanes,
         work_size=(margin + line) * lanes,
         blurred=memory.take(blurred_size),
         pitch=line * lanes,
         staged=memory.take(3 * BAND_ROWS * line),
         history=memory.ring(2, history_bands, length, copies=depth.taps),
-        coefficients=memory.ring(2 + gradients, near_bands, length, copies=min(gradients, 1)),
-        moments=memory.ring(MOMENTS, near_bands, length, copies=int(is_volume)),
-        slices=memory.take(kept_slices * (2 + gradients) * tallest * length),
+        coefficients=memory.ring(needs.coefficients, near_bands, length, copies=min(gradients, 1)),
+        moments=memory.ring(needs.moments, near_bands, length, copies=int(is_volume)),
+        slices=memory.take(kept_slices * needs.coefficients * tallest * length),
         mask_history=memory.ring(1, history_bands, length, copies=depth.taps * needs.mask),
         mask_slices=memory.ring(1, near_bands, length, copies=is_volume * needs.renormalizes),
         mask_blurred=memory.take(blurred_size * needs.renormalizes),
@@ -215,6 +215,9 @@ class Needs(NamedTuple):
     """What decides which of them."""
 
     gradients: int  # 0, 1 for x, or 2
+    moments: int
+    coefficients: int  # two slopes, a base for each gradient, and for y's terms one more slope
+    maps: int  # of scores or of weights: one, or one for each term
     map: bool
     mask: bool
     weight: bool
@@ -263,6 +266,12 @@ class Shape:
     stages: Stages
 
 
+class Exponents(NamedTuple):
+    luminance: float = 1.0
+    contrast: float = 1.0
+    structure: float = 1.0
+
+
 @dataclass
 class Call:
     """The part that follows from the plan and the tensors."""
@@ -273,6 +282,7 @@ class Call:
     harmless_span: float  # as a share of the range
     scale: float
     l1_scale: float
+    exponents: Exponents
     has_ranges: bool
     writer: Address
     x: View
@@ -373,14 +383,14 @@ def band_start(job: Job, history: Ring, z: int, band: int) -> int:
 
 @helper
 def staged_band(job: Job, k: int) -> int:
-    """Band 0 is for x and for outputs, 1 for y, and 2 for the mask or weights."""
+    """Band 0 is for x, 1 for y, and 2 for the mask. Weights and outputs start at 0."""
     return job.at.staged + k * BAND_ROWS * job.at.pitch
 
 
 @helper
 def blurred_line(job: Job, row: int, field: int) -> int:
     """Lines descend, so that a line's margin falls on those that have been used."""
-    return job.at.blurred + (MOMENTS * (BAND_ROWS - row) - 1 - field) * job.at.line
+    return job.at.blurred + (job.needs.moments * (BAND_ROWS - row) - 1 - field) * job.at.line
 
 
 @helper

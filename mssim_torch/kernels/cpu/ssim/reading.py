@@ -169,27 +169,28 @@ def add_errors(job: Job, z: int, top: int, rows: int, place: int) -> None:
 def take_weights(job: Job, z: int, row: int, low: int, high: int) -> None:
     """Put a row of windows' weights in segments. Those from `low` to `high` are staged together."""
     scratch = scratch_of(job)
+    lanes = lanes_of(scratch)
     view = job.weight
     pitch = job.at.pitch
-    staged = staged_band(job, 2)
-    room = job.packing.segments * job.packing.length
+    length = job.packing.length
+    room = job.packing.segments * length
     width = job.columns.last - job.columns.first
-    if row == low:
-        for k in range(job.packing.planes):
+    for term in range(job.needs.maps):
+        staged = staged_band(job, term)
+        for k in range(job.packing.planes if row == low else 0):
             to = staged + k * room
             for start in range(to, to + (high - low) * pitch, pitch):
-                fill(
-                    scratch, start + (width & -lanes_of(scratch)), start + room, splat(scratch, 0.0)
-                )
-            plane = job.plane + min(k, job.present_planes - 1)
+                fill(scratch, start + (width & -lanes), start + room, splat(scratch, 0.0))
+            plane = term * job.planes + job.plane + min(k, job.present_planes - 1)
             at = row_index(job, view, plane, z, low) + job.columns.first * view.column
             copy_rows(view.reader, view, at, high - low, width, scratch, to, pitch)
-    plain = staged_rows(job, staged + (row - low) * pitch)
-    transpose_rows(job.stages.to_segments, plain, scratch, job.at.weights, 0, 1, job.packing.length)
-    if job.column_axis.kept.stride > 1:
-        for i in range(0, job.packing.length * lanes_of(scratch), lanes_of(scratch)):
-            weight = masked(load(scratch, job.at.weights + i), load(scratch, job.at.exists + i))
-            store(scratch, job.at.weights + i, weight)
+        plain = staged_rows(job, staged + (row - low) * pitch)
+        line = job.at.weights + term * job.at.line
+        transpose_rows(job.stages.to_segments, plain, scratch, line, 0, 1, length)
+        if job.column_axis.kept.stride > 1:
+            for i in range(0, length * lanes, lanes):
+                exists = load(scratch, job.at.exists + i)
+                store(scratch, line + i, masked(load(scratch, line + i), exists))
 
 
 # What a mask adds to a pass. A masked pixel may hold anything, and gets u = d = 0.

@@ -77,8 +77,8 @@ def scorer(
         shares = at.shares
         weights = at.weights if is_weighted else at.exists
 
-        centre_u = abreast(load(scratch, at.centre_u))
-        centre_d = abreast(load(scratch, at.centre_d))
+        centre_u = abreast(load(scratch, at.centre_u), ABREAST)
+        centre_d = abreast(load(scratch, at.centre_d), ABREAST)
         zero = splat(centre_u, 0.0)
         one = splat(centre_u, 1.0)
         two = splat(centre_u, 2.0)

@@ -252,7 +252,7 @@ def _blur_back_down_and_write(job: Job, band: _Band) -> None:
     scratch = scratch_of(job)
     ring = job.at.coefficients
     if (band.high - band.low < BAND_ROWS) | (job.row_axis.kept.stride > 1):
-        for line in range((2 + job.needs.gradients) * BAND_ROWS):
+        for line in range(job.needs.coefficients * BAND_ROWS):
             row = band.first + line % BAND_ROWS
             has_windows = (band.low <= row < band.high) & (next_kept(job.row_axis, row) == row)
             start = band.coefficients + line * lanes_of(scratch)

@@ -6,7 +6,6 @@ import numpy as np
 
 from mssim_torch.kernels.cpu.ssim.job import (
     IN_OUT,
-    MOMENTS,
     Job,
     band_start,
     blurred_line,
@@ -29,8 +28,10 @@ _HISTORY_STEP = ring_step(2)
 _MASK_STEP = ring_step(1)
 
 
-def gradient_writer(want_y: bool, has_l1: bool, renormalizes: bool) -> Callable[..., None]:
+def gradient_writer(coefficients: int, has_l1: bool, renormalizes: bool) -> Callable[..., None]:
     """The stage for these needs, which are constants in it."""
+    want_y = coefficients > 3
+    has_slope_for_y = coefficients > 4
 
     def write_gradient(job: Job, z: int, top: int, rows: int, skipped: int) -> None:
         """Combine the blurred coefficients with u and d, for rows from the band's `skipped` on.
@@ -57,7 +58,7 @@ def gradient_writer(want_y: bool, has_l1: bool, renormalizes: bool) -> Callable[
         centred = top - job.rows.reach // 2  # the row of windows whose centres are the top row
         probed = next_probed(job, centred)
         for row in range(rows):
-            coefficients = blurred_line(job, skipped + row, 0)
+            first_line = blurred_line(job, skipped + row, 0)
             pixels = history + slot * ring.band_size + row_in_band * lanes
             if renormalizes:
                 masks = band_start(job, at.mask_history, z, slot) + row_in_band * lanes
@@ -70,7 +71,7 @@ def gradient_writer(want_y: bool, has_l1: bool, renormalizes: bool) -> Callable[
                 gain = full_gain
                 if renormalizes:
                     gain = gain * load(scratch, masks + j * _MASK_STEP * lanes)
-                i = coefficients + j * lanes
+                i = first_line + j * lanes
                 slope_u = load(scratch, i)
                 slope_d = load(scratch, i - line)
                 for_x = fnma(d, slope_d, fnma(u, slope_u, load(scratch, i - 2 * line))) * gain
@@ -82,8 +83,10 @@ def gradient_writer(want_y: bool, has_l1: bool, renormalizes: bool) -> Callable[
                     for_x += signs
                 store(scratch, i, for_x)
                 if want_y:
-                    for_y = fma(d, slope_d, fnma(u, slope_u, load(scratch, i - 3 * line))) * gain
-                    store(scratch, i - line, for_y - signs)
+                    for_y = fma(d, slope_d, fnma(u, slope_u, load(scratch, i - 3 * line)))
+                    if has_slope_for_y:
+                        for_y = fma(d - u, load(scratch, i - 4 * line), for_y)
+                    store(scratch, i - line, for_y * gain - signs)
             if centred + row == probed:
                 probed = next_probed(job, probed + 1)
                 call(job.stages.probe_gradients, (job, skipped + row))
@@ -115,7 +118,7 @@ def _write_lines(job: Job, view: View, first: int, z: int, top: int, rows: int) 
     plain = staged_rows(job, staged_band(job, 0))
     if is_direct:
         plain = tensor_rows(job, view, IN_OUT, z, top)
-    rise = -MOMENTS * job.at.line
+    rise = -job.needs.moments * job.at.line
     transpose_rows(job.stages.from_segments, plain, scratch_of(job), first, rise, rows, length)
     if not is_direct:
         call(job.stages.write_rows, (job, view, z, top, rows))
@@ -216,14 +219,15 @@ def write_map(job: Job, z: int, row: int, low: int, high: int) -> None:
     """Stage the working row of windows. Those from `low` to `high` are written together."""
     scratch = scratch_of(job)
     pitch = job.at.pitch
-    staged = staged_band(job, 0)
-    plain = staged_rows(job, staged + (row - low) * pitch)
-    transpose_rows(job.stages.from_segments, plain, scratch, job.at.work, 0, 1, job.packing.length)
-    if row + 1 == high:
-        room = job.packing.segments * job.packing.length
-        count = job.columns.last - job.columns.first
-        for k in range(job.present_planes):
-            at = row_index(job, job.out_x, job.plane + k, z, low) + job.columns.first
-            copy_rows(
-                job.writer, job.out_x, at, high - low, count, scratch, staged + k * room, pitch
-            )
+    length = job.packing.length
+    count = job.columns.last - job.columns.first
+    for term in range(job.needs.maps):
+        staged = staged_band(job, term)
+        plain = staged_rows(job, staged + (row - low) * pitch)
+        line = job.at.work + term * job.at.work_size
+        transpose_rows(job.stages.from_segments, plain, scratch, line, 0, 1, length)
+        for k in range(job.present_planes if row + 1 == high else 0):
+            plane = term * job.planes + job.plane + k
+            at = row_index(job, job.out_x, plane, z, low) + job.columns.first
+            first = staged + k * job.packing.segments * length
+            copy_rows(job.writer, job.out_x, at, high - low, count, scratch, first, pitch)

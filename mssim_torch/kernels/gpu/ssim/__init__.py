@@ -1,7 +1,7 @@
 """The SSIM pass on Triton. Start with `sweep.py`, which shows the algorithm.
 
 host     this file launches the sweep and adds up its tasks' sums; `strips` cuts the work up
-device   `sweep` leads a warp down its strip, with `centring`, `reading`, `warps` and `writing`
+device   `sweep` leads a warp down its strip, with `reading`, `warps`, `scoring` and `writing`
 """
 
 from collections.abc import Callable
@@ -11,11 +11,12 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from mssim_torch.kernels.gpu.ssim.strips import Numbers, layout_of
+from mssim_torch.kernels.gpu.ssim.strips import Needs, Numbers, layout_of
 from mssim_torch.kernels.gpu.ssim.sweep import spread_slices, sweep
 from mssim_torch.kernels.ssim.centring import harmless_span
 from mssim_torch.kernels.ssim.formula import completed
 from mssim_torch.kernels.ssim.spec import (
+    TERMS,
     Operands,
     Plan,
     Result,
@@ -24,6 +25,7 @@ from mssim_torch.kernels.ssim.spec import (
     check_taps,
     kept_in_volume,
     sample_pass,
+    terms_as_images,
     variant,
 )
 from mssim_torch.runtime.gpu import launch, sums
@@ -40,8 +42,10 @@ _MOST_TAPS = 15  # a strip would be mostly halo
 class _Swept(NamedTuple):
     sums: Tensor  # the tasks', as a term for `kernels.reduction`, or their total
     out: Tensor | None
+    out_y: Tensor | None = None
 
 
+@terms_as_images
 @by_symmetry
 def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool, may_tally: bool = True) -> Run:
     """Without `may_tally`, a total takes a second launch."""
@@ -60,19 +64,22 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool, may_tally: bo
         for_map = _Sweep(operands, plan, "map")
         return lambda *tensors: Result(cast(Tensor, for_map(*tensors).out))
 
+    # A volume has no memory for the fields of a second gradient, and the terms have no registers.
+    sweeps_twice = want_y and (is_volume or plan.exponents is not None)
+
     def sweep_of(pair: Operands, may_tally: bool) -> Callable[..., _Swept]:
         if want_x and is_volume:
             return _in_slabs(pair, plan)
-        return _Sweep(pair, plan, "gradient" if want_x else "sums", may_tally=may_tally)
+        output = "gradient" if want_x else "sums"
+        return _Sweep(pair, plan, output, may_tally=may_tally, want_y=want_y and not sweeps_twice)
 
     for_x = sweep_of(operands, may_tally)
-    # A second gradient in the same sweep would spill registers.
-    for_y = sweep_of(operands.but(x=operands.y, y=operands.x), False) if want_y else None
+    for_y = sweep_of(operands.but(x=operands.y, y=operands.x), False) if sweeps_twice else None
     is_weighted = operands.weight is not None
 
     def run(x: Tensor, y: Tensor, *others: Tensor | None) -> Result:
-        parts, grad_x = for_x(x, y, *others)
-        grad_y = None if for_y is None else for_y(y, x, *others).out
+        parts, grad_x, grad_y = for_x(x, y, *others)
+        grad_y = grad_y if for_y is None else for_y(y, x, *others).out
         if plan.output == "parts" or parts.dim() == 0:
             return Result(parts, None, grad_x, grad_y)
         if plan.output == "total" and not is_weighted:
@@ -89,6 +96,7 @@ sample = partial(sample_pass, strip=64)
 
 
 def _numbers(plan: Plan) -> Numbers:
+    alpha, beta, gamma = plan.exponents or (1.0, 1.0, 1.0)
     return Numbers(
         c1=float(plan.c1),
         c2=float(plan.c2),
@@ -98,6 +106,9 @@ def _numbers(plan: Plan) -> Numbers:
         data_range=float(plan.data_range),
         bias=float(plan.bias),
         harmless_span=harmless_span(plan),
+        alpha=alpha,
+        beta=beta,
+        gamma=gamma,
     )
 
 
@@ -111,20 +122,27 @@ class _Sweep:
         output: str,
         slab: range | None = None,
         may_tally: bool = False,
+        want_y: bool = False,
     ) -> None:
+        self.needs = Needs(
+            output=output,
+            has_l1=bool(plan.l1_scale) or plan.sums_errors,
+            sums_errors=plan.sums_errors,
+            is_masked=like.mask is not None,
+            renormalizes=plan.renormalize,
+            has_terms=plan.exponents is not None,
+            maps=TERMS if plan.apart else 1,
+            wants_y=want_y,
+        )
         # Apart from the rest, so that a range that changes with each batch does not repeat it.
         self.layout = layout = planned(
             layout_of,
             shape=like.x.shape,
             window=plan.window,
             kept=kept_in_volume(plan),
-            output=output,
-            has_l1=bool(plan.l1_scale) or plan.sums_errors,
-            is_masked=like.mask is not None,
-            renormalizes=plan.renormalize,
+            needs=self.needs,
             hardware=launch.hardware_of(like.x.device),
             slab=slab,
-            sums_errors=plan.sums_errors,
         )
         self.has_out = output in ("gradient", "map")
         has_mass = like.weight is not None or plan.sums_errors
@@ -153,14 +171,17 @@ class _Sweep:
         inputs = x, y, mask, weight, ranges
         if self.has_out:
             out = launch.empty(self.layout.out_shape, torch.float32, x)
+        out_y = (
+            launch.empty(self.layout.out_shape, torch.float32, x) if self.needs.wants_y else None
+        )
         total = launch.empty((), torch.float32, x) if self.takes_total else None
         tally = sums.tally(x, self.layout.cut.tasks) if self.may_tally else None
         if total is not None and tally is not None:
-            self.with_tally(inputs, out, tally, centres, total)
-            return _Swept(total, out)
+            self.with_tally(inputs, out, out_y, tally, centres, total)
+            return _Swept(total, out, out_y)
         parts = launch.empty(self.parts_shape, torch.float64, x)
-        self.without_tally(inputs, out, parts, centres, total)
-        return _Swept(parts, out)
+        self.without_tally(inputs, out, out_y, parts, centres, total)
+        return _Swept(parts, out, out_y)
 
 
 def _in_slabs(like: Operands, plan: Plan) -> Callable[..., _Swept]:
@@ -172,6 +193,7 @@ def _in_slabs(like: Operands, plan: Plan) -> Callable[..., _Swept]:
     images, channels, depth, height, width = shape
     slices = range(plan.window.map_shape(like.x.shape)[2])
     thickness = ceil_div(len(slices), 3)
+    dtype = torch.float32 if plan.exponents is None else torch.float64
     slabs = []
     for first in slices[::thickness]:
         of_slab = _Sweep(like, plan, "fields", slices[first : first + thickness])
@@ -191,7 +213,7 @@ def _in_slabs(like: Operands, plan: Plan) -> Callable[..., _Swept]:
         x: Tensor, y: Tensor, weight: Tensor | None, mask: Tensor | None, ranges: Tensor | None
     ) -> _Swept:
         gradient = x.new_zeros(shape, dtype=torch.float32)
-        fields = launch.empty((images, channels, thickness, 3, height, width), torch.float32, x)
+        fields = launch.empty((images, channels, thickness, 3, height, width), dtype, x)
         parts = []
         for of_slab, spread in slabs:
             centres = launch.empty((of_slab.layout.cut.tasks, 3), torch.float32, x)

@@ -88,7 +88,8 @@ def fetch_row(planes: Pair, z: Source, row: Source, columns: Several) -> Several
 @triton.jit
 def centred(pixel: Pair, frame: Frame) -> Centred:
     """Masked pixels may hold anything. Their windows have no weight, so zeros will do."""
-    x, y = pixel.x.to(tl.float32), pixel.y.to(tl.float32)
+    x = pixel.x.to(tl.float32).to(frame.gain.dtype)
+    y = pixel.y.to(tl.float32).to(frame.gain.dtype)
     u = ((x - frame.centre_x) + (y - frame.centre_y)) * frame.gain
     d = (x - y - frame.centre_difference) * frame.gain
     if len(pixel.masks) > 0:
@@ -122,7 +123,7 @@ def take_row(
         moments = _with_squares(
             widen_right(pairs[:COLUMNS], pairs[COLUMNS:], strip.rightwards, REACH)
         )
-        if V.has_l1:
+        if V.needs.has_l1:
             is_own_row = row_at(position, strip, V).is_owned & (row.pixel == position - V.pads.down)
             error = _absolute_error(pixels, frame, strip.columns, is_own_row, V)
     return Taken(moments, ahead, error)
@@ -167,49 +168,60 @@ def _moments_across_slices(
     for k in range(len(V.taps.deep)):
         z = slice_source(strip.task.z + k, strip.extent, V)
         moments = _with_squares(_u_and_d(fetch_row(planes, z, row, strip.sources), frame))
-        blurred = add_slice(blurred, moments, k, V.taps.deep)
+        blurred = add_slice(blurred, moments, k, V)
     return blurred
 
 
 @triton.jit
-def add_slice(sums: Several, moments: Several, k: tl.tensor, TAPS: tl.constexpr) -> Several:
+def add_slice(sums: Several, moments: Several, k: tl.tensor, V: tl.constexpr) -> Several:
     """The loop over slices is not unrolled, so tap k has to be picked out of the constants."""
-    tap = tl.cast(TAPS[0], tl.float32)
-    for i in tl.static_range(1, len(TAPS)):
-        tap = tl.where(k == i, TAPS[i], tap)
+    tap = tl.full([], V.taps.deep[0], V.real)
+    for i in tl.static_range(1, len(V.taps.deep)):
+        tap = tl.where(k == i, tl.full([], V.taps.deep[i], V.real), tap)
     added = ()
     for j in tl.static_range(len(sums)):
         added += (sums[j] + moments[j] * tap,)
     return added
 
 
-# What a renormalised pass adds: the mask goes through the blur too, as a field of 1 and 0.
+# Two fields go through the blur only in some passes. One is u·d, for the terms.
 #
-# That gives the *share* of each window that is present. Scoring divides the moments and the
-# coefficients by it. A missing pixel has u = d = 0, and gets no gradient.
+# The other is the mask as 1 and 0, when renormalising. That gives the *share* of each window that
+# is present. Scoring divides the moments and the coefficients by it. A missing pixel has u = d = 0,
+# and gets no gradient.
 
 
 @triton.jit
-def blur_mask_row(
-    planes: Pair, strip: Strip, position: tl.tensor, open_shares: Several, V: tl.constexpr
+def blur_extra_row(
+    planes: Pair,
+    frame: Frame,
+    strip: Strip,
+    position: tl.tensor,
+    open_sums: Several,
+    IS_MASK: tl.constexpr,
+    V: tl.constexpr,
 ) -> Blurred:
-    """Add a row of the mask into the open windows' shares. It is in the cache by now."""
+    """Add a row of that field into the open windows' sums. Its pixels are in the cache by now."""
     REACH: tl.constexpr = len(V.taps.across) - 1
     COLUMNS: tl.constexpr = len(strip.columns)
     thread = tl.arange(0, V.tasks * V.lanes)
     row = row_source(position, strip.extent, V)
-    present = repeated(tl.zeros(thread.shape, tl.float32), len(strip.sources))
+    field = repeated(tl.zeros(thread.shape, V.real), len(strip.sources))
     for k in range(len(V.taps.deep)):
         pixels = fetch_row(
             planes, slice_source(strip.task.z + k, strip.extent, V), row, strip.sources
         )
         of_slice = ()
         for j in tl.static_range(len(pixels)):
-            of_slice += (is_present(pixels[j]),)
-        present = add_slice(present, of_slice, k, V.taps.deep)
+            if IS_MASK:
+                of_slice += (is_present(pixels[j]),)
+            else:
+                pixel = centred(pixels[j], frame)
+                of_slice += (pixel.u * pixel.d,)
+        field = add_slice(field, of_slice, k, V)
     rightwards = routes(thread, (REACH + COLUMNS - 1) // COLUMNS, 1, V.lanes, 0)
-    wide = widen_right(present[:COLUMNS], present[COLUMNS:], rightwards, REACH)
-    return blur(wide, open_shares, V.taps.down, V.taps.across)
+    wide = widen_right(field[:COLUMNS], field[COLUMNS:], rightwards, REACH)
+    return blur(wide, open_sums, V.taps.down, V.taps.across)
 
 
 @triton.jit
@@ -318,7 +330,15 @@ def find_frame(
     middle_y = _middle(ys, nearest_y)
     lift = _nearest_zero(Bounds(tl.minimum(middle_x, middle_y), tl.maximum(middle_x, middle_y)))
     is_short = tl.abs(lift) <= span * _LONGEST_LIFT
-    if V.output == "map":
+    if V.needs.output == "map":
         is_short &= tl.abs(lift) <= tl.minimum(tl.abs(nearest_x), tl.abs(nearest_y))
     lift = tl.where(is_short, lift, 0.0)
-    return Frame(nearest_x + lift, nearest_y + lift, nearest_difference, gain)
+    return frame_of(nearest_x + lift, nearest_y + lift, nearest_difference, gain, V)
+
+
+@triton.jit
+def frame_of(
+    x: tl.tensor, y: tl.tensor, difference: tl.tensor, gain: tl.tensor, V: tl.constexpr
+) -> Frame:
+    """Its type is that of all the arithmetic that follows."""
+    return Frame(x.to(V.real), y.to(V.real), difference.to(V.real), gain.to(V.real))

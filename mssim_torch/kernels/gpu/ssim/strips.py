@@ -45,6 +45,22 @@ class Numbers(NamedTuple):
     data_range: float
     bias: float
     harmless_span: float
+    alpha: float  # the exponents
+    beta: float
+    gamma: float
+
+
+class Needs(NamedTuple):
+    """What a sweep is asked for, beside its window."""
+
+    output: str  # "sums", "map", "gradient", or for volumes "fields"
+    has_l1: bool = False
+    sums_errors: bool = False  # whether its Σ |x - y| goes to the mass
+    is_masked: bool = False
+    renormalizes: bool = False
+    has_terms: bool = False
+    maps: int = 1  # of scores or of weights: one, or one for each term
+    wants_y: bool = False  # beside the gradient for x
 
 
 class Variant(NamedTuple):
@@ -55,11 +71,9 @@ class Variant(NamedTuple):
     pads: Axes  # their margins
     crops: Axes  # the same where those are zeros, which have no gradient, and else 0
     kept: Axes  # the windows that count
-    output: str  # "sums", "map", "gradient", or for volumes "fields"
-    has_adjoint: bool  # whether it blurs back, as the last two do
-    has_l1: bool
-    sums_errors: bool  # whether its Σ |x - y| goes to the mass
-    renormalizes: bool
+    needs: Needs
+    has_adjoint: bool  # whether it blurs back, for a gradient or its fields
+    real: tl.dtype  # of the arithmetic
     span: int  # the columns of a strip
     halo: int  # those of them whose windows are computed only for the gradient's sake
     lanes: int
@@ -78,13 +92,14 @@ class Layout(NamedTuple):
     can_tally: bool
 
 
-def strip_columns(hardware: Hardware, window_rows: int, is_volume: bool) -> int:
+def strip_columns(hardware: Hardware, taps: Axes, needs: Needs) -> int:
     """Two columns to each of 32 lanes, as long as their open windows' sums fit in registers.
 
-    For a volume they do not on AMD's cards of 32 lanes.
+    They do not with one more field, nor for a volume on AMD's cards of 32 lanes.
     """
-    fits_two = window_rows <= 11 and not (hardware.is_amd and is_volume)
-    return 64 if fits_two else hardware.lanes
+    has_more_fields = needs.renormalizes or needs.has_terms or needs.wants_y
+    is_too_deep = hardware.is_amd and len(taps.deep) > 1
+    return hardware.lanes if len(taps.down) > 11 or has_more_fields or is_too_deep else 64
 
 
 def chunk_rows(rows: int, strips: int, halo: int, resident: int) -> int:
@@ -106,27 +121,22 @@ def layout_of(
     shape: torch.Size,
     window: Window,
     kept: tuple[Kept, ...],
-    output: str,
-    has_l1: bool,
-    is_masked: bool,
-    renormalizes: bool,
+    needs: Needs,
     hardware: Hardware,
     slab: range | None = None,
-    sums_errors: bool = False,
 ) -> Layout:
     """For all slices of windows, or those in `slab`."""
-    taps = Axes(*(tuple(rounded_taps(axis, torch.float32)) for axis in window.volume_taps()))
+    dtype = torch.float64 if needs.has_terms else torch.float32
+    taps = Axes(*(tuple(rounded_taps(axis, dtype)) for axis in window.volume_taps()))
     borders = Axes(*window.volume_borders())
-    has_adjoint = output in ("gradient", "fields")
+    has_adjoint = needs.output in ("gradient", "fields")
     windows = window.map_shape(shape)
     slab = slab or range(extent_of(windows).depth)
     # Without a gradient or L1 only windows need owners, and they are fewer than the pixels.
-    owned = extent_of(window.padded_shape(shape) if has_adjoint or has_l1 else windows)
+    owned = extent_of(window.padded_shape(shape) if has_adjoint or needs.has_l1 else windows)
     layers = shape[0] * shape[1] * len(slab)
 
-    span = strip_columns(hardware, len(taps.down), is_volume=len(taps.deep) > 1)
-    if renormalizes:  # the mask's open sums leave registers for only one column
-        span = hardware.lanes
+    span = strip_columns(hardware, taps, needs)
     halo = len(taps.across) - 1 if has_adjoint else 0
     strips = ceil_div(owned.width, span - halo)
     reach = len(taps.down) - 1
@@ -140,7 +150,9 @@ def layout_of(
     if hardware.interpreted:
         together = min(1 << (tasks - 1).bit_length(), _MOST_INTERPRETED_TOGETHER)
 
-    out_shape = window.gradient_shape(shape) if has_adjoint else windows
+    out_shape = (
+        window.gradient_shape(shape) if has_adjoint else [needs.maps * windows[0], *windows[1:]]
+    )
     return Layout(
         extent=extent_of(shape),
         out_shape=out_shape,
@@ -161,16 +173,14 @@ def layout_of(
             pads=Axes(*[border.margin for border in borders]),
             crops=Axes(*[0 if border.copies else border.margin for border in borders]),
             kept=Axes(*kept),
-            output=output,
+            needs=needs,
             has_adjoint=has_adjoint,
-            has_l1=has_l1,
-            sums_errors=sums_errors,
-            renormalizes=renormalizes,
+            real=tl.float64 if needs.has_terms else tl.float32,
             span=span,
             halo=halo,
             lanes=hardware.lanes,
             tasks=together,
-            prefetch=len(taps.deep) == 1 and not is_masked,  # with a mask it would spill
+            prefetch=len(taps.deep) == 1 and not needs.is_masked,  # with a mask it would spill
         ),
         programs=ceil_div(tasks, together),
         can_tally=hardware.orders_memory,

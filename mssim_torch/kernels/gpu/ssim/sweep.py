@@ -28,29 +28,27 @@ A task also starts ten rows above its chunk, for the windows that cover its firs
 blurred across slices as it is read, and `spread_slices` blurs it back.
 """
 
-from typing import NamedTuple
-
-import torch
 import triton
 import triton.language as tl
 
 from mssim_torch.kernels.gpu.ssim.reading import (
     Frame,
     Pair,
-    blur_mask_row,
+    blur_extra_row,
     centred,
     fetch,
     fetch_row,
     find_frame,
+    frame_of,
     gain_of,
     is_present,
     open_planes,
     take_row,
 )
+from mssim_torch.kernels.gpu.ssim.scoring import score_row
 from mssim_torch.kernels.gpu.ssim.strips import (
     Cut,
     Numbers,
-    Row,
     Strip,
     column_source,
     own_strip,
@@ -68,9 +66,7 @@ from mssim_torch.kernels.gpu.ssim.writing import (
     write_map,
     write_sums,
 )
-from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
-from mssim_torch.kernels.ssim.spec import LEAST_SHARE
-from mssim_torch.runtime.gpu.pixels import Extent, Several, View, block_of_pixels, plane_of, read
+from mssim_torch.runtime.gpu.pixels import Extent, Several, View, block_of_pixels, plane_of
 from mssim_torch.runtime.gpu.sums import total_if_last
 
 
@@ -82,6 +78,7 @@ def sweep(
     weight: View,
     ranges: View,
     out: tl.tensor,
+    out_y: tl.tensor,
     sums: tl.tensor,
     centres: tl.tensor,
     total: tl.tensor,
@@ -92,7 +89,7 @@ def sweep(
     numbers: Numbers,
     V: tl.constexpr,
 ) -> None:
-    """`out` gets what `V.output` names, and `sums` each task's sum, and then each one's mass.
+    """`out` gets what `V.needs.output` names, and `sums` each task's sum, and then each one's mass.
 
     With "fields", `centres` gets each task's. If `ticket_at` is not 0, `sums` is a tally, and the
     last task to finish writes their `total`.
@@ -102,19 +99,21 @@ def sweep(
     planes = open_planes(x, y, mask, plane, extent.channels)
     weights = ()
     if weight is not None:
-        weights += (plane_of(weight, plane, extent.channels),)
+        batch = cut.tasks // (cut.slices * cut.chunks * cut.strips)  # its planes
+        for k in tl.static_range(V.needs.maps):
+            weights += (plane_of(weight, plane + k * batch, extent.channels),)
     target = ()
     if out is not None:
-        target = target_of(out, out_size, strip.task, V)
+        target = target_of(out, out_y, out_size, strip.task, cut, V)
     gain = gain_of(ranges, numbers.data_range, plane, extent.channels)
     frame = find_frame(planes, strip, cut.steps, gain, numbers.harmless_span, V)
-    if V.output == "fields":
+    if V.needs.output == "fields":
         write_centres(centres, frame, strip.task, V)
 
     loss, mass = _walk_down(planes, weights, target, frame, strip, cut.steps, numbers, V)
 
     write_sums(sums, loss, cut, V)
-    if weight is not None or V.sums_errors:
+    if weight is not None or V.needs.sums_errors:
         write_sums(sums + cut.tasks, mass, cut, V)
     if total is not None:
         if ticket_at > 0:
@@ -139,9 +138,8 @@ def _walk_down(
     mass = loss
     open_moments = repeated(zero_fields(V), len(strip.columns) * REACH)
     open_coefficients = open_moments
-    open_shares = ()
-    if V.renormalizes:
-        open_shares = repeated(loss, len(strip.columns) * REACH)
+    open_shares = repeated(loss, len(strip.columns) * REACH * V.needs.renormalizes)
+    open_products = repeated(loss, len(strip.columns) * REACH * V.needs.has_terms)
     ahead = ()
     if V.prefetch:
         ahead = fetch_row(
@@ -150,125 +148,49 @@ def _walk_down(
 
     # The first rows complete no window. With a loop of their own, the main one has no branch.
     for step in range(REACH):
-        wide, ahead, error = take_row(planes, frame, strip, first + step, ahead, V)
+        newest = first + step
+        wide, ahead, error = take_row(planes, frame, strip, newest, ahead, V)
         open_moments = blur(wide, open_moments, V.taps.down, V.taps.across).open
-        if V.renormalizes:
-            open_shares = blur_mask_row(planes, strip, first + step, open_shares, V).open
+        if V.needs.renormalizes:
+            open_shares = blur_extra_row(planes, frame, strip, newest, open_shares, True, V).open
+        if V.needs.has_terms:
+            open_products = blur_extra_row(
+                planes, frame, strip, newest, open_products, False, V
+            ).open
         loss += error * numbers.l1_scale
-        if V.sums_errors:
+        if V.needs.sums_errors:
             mass += error
 
     for step in range(steps - REACH):
-        wide, ahead, error = take_row(planes, frame, strip, first + step + REACH, ahead, V)
+        newest = first + step + REACH
+        wide, ahead, error = take_row(planes, frame, strip, newest, ahead, V)
         moments, open_moments = blur(wide, open_moments, V.taps.down, V.taps.across)
         shares = ()
-        if V.renormalizes:
-            shares, open_shares = blur_mask_row(planes, strip, first + step + REACH, open_shares, V)
+        products = ()
+        if V.needs.renormalizes:
+            shares, open_shares = blur_extra_row(planes, frame, strip, newest, open_shares, True, V)
+        if V.needs.has_terms:
+            products, open_products = blur_extra_row(
+                planes, frame, strip, newest, open_products, False, V
+            )
         row = row_at(first + step, strip, V)
-        scored = score_row(moments, shares, weights, frame, numbers, strip, row)
+        scored = score_row(moments, shares, products, weights, frame, numbers, strip, row, V)
         loss += scored.total * numbers.scale
-        mass += error if V.sums_errors else scored.mass
-        if V.has_l1:
+        mass += error if V.needs.sums_errors else scored.mass
+        if V.needs.has_l1:
             loss += error * numbers.l1_scale
-        if V.output == "map":
+        if V.needs.output == "map":
             write_map(target, scored.losses, strip, row)
         if V.has_adjoint:
             widened = widen_left(scored.coefficients, strip.leftwards, len(V.taps.across) - 1)
             blurred, open_coefficients = blur(
                 widened, open_coefficients, V.taps.down, V.taps.across
             )
-            if V.output == "fields":
+            if V.needs.output == "fields":
                 write_fields(target, blurred, strip, row, V)
             else:
                 write_gradient(target, blurred, planes, frame, numbers, strip, row, V)
     return loss, mass
-
-
-# The closed form of `ssim/formula.py`, whose names it shares, for a row of windows.
-
-_LEAST_SHARE = tl.constexpr(LEAST_SHARE)
-_SHARE_OF_D = tl.constexpr(least_variance(torch.float32))
-_SHARE_OF_U = tl.constexpr(least_variance(torch.float32) * OWN_SQUARE)
-
-
-class Scored(NamedTuple):
-    losses: Several  # for each of a lane's columns: 1 - SSIM
-    coefficients: Several  # and the gradient's three, joined
-    total: tl.tensor  # Σ w·(1 - SSIM) over the windows that the lane owns
-    mass: tl.tensor  # Σ w
-
-
-@triton.jit
-def score_row(
-    moments: Several,
-    shares: Several,
-    weights: Several,
-    frame: Frame,
-    numbers: Numbers,
-    strip: Strip,
-    row: Row,
-) -> Scored:
-    """`weights` holds their `Plane`, or is empty. So are `shares`, unless the pass renormalises."""
-    losses = ()
-    coefficients = ()
-    total = tl.zeros_like(frame.centre_x)
-    mass = total
-    for j in tl.static_range(len(strip.columns)):
-        column = strip.columns[j]
-        exists = row.has_windows & column.has_window
-        weight = exists.to(tl.float32)
-        if len(weights) > 0:
-            weight = read(weights[0], strip.task.z, row.position, column.position, exists)
-        own_moments = moments[j]
-        factor = weight  # of the coefficients
-        if len(shares) > 0:
-            inverse = 1 / tl.maximum(shares[j], _LEAST_SHARE)
-            own_moments *= tl.join(tl.join(inverse, inverse), tl.join(inverse, inverse))
-            factor *= inverse
-        loss, own_coefficients = _score_window(own_moments, factor, frame, numbers)
-        is_owned = exists & row.is_owned & column.is_owned
-        total += tl.where(is_owned, weight * loss, 0.0)
-        mass += tl.where(is_owned, weight, 0.0)
-        losses += (loss,)
-        coefficients += (own_coefficients,)
-    return Scored(losses, coefficients, total, mass)
-
-
-@triton.jit
-def _score_window(moments: tl.tensor, weight: tl.tensor, frame: Frame, numbers: Numbers) -> Several:
-    """1 - SSIM, and the gradient's three coefficients."""
-    means, squares = tl.split(moments)
-    mean_u, mean_d = tl.split(means)
-    square_u, square_d = tl.split(squares)
-    c1, c2 = numbers.c1, numbers.c2
-
-    # The variances, within the limits that `centring.least_variance` explains.
-    least_u = square_u * _SHARE_OF_U
-    least_d = tl.minimum(least_u, square_d * _SHARE_OF_D)
-    var_u = square_u - mean_u * mean_u
-    var_u = tl.where(var_u < least_u, least_u, var_u)
-    var_d = square_d - mean_d * mean_d
-    var_d = tl.where(var_d < least_d, 0.0, var_d)
-
-    # The score, halved.
-    full_u = mean_u + (frame.centre_x + frame.centre_y) * frame.gain
-    full_d = (mean_d + frame.centre_difference * frame.gain) * numbers.luminance
-    twice_x = full_u + full_d
-    twice_y = full_u - full_d
-    over_lum_divisor = 1 / (full_u * full_u + 2 * c1 + full_d * full_d)
-    over_cs_divisor = 1 / (var_u + var_d + 2 * c2)
-    cs_loss = var_d * over_cs_divisor
-    by_lum = (1 - 2 * cs_loss) * full_d * over_lum_divisor
-    loss = cs_loss + by_lum * full_d
-
-    # The coefficients.
-    by_cs = (twice_x * twice_y + 2 * c1) * over_lum_divisor * over_cs_divisor * weight
-    slope_u = by_cs * cs_loss
-    slope_d = slope_u - by_cs
-    pull = (full_u * twice_y + 2 * c1) * over_lum_divisor
-    base = slope_u * mean_u + slope_d * mean_d + by_lum * weight * pull
-    # The fourth place is never read, so the compiler drops all work on it.
-    return 2 * loss, tl.join(tl.join(slope_u, slope_d), tl.join(base, base))
 
 
 # A volume's last blur: from the fields that the sweep leaves to the gradient.
@@ -314,26 +236,23 @@ def spread_slices(
     stored = fetch(planes, z, row, column, is_written)
     gain = gain_of(ranges, numbers.data_range, block.plane, extent.channels)
 
-    gradient = tl.zeros([BLOCK], tl.float32)
+    gradient = tl.zeros([BLOCK], V.real)
     for k in tl.static_range(len(V.taps.deep)):
         layer = block.plane * cut.slices + block.z - k
         in_slab = is_written & (block.z >= k) & (block.z - k < cut.slices)
         chunk = layer * cut.chunks + down // cut.chunk_rows
         task = chunk * cut.strips + across // (V.span - V.halo)
         centre = centres + 3 * task
-        frame = Frame(
-            centre_x=tl.load(centre, in_slab, 0.0),
-            centre_y=tl.load(centre + 1, in_slab, 0.0),
-            centre_difference=tl.load(centre + 2, in_slab, 0.0),
-            gain=gain,
-        )
+        centre_x = tl.load(centre, in_slab, 0.0)
+        centre_y = tl.load(centre + 1, in_slab, 0.0)
+        frame = frame_of(centre_x, centre_y, tl.load(centre + 2, in_slab, 0.0), gain, V)
         pixel = centred(stored, frame)
         field = fields + 3 * size * layer + in_slice
         along = pixel.u * tl.load(field, in_slab, 0.0) + pixel.d * tl.load(
             field + size, in_slab, 0.0
         )
         gradient += (tl.load(field + 2 * size, in_slab, 0.0) - along) * V.taps.deep[k]
-    if V.renormalizes:
+    if V.needs.renormalizes:
         gradient *= is_present(stored)
     at = out + (tl.cast(block.plane, tl.int64) * out_depth + out_slice) * size + in_slice
     tl.store(at, tl.load(at, is_written) + gradient * (4 * numbers.scale * gain), mask=is_written)

@@ -35,7 +35,7 @@ def repeated(value: tl.tensor, COUNT: tl.constexpr) -> Several:
 @triton.jit
 def zero_fields(V: tl.constexpr) -> tl.tensor:
     """Four joined quantities of 0."""
-    zero = tl.zeros([V.tasks * V.lanes], tl.float32)
+    zero = tl.zeros([V.tasks * V.lanes], V.real)
     return tl.join(tl.join(zero, zero), tl.join(zero, zero))
 
 
