@@ -228,6 +228,7 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
     out_size = [needs.maps * out_size[0], *out_size[1:]] if needs.map else out_size
     out_shape, out_strides = _in_memory(out_size, is_interleaved)
     out = view_like(out_size, out_strides, out_dtype, dtype) if gradients or needs.map else View()
+    alpha, beta, gamma = plan.exponents or Exponents()
     call = Call(
         c1=plan.c1,
         c2=plan.c2,
@@ -235,7 +236,7 @@ def _job(like: Operands, plan: Plan, dtype: torch.dtype, gradients: int, halves:
         harmless_span=harmless_span(plan),
         scale=plan.scale,
         l1_scale=plan.l1_scale,
-        exponents=Exponents(*plan.exponents or ()),
+        exponents=Exponents(alpha * plan.luminance, beta, gamma),
         has_ranges=like.ranges is not None,
         writer=writer(out_dtype, dtype, vector_step(out.column)) if out.present else 0,
         x=x,
@@ -361,9 +362,15 @@ def stages_for(
 
     for_score = needs.weight, needs.renormalizes, needs.luminance, needs.map, needs.gradients
     if needs.moments > MOMENTS:
-        score = compiled(
-            terms.scorer(out_dtype, needs.maps, *for_score), out_dtype, needs.maps, *for_score
+        for_terms = (
+            out_dtype,
+            needs.maps,
+            needs.weight,
+            needs.renormalizes,
+            needs.map,
+            needs.gradients,
         )
+        score = compiled(terms.scorer(*for_terms), *for_terms)
     else:
         score = compiled(scoring.scorer(working, *for_score), *for_score)
     for_gradient = needs.coefficients, needs.l1, needs.renormalizes

@@ -27,6 +27,10 @@ LOSS, MASS, ERROR, SUMS = range(4)
 SCORE_NOISE, DISTANCE, WEIGHT_SIZE, WEIGHT_SQUARE, GRADIENT_NOISE, GRADIENT_SIZE = range(6)
 PROBES = GRADIENT_SIZE + 2
 MOMENTS = 4  # u, d, u² and d². The terms add u·d.
+# The lines that `terms.py` keeps between its loops: the first of three terms, the first of the
+# three factors of their slopes, and σy / σx. The last is σx / σy less that, for the gradient of y.
+TERM, FACTOR, RATIO, RATIOS_APART, TERM_LINES = 0, 3, 6, 7, 8
+TERMS_ABREAST = 8  # the most vectors that it takes at a time
 
 
 def constants(taps: Sequence[float], packing: Packing) -> np.ndarray:
@@ -97,6 +101,7 @@ class Scratch(NamedTuple):
     mask_slices: Ring  # as `moments`
     mask_blurred: int  # as `blurred`, with only the first field in use
     shares: int  # a line, as of the working row
+    terms: int  # TERM_LINES
     total: int
 
 
@@ -124,7 +129,9 @@ def arrange(
 ) -> Scratch:
     """For segments of `length`."""
     gradients = needs.gradients
-    line = (length + 1) | 1  # a spare vector for ABREAST, and odd for the cache's sets
+    has_terms = needs.moments > MOMENTS
+    spare = TERMS_ABREAST - 1 if has_terms else 1  # vectors that scoring may run over
+    line = (length + spare) | 1  # odd for the cache's sets
     margin = columns.taps - 1
     is_volume = depth.taps > 1
     tallest = longest_read(rows, gradients > 0)
@@ -167,6 +174,7 @@ def arrange(
         mask_slices=memory.ring(1, near_bands, length, copies=is_volume * needs.renormalizes),
         mask_blurred=memory.take(blurred_size * needs.renormalizes),
         shares=memory.take(line),
+        terms=memory.take(TERM_LINES * line * has_terms),
         total=memory.end,
     )
 

@@ -180,7 +180,8 @@ def layout_of(
             halo=halo,
             lanes=hardware.lanes,
             tasks=together,
-            prefetch=len(taps.deep) == 1 and not needs.is_masked,  # with a mask it would spill
+            # With a mask or in float64 it would spill.
+            prefetch=len(taps.deep) == 1 and not (needs.is_masked or needs.has_terms),
         ),
         programs=ceil_div(tasks, together),
         can_tally=hardware.orders_memory,
