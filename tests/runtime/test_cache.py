@@ -1,5 +1,6 @@
 """Compiled code on disk."""
 
+import gc
 import shutil
 
 import pytest
@@ -95,3 +96,36 @@ if __name__ == "__main__":
     assert "slower eager" not in python(folder / "train.py", **variables).stderr
     python("-c", NEVER_COMPILE + SCORE, **variables)
     assert {path.suffix for path in (folder / "mssim_torch").iterdir()} == {".nbc"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stream", ["terminal", "notebook", "log", "none"])
+def test_one_line_says_that_it_compiles(python, tmp_path, stream):
+    script = f"""
+import io, sys, torch
+from mssim_torch.runtime.cpu import cache
+from mssim_torch.runtime.cpu.readers import reader
+cache.cache_folders = lambda: cache.Folders([], cache.Path({str(tmp_path)!r}))
+class Stream(io.StringIO):
+    __module__ = "ipykernel.iostream" if {stream == "notebook"} else "io"
+    def isatty(self):
+        return {stream == "terminal"}
+seen = Stream()
+sys.stderr = None if {stream == "none"} else seen
+reader(torch.uint8, torch.float32, 1), reader(torch.uint8, torch.float32, 2)
+print(seen.getvalue().count("compiling"))
+"""
+    assert int(python("-c", script).stdout) == (stream in ("terminal", "notebook"))
+    if stream == "terminal":  # now they come from the cache
+        assert int(python("-c", script).stdout) == 0
+
+
+def test_numba_is_left_as_it_was():
+    from numba.core import types
+
+    from mssim_torch.runtime.cpu.pipeline import hurried
+
+    before = types.Function.get_call_type, types.Record.__repr__, gc.isenabled()
+    with pytest.raises(KeyError), hurried():
+        raise KeyError
+    assert (types.Function.get_call_type, types.Record.__repr__, gc.isenabled()) == before

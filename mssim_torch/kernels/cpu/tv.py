@@ -34,7 +34,6 @@ from mssim_torch.runtime.cpu.compiler import (
     Real,
     c_function,
     helper,
-    macro,
 )
 from mssim_torch.runtime.cpu.launch import Launcher, share_of, threads_for
 from mssim_torch.runtime.cpu.readers import STORAGE
@@ -88,7 +87,7 @@ class _Planes(NamedTuple):
     steps: Floats
 
 
-@macro
+@helper
 def _of_image(address: Address, image: int, size: int, real: Real) -> Floats:
     """An image's `size` elements of a tensor."""
     itemsize = array_at(address, 0, real).itemsize

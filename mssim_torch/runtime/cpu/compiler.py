@@ -5,8 +5,7 @@ optimise every callee again inside each caller, and compile stages that a job ne
 """
 
 import contextlib
-import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from types import FunctionType
 from typing import Protocol, TypeAlias, TypeVar
@@ -22,6 +21,7 @@ from numpy.typing import NDArray
 from mssim_torch.runtime import shielding
 from mssim_torch.runtime.cpu.cache import Entry, warn_if_not_kept
 from mssim_torch.runtime.cpu.emitting import Builder, Typed, Typing, Value, typed
+from mssim_torch.runtime.cpu.pipeline import HelperPipeline, StagePipeline, hurried
 from mssim_torch.runtime.errors import UnavailableError, summary
 
 # Types for the annotations of code that Numba compiles. Numba itself ignores them.
@@ -59,24 +59,9 @@ def helper(function: _Function) -> _Function:
 
     Unlike a jitted function, it is not compiled again for each literal that it is called with.
     """
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
-
-
-def macro(function: _Function) -> _Function:
-    """Mark a function that Numba inlines before typing, as it must to return an array."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """With torch loaded, garbage collections take a fifth of the time to compile."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    return register_jitable(
+        forceinline=True, no_cfunc_wrapper=True, pipeline_class=HelperPipeline, **_OPTIONS
+    )(function)
 
 
 def c_function(function: Callable[..., None], *variant: object, **records: np.dtype) -> Address:
@@ -118,10 +103,12 @@ def _compile(function: Callable[..., None], name: str, records: dict[str, np.dty
     copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     copy.__qualname__ = name  # the symbols of two variants must differ
     options = {**_OPTIONS, "forceinline": True}
-    compiled = CFunc(copy, (arguments, numba.void), locals={}, options=options)
+    compiled = CFunc(
+        copy, (arguments, numba.void), locals={}, options=options, pipeline_class=StagePipeline
+    )
     with contextlib.suppress(Exception):  # such as a frozen program without the sources
         compiled._cache = Entry(copy, compiled._targetdescr.target_context)
-    with _collector_paused():
+    with hurried():
         compiled.compile()
     return compiled
 

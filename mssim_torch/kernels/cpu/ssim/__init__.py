@@ -360,6 +360,9 @@ def stages_for(
     def compiled(stage: Callable[..., None], *variant: object, needed: bool = True) -> Address:
         return c_function(stage, working, *variant, job=job_record(working)) if needed else 0
 
+    def down(squares: bool) -> Address:
+        return blur_down(rows.taps, band_rows, needs.moments, squares, working)
+
     for_score = needs.weight, needs.renormalizes, needs.luminance, needs.map, needs.gradients
     if needs.moments > MOMENTS:
         for_terms = (
@@ -383,14 +386,14 @@ def stages_for(
         read_band=compiled(reading.read_band),
         score=score,
         to_history=transposer(working, True, ring_step(2)),
-        down=blur_down(rows.taps, band_rows, 0 if is_volume else needs.moments, working),
+        down=down(not is_volume),
         across=blur_across(columns.taps, needs.moments, working),
         copy_border=compiled(reading.copy_border, needed=columns.before >= 0),
         add_errors=compiled(reading.add_errors, needed=needs.errors),
         read_mask_band=compiled(reading.read_mask_band, needed=needs.mask),
         to_mask_history=transposer(working, True, ring_step(1)) if needs.mask else 0,
         mask_slices=blur_slices(depth.taps, 1, working) if blurs_mask and is_volume else 0,
-        mask_down=blur_down(rows.taps, band_rows, 0, working) if blurs_mask else 0,
+        mask_down=down(False) if blurs_mask else 0,
         mask_across=blur_across(columns.taps, 1, working) if blurs_mask else 0,
         halve_band=compiled(reading.halve_band, needed=needs.halves),
         take_weights=compiled(reading.take_weights, needed=needs.weight),
@@ -401,7 +404,7 @@ def stages_for(
             writing.gradient_writer(*for_gradient), *for_gradient, needed=has_gradient
         ),
         write_rows=compiled(write_rows, needed=has_gradient),
-        down_adjoint=blur_down(rows.taps, band_rows, 0, working) if has_gradient else 0,
+        down_adjoint=down(False) if has_gradient else 0,
         across_adjoint=blur_back_across(columns.taps, needs.coefficients, working)
         if has_gradient
         else 0,

@@ -142,19 +142,18 @@ class _InRing(NamedTuple):
     fields: int
     target: int  # the first row's first field
     line: int
-    lines: int  # for each row
     ahead: Address  # of the rows to prefetch meanwhile
     ahead_row: int  # in bytes, from row to row
     ahead_step: int  # and for each column of vectors
 
 
 @cache
-def blur_down(taps: int, rows: int, moments: int, working: torch.dtype) -> Address:
+def blur_down(taps: int, rows: int, moments: int, squares: bool, working: torch.dtype) -> Address:
     """A function that blurs the first `rows` of a ring's band down the columns.
 
-    Row r gets the windows whose last row is row r of the band. Unless `moments` is 0, the ring
-    is the history, whose u and d make that many fields. Meanwhile a band of `prefetched` is fetched
-    from `ahead`, half its rows with each field.
+    Row r gets the windows whose last row is row r of the band. Each row has a line for each of
+    the `moments`. With `squares` the ring is the history, whose u and d make all of those.
+    Meanwhile a band of `prefetched` is fetched from `ahead`, half its rows with each field.
     """
     lanes = VECTOR_BYTES // working.itemsize
 
@@ -171,14 +170,13 @@ def blur_down(taps: int, rows: int, moments: int, working: torch.dtype) -> Addre
             fields=ring.fields,
             target=target,
             line=job.at.line,
-            lines=job.needs.moments,
             ahead=ahead,
             ahead_row=prefetched.row * prefetched.itemsize,
             ahead_step=lanes * prefetched.itemsize,
         )
-        _down(scratch_of(job), places, taps, rows, moments)
+        _down(scratch_of(job), places, taps, rows, moments, squares)
 
-    return c_function(down, taps, rows, moments, working, job=job_record(working))
+    return c_function(down, taps, rows, moments, squares, working, job=job_record(working))
 
 
 @intrinsic(prefer_literal=True)
@@ -189,12 +187,13 @@ def _down(
     taps: types.Literal,
     rows: types.Literal,
     moments: types.Literal,
+    squares: types.Literal,
 ) -> Typed:
     def emit(builder: Builder, scratch: Memory, places: _InRing, *_: Value) -> None:
         code = FilterEmitter(builder, scratch, I64(0), taps.literal_value)
-        _ColumnBlur(code, places, rows.literal_value, moments.literal_value).emit()
+        _ColumnBlur(code, places, *[each.literal_value for each in (rows, moments, squares)]).emit()
 
-    return typed(types.void(scratch, places, taps, rows, moments), emit)
+    return typed(types.void(scratch, places, taps, rows, moments, squares), emit)
 
 
 def _from(first: int, read: Read, i: int) -> list[Value]:
@@ -204,16 +203,20 @@ def _from(first: int, read: Read, i: int) -> list[Value]:
 class _ColumnBlur:
     """Writes the loop over a band's fields and columns."""
 
-    def __init__(self, code: FilterEmitter, places: _InRing, rows: int, moments: int) -> None:
+    def __init__(
+        self, code: FilterEmitter, places: _InRing, rows: int, moments: int, squares: bool
+    ) -> None:
         self.code = code
         self.places = places
         self.rows = rows
+        # The lines descend. Without a constant here, LLVM keeps each one's address on the stack.
+        self.to_next_row = code.builder.mul(places.line, I64(-moments))
         self.block = min(rows, outputs_at_once(code.reach + 1))
         # Each pass over a column blurs these powers of its values. They share one if registers
         # allow.
         self.passes = [[1]]
-        self.has_product = moments > MOMENTS
-        if moments:
+        self.has_product = squares and moments > MOMENTS
+        if squares:
             self.passes = [[1, 2]] if fits_two_fields(code.reach + 1, self.block) else [[1], [2]]
 
     def emit(self) -> None:
@@ -241,10 +244,9 @@ class _ColumnBlur:
     def _blur(self, read: Read, lines: list[Value]) -> None:
         """All rows of one column, a block at a time. `lines` are those of the first row."""
         code = self.code
-        to_next_row = code.builder.neg(code.builder.mul(self.places.line, self.places.lines))
         for first in range(0, self.rows, self.block):
-            targets = [code.index(line, first, to_next_row) for line in lines]
-            code.filter(partial(_from, first, read), self.block, targets, to_next_row)
+            targets = [code.index(line, first, self.to_next_row) for line in lines]
+            code.filter(partial(_from, first, read), self.block, targets, self.to_next_row)
 
     def _bands_newest_first(self) -> list[Value]:
         """Where each band that the windows cover starts."""

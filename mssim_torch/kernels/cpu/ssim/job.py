@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis, Packing, Span, longest_read
-from mssim_torch.runtime.cpu.compiler import Address, Floats, helper, macro, record_of
+from mssim_torch.runtime.cpu.compiler import Address, Floats, helper, record_of
 from mssim_torch.runtime.cpu.readers import STORAGE, PlainRows, View, plane_index
 from mssim_torch.runtime.cpu.simd import array_at
 from mssim_torch.runtime.tensors import ceil_div
@@ -341,12 +341,12 @@ def job_record(working: torch.dtype) -> np.dtype:
 # Where things lie in scratch memory and in the tensors.
 
 
-@macro
+@helper
 def scratch_of(job: Job) -> Floats:
     return array_at(job.scratch, job.at.total, job.real.dtype)
 
 
-@macro
+@helper
 def totals_of(job: Job) -> Floats:
     return array_at(job.scratch + job.at.totals * job.real.itemsize, SUMS * job.at.line, np.float64)
 

@@ -19,7 +19,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
     tensor_rows,
 )
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis, Span
-from mssim_torch.runtime.cpu.compiler import Floats, call, helper, macro
+from mssim_torch.runtime.cpu.compiler import Floats, call, helper
 from mssim_torch.runtime.cpu.readers import View, copy_rows, transpose_rows
 from mssim_torch.runtime.cpu.simd import (
     absolute,
@@ -59,7 +59,7 @@ def read_band(job: Job, z: int, top: int, rows: int, place: int) -> None:
     _turn_into_u_and_d(job, scratch, place, rows)
 
 
-@macro
+@helper
 def _turn_into_u_and_d(job: Job, scratch: Floats, place: int, rows: int) -> None:
     """In place, for a band of the history that holds x and y."""
     at = job.at

@@ -28,7 +28,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
 from mssim_torch.kernels.cpu.ssim.tiling import Axis
 from mssim_torch.kernels.ssim.centring import OWN_SQUARE, least_variance
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Kept
-from mssim_torch.runtime.cpu.compiler import Address, Floats, Vector, helper, macro
+from mssim_torch.runtime.cpu.compiler import Address, Floats, Vector, helper
 from mssim_torch.runtime.cpu.processor import ABREAST
 from mssim_torch.runtime.cpu.simd import (
     abreast,
@@ -222,7 +222,7 @@ def next_probed(job: Job, row: int) -> int:
     return found if found < probed.stop else _NO_ROW
 
 
-@macro
+@helper
 def _probes_of(job: Job) -> Floats:
     """The task's sums: for each of the PROBES, one for each lane."""
     start = job.scratch + job.at.probes * job.real.itemsize

@@ -56,7 +56,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
 )
 from mssim_torch.kernels.cpu.ssim.scoring import next_probed
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS
-from mssim_torch.runtime.cpu.compiler import Address, c_function, call, helper, macro
+from mssim_torch.runtime.cpu.compiler import Address, c_function, call, helper
 from mssim_torch.runtime.cpu.launch import take_ticket
 from mssim_torch.runtime.cpu.readers import View
 from mssim_torch.runtime.cpu.simd import add_widened, array_at, lanes_of, load, splat, store
@@ -78,7 +78,7 @@ def kernel(working: torch.dtype) -> Address:
     return c_function(sweep_task, working)
 
 
-@macro
+@helper
 def _run_task(jobs: Sequence[Job], task: int) -> None:
     """Take the siblings' tiles through each band in turn, unless all their planes are settled."""
     job = jobs[0]
@@ -152,7 +152,7 @@ def sweep_band(job: Job, z: int, top: int) -> None:
         _blur_back_down_and_write(job, band)
 
 
-@macro
+@helper
 def _read_and_blur_down(job: Job, band: _Band) -> None:
     """In a volume, the first slices are only read."""
     z = band.z + job.depth.reach
@@ -181,7 +181,7 @@ def _read_and_blur_down(job: Job, band: _Band) -> None:
             call(job.stages.mask_down, (job, ring, band.number, target, job.x, next_x))
 
 
-@macro
+@helper
 def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
     """Take each row from the blur across to the blur back across.
 
@@ -222,7 +222,7 @@ def _score_rows(job: Job, band: _Band, is_written: bool) -> None:
             call(stages.across_adjoint, (job, band.coefficients + (row - band.first) * lanes))
 
 
-@macro
+@helper
 def _move_sums_to_totals(job: Job) -> None:
     """A float32 sum of more rows than a band's would lose digits."""
     scratch = scratch_of(job)
@@ -233,7 +233,7 @@ def _move_sums_to_totals(job: Job) -> None:
         store(scratch, sums + i, splat(scratch, 0.0))
 
 
-@macro
+@helper
 def _finish_sum_if_due(job: Job, band: _Band) -> None:
     """A sum ends with the slice, and after every few bands from the top of the whole tile."""
     depth, rows = job.depth, job.rows
@@ -246,7 +246,7 @@ def _finish_sum_if_due(job: Job, band: _Band) -> None:
         call(job.stages.finish_sum, (job, number, np.int64(is_counted)))
 
 
-@macro
+@helper
 def _blur_back_down_and_write(job: Job, band: _Band) -> None:
     """Finish the gradient of the band's rows. Rows without windows have coefficients of 0."""
     scratch = scratch_of(job)

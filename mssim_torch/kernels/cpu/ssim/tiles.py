@@ -24,7 +24,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
 )
 from mssim_torch.kernels.cpu.ssim.tiling import Part
 from mssim_torch.kernels.ssim.centring import HARMLESS_DIFFERENCE, LONGEST_LIFT
-from mssim_torch.runtime.cpu.compiler import Floats, call, helper, macro, record_of
+from mssim_torch.runtime.cpu.compiler import Floats, call, helper, record_of
 from mssim_torch.runtime.cpu.readers import plane_index
 from mssim_torch.runtime.cpu.simd import (
     array_at,
@@ -62,7 +62,7 @@ def start_tile(job: Job, part: int, plane: int) -> None:
     fill(scratch, job.at.sums, job.at.probes + 2 * PROBES * lanes_of(scratch), splat(scratch, 0.0))
 
 
-@macro
+@helper
 def _prepare_lanes(job: Job, left: int) -> None:
     """Give each lane its plane's centres and gain, and note where its segment starts."""
     scratch = scratch_of(job)
@@ -95,7 +95,7 @@ def _prepare_lanes(job: Job, left: int) -> None:
     store(scratch, at.centre_d, load(scratch, at.centre_difference) * gain)
 
 
-@macro
+@helper
 def _mark_columns(job: Job) -> None:
     """Fill the lines `exists` and `is_pixel`."""
     scratch = scratch_of(job)

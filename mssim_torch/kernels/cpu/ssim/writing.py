@@ -20,7 +20,7 @@ from mssim_torch.kernels.cpu.ssim.job import (
 )
 from mssim_torch.kernels.cpu.ssim.scoring import next_probed
 from mssim_torch.kernels.cpu.ssim.tiling import BAND_ROWS, Axis
-from mssim_torch.runtime.cpu.compiler import Floats, call, helper, macro
+from mssim_torch.runtime.cpu.compiler import Floats, call, helper
 from mssim_torch.runtime.cpu.readers import View, copy_rows, transpose_rows
 from mssim_torch.runtime.cpu.simd import fma, fnma, if_less, lanes_of, load, splat, store
 
@@ -108,7 +108,7 @@ def _is_in_image(job: Job, z: int, row: int) -> bool:
     return is_slice and 0 <= row - job.row_axis.pad < job.row_axis.length
 
 
-@macro
+@helper
 def _write_lines(job: Job, view: View, first: int, z: int, top: int, rows: int) -> None:
     """Segments that are all this tile's to write go straight to the tensor. Others are staged."""
     length = job.packing.length
@@ -190,7 +190,7 @@ def fold_rows(job: Job, view: View, z: int, top: int, rows: int) -> None:
             done += together
 
 
-@macro
+@helper
 def _fold_columns(job: Job, scratch: Floats, origin: int, rows: int, left: int, right: int) -> None:
     """Add the staged columns before `left` and from `right` on to the pixels that they show."""
     span = job.columns
