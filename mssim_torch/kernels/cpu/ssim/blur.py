@@ -301,6 +301,7 @@ class _InRow(NamedTuple):
     target: int
     target_rise: int
     length: int  # of a segment
+    outputs: int  # as many, or fewer where the segment is a whole row and its last have no window
 
 
 @cache
@@ -320,6 +321,7 @@ def blur_across(taps: int, fields: int, working: torch.dtype) -> Address:
             target=target,
             target_rise=job.at.work_size,
             length=job.packing.length,
+            outputs=job.scored,
         )
         _across(scratch_of(job), places, taps, fields, 1, False)
 
@@ -344,6 +346,7 @@ def blur_back_across(taps: int, fields: int, working: torch.dtype) -> Address:
             target=place,
             target_rise=BAND_ROWS * lanes,
             length=job.packing.length,
+            outputs=job.packing.length,
         )
         _across(scratch_of(job), places, taps, fields, step, True)
 
@@ -388,14 +391,17 @@ class _RowBlur:
         # Of 16 registers, the scattered filter leaves none for taking from a neighbour.
         can_have_edge = self.edge <= _LONGEST_EDGE and (REGISTERS > 16 or ADDS_APART)
         edge = I64(self.edge)
-        has_edge = builder.icmp_signed(">=", places.length, edge) if can_have_edge else I1(0)
-        in_edge = builder.select(has_edge, edge, I64(0))
+        last_input = builder.add(places.outputs, I64(code.reach))
+        needs_neighbours = builder.icmp_signed(">", last_input, places.length)
+        is_long = builder.icmp_signed(">=", places.length, edge) if can_have_edge else I1(0)
+        in_edge = builder.select(builder.and_(needs_neighbours, is_long), edge, I64(0))
         low = in_edge if self.adjoint else I64(0)
-        high = places.length if self.adjoint else builder.sub(places.length, in_edge)
+        high = builder.select(needs_neighbours, places.length, places.outputs)
+        high = high if self.adjoint else builder.sub(high, in_edge)
         with cgutils.for_range(builder, I64(fields)) as field:
             line = code.index(places.source, field.index, places.source_rise)
             target = code.index(places.target, field.index, places.target_rise)
-            with builder.if_else(has_edge) as (long, short):
+            with builder.if_then(needs_neighbours), builder.if_else(is_long) as (long, short):
                 with long:
                     if can_have_edge:
                         self._blur_edge(line, target)

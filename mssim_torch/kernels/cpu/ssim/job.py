@@ -322,6 +322,7 @@ class Tile:
     part: int
     plane: int  # the first of those that share the lanes
     present_planes: int  # the batch's last task may have fewer than the packing
+    scored: int  # a line's vectors, or where one segment holds the row, only those with windows
     is_inside: bool  # whether its segments hold only columns of the image
     prefetch_offset: int  # siblings each prefetch another part of the rows that they share
 

@@ -88,7 +88,7 @@ def scorer(
         share_of_d = splat(centre_u, least)
         share_of_u = splat(centre_u, least * OWN_SQUARE)
 
-        for column in range(0, job.packing.length * lanes, ABREAST * lanes):
+        for column in range(0, job.scored * lanes, ABREAST * lanes):
             for k in range(ABREAST):
                 prefetch(ahead + (column + k * lanes) * itemsize)
             i = work + column
@@ -249,7 +249,7 @@ def probe_windows(job: Job) -> None:
     centre_u = load(scratch, at.centre_u)
     centre_d = load(scratch, at.centre_d)
     in_difference = centre_d * centre_d * splat(scratch, _IN_DIFFERENCE)
-    for column in range(0, job.packing.length * lanes, lanes):
+    for column in range(0, job.scored * lanes, lanes):
         i = at.work + column
         mean_u = load(scratch, i)
         mean_d = load(scratch, i + at.work_size)

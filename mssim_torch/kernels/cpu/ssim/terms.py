@@ -141,7 +141,7 @@ def _terms_former(renormalizes: bool, gradients: int) -> Callable[[Job, Address]
         zero, one = splat(centre_u, 0.0), splat(centre_u, 1.0)
         half, quarter = splat(one, 0.5), splat(one, 0.25)
         c1, c2 = splat(one, 2 * job.c1), splat(one, job.c2)
-        for column in range(0, job.packing.length * lanes, 2 * lanes):
+        for column in range(0, job.scored * lanes, 2 * lanes):
             prefetch(ahead + column * itemsize)
             i, to = work + column, terms + column
             inverse = one
@@ -207,7 +207,7 @@ def _terms_raiser(
         )
         has_logarithms = (alpha != alpha * alpha) | (beta != beta * beta) | (gamma != gamma * gamma)
         lanes = lanes_of(scratch)
-        for column in range(0, job.packing.length * lanes, TERMS_ABREAST * lanes):
+        for column in range(0, job.scored * lanes, TERMS_ABREAST * lanes):
             first = power(_several(scratch, terms + column), alpha)
             second = power(_several(scratch, terms + line + column), beta)
             third = power(_several(scratch, terms + 2 * line + column), gamma)
@@ -265,7 +265,7 @@ def _coefficients_former(want_y: bool) -> Callable[[Job], None]:
         work, apart, line, terms = at.work, at.work_size, at.line, at.terms
         centre_u, centre_d = load(scratch, at.centre_u), load(scratch, at.centre_d)
         quarter, c1 = splat(scratch, 0.25), splat(scratch, 2 * job.c1)
-        for column in range(0, job.packing.length * lanes_of(scratch), lanes_of(scratch)):
+        for column in range(0, job.scored * lanes_of(scratch), lanes_of(scratch)):
             i, kept = work + column, terms + column
             contrast = load(scratch, kept + (TERM + 1) * line)
             structure = load(scratch, kept + (TERM + 2) * line)

@@ -55,11 +55,16 @@ def start_tile(job: Job, part: int, plane: int) -> None:
     left = job.columns.first - job.column_axis.pad
     right = left + job.packing.segments * job.packing.length
     job.is_inside = (left >= 0) & (right <= job.column_axis.length)
+    windows = job.columns.last - job.columns.first
+    is_one_segment = windows + job.columns.reach <= job.packing.length
+    job.scored = windows if is_one_segment else job.packing.length
 
     _prepare_lanes(job, left)
     _mark_columns(job)
     scratch = scratch_of(job)
     fill(scratch, job.at.sums, job.at.probes + 2 * PROBES * lanes_of(scratch), splat(scratch, 0.0))
+    if job.scored < job.packing.length:  # beyond those, the coefficients stay 0
+        fill(scratch, job.at.work, job.at.blurred, splat(scratch, 0.0))
 
 
 @helper
