@@ -45,7 +45,7 @@ def differentiable_blur(images: Tensor, *, window: Window) -> Outputs:
 
 def blur_each(maps: Sequence[Tensor], window: Window, adjoint: bool = False) -> Sequence[Tensor]:
     """`blur` of maps of one shape. Its adjoint spreads each window's value over its pixels."""
-    if len(maps) > 1 and _can_convolve(maps):
+    if (len(maps) > 1 or not maps[0].is_cpu) and _can_convolve(maps):
         return _separably(torch.stack(list(maps)), window, adjoint, convolve=True).unbind()
     return [_separably(each, window, adjoint, convolve=False) for each in maps]
 
@@ -82,7 +82,7 @@ def _separably(values: Tensor, window: Window, adjoint: bool, convolve: bool) ->
         if convolve and _is_short_enough(values, axis, margin, len(window.taps)):
             values = _correlate_by_convolution(values, taps, axis, margin, len(window.taps))
             continue
-        values = correlate_by_shifts(extended(values, axis, margin, margin), taps, axis)
+        values = _correlate_by_shifts(extended(values, axis, margin, margin), taps, axis)
     return values
 
 
@@ -134,7 +134,7 @@ def _correlate_by_convolution(
     return result.reshape(shape)
 
 
-def correlate_by_shifts(values: Tensor, taps: Sequence[float], axis: int) -> Tensor:
+def _correlate_by_shifts(values: Tensor, taps: Sequence[float], axis: int) -> Tensor:
     taps = rounded_taps(taps, values.dtype)
     length = values.shape[axis] - len(taps) + 1
     total = values.narrow(axis, 0, length) * taps[0]

@@ -13,12 +13,12 @@ from itertools import product
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from mssim_torch.kernels.filters import correlate_by_shifts
+from mssim_torch.kernels.filters import blur_each
 from mssim_torch.runtime.operations import operation
 from mssim_torch.runtime.tensors import ceil_div, constant_tensor
+from mssim_torch.window import Window
 
 LONGEST_PATCH = 80  # values, over all planes
 _VALUES_AT_ONCE = 2**23  # of the patches, which keeps each temporary at 32 MB
@@ -65,10 +65,8 @@ def filter_groups(
     sums, cover = _estimates(
         noisy, pilot, corners, noise, taper, pilot_share=pilot_share, apart=apart, backend=backend
     )
-    cover = F.pad(cover, (side - 1, 0) * dims)
-    for axis in range(dims):
-        cover = correlate_by_shifts(cover, taps, axis)
-    return sums.div_(cover)
+    (spread,) = blur_each([cover[None, None]], Window((tuple(taps),) * dims, "valid"), adjoint=True)
+    return sums.div_(spread[(0, 0, *map(slice, cover.shape))])
 
 
 @operation(numba="cpu.groups", auxiliary=True)
@@ -91,11 +89,11 @@ def _estimates(
     """
     channels = len(noisy)
     count = corners.shape[-1]
-    steps = torch.arange(len(taper), device=noisy.device)
     # From a corner to each value of its patch.
-    offsets = torch.arange(channels, device=noisy.device)
+    steps = list(range(channels))
     for length in noisy.shape[1:]:
-        offsets = (offsets[:, None] * length + steps).flatten()
+        steps = [before * length + step for before in steps for step in range(len(taper))]
+    offsets = constant_tensor(tuple(steps), torch.int64, noisy.device)
     sums = noisy.new_zeros(noisy.numel())
     weights = noisy.new_zeros(noisy[0].numel())
     for members in corners.flatten(0, -2).split(max(_VALUES_AT_ONCE // (count * len(noise)), 1)):
@@ -107,9 +105,11 @@ def _estimates(
         signal = x.mT @ x / count
         signal.diagonal(0, 1, 2).mul_(1 + stiffening(noisy.dtype))
         removal = torch.linalg.solve_ex(signal + noise, noise.expand_as(signal)).result
-        estimates = y - (y - y.mean(1, True).lerp(pilot_mean, pilot_share)) @ removal
-        weight = 1 / (1 + (1 - removal.diagonal(0, 1, 2)).sum(1, True).clamp_min_(0))
-        estimates *= weight[..., None] * taper.flatten().repeat(channels)
+        centred = y - y.mean(1, True).lerp(pilot_mean, pilot_share)
+        estimates = y.baddbmm_(centred, removal, alpha=-1)
+        removed = removal.diagonal(0, 1, 2).sum(1, True)
+        weight = (1 + len(noise) - removed).clamp_min_(1).reciprocal_()
+        estimates.unflatten(2, (channels, -1)).mul_(weight[..., None, None] * taper.flatten())
         _add_at(sums, places, estimates)
         _add_at(weights, members, weight.expand_as(members))
     return Estimates(sums.view_as(noisy), weights.view_as(noisy[0]))

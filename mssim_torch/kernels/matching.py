@@ -4,8 +4,6 @@ Distances are sums of squared differences. In a volume the patches are cubes, an
 search have three axes.
 """
 
-from itertools import product
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -13,6 +11,7 @@ from torch import Tensor
 from mssim_torch.runtime.operations import operation
 
 FAR = 1e15  # what lies outside the planes; a patch's sum of its squares still fits float32
+_VALUES_AT_ONCE = 2**25  # on a device, where few launches matter more than the cache
 
 
 @operation(numba="cpu.matching", auxiliary=True)
@@ -46,15 +45,19 @@ def match(
 
 
 def _distances(planes: Tensor, side: int, stride: int, reach: int) -> Tensor:
-    """`(displacements, *grid)`, one row of displacements at a time."""
-    *outer_sizes, width = planes.shape[1:]
-    pool = F.avg_pool2d if planes.dim() == 3 else F.avg_pool3d
-    padded = F.pad(planes, (reach,) * 2 * (planes.dim() - 1), value=FAR)
-    rows = []
-    for starts in product(range(2 * reach + 1), repeat=len(outer_sizes)):
-        part = [slice(at, at + size) for at, size in zip(starts, outer_sizes, strict=True)]
-        shifted = padded[(slice(None), *part)].unfold(-1, width, 1).movedim(-2, 0)
-        squares = (shifted - planes).square_()
-        summed = squares[:, 0] if len(planes) == 1 else squares.sum(1)
-        rows.append(pool(summed, side, stride))
-    return torch.cat(rows)
+    """`(displacements, *grid)`, a few rows of displacements at a time."""
+    dims = planes.dim() - 1
+    span = 2 * reach + 1
+    pool = F.avg_pool2d if dims == 2 else F.avg_pool3d
+    shifted = F.pad(planes, (reach,) * 2 * dims, value=FAR)
+    for axis, length in enumerate(planes.shape[1:], start=1):
+        shifted = shifted.unfold(axis, length, 1)
+    shifted = shifted.movedim(0, dims)  # (*displacements, C, *pixels)
+    rows_at_once = 1 if planes.is_cpu else max(_VALUES_AT_ONCE // (span * planes.numel()), 1)
+    found = []
+    for layer in [shifted] if dims == 2 else shifted.unbind():
+        for rows in layer.split(rows_at_once):
+            squares = torch.sub(rows, planes, out=planes.new_empty(rows.shape)).square_()
+            summed = squares[:, :, 0] if len(planes) == 1 else squares.sum(2)
+            found.append(pool(summed.flatten(0, 1), side, stride))
+    return torch.cat(found)

@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mssim_torch.padding import mirrored
 from mssim_torch.restore.images import Progress, part_of
 
 # Cutting planes into overlapping patches, and averaging patches back.
@@ -20,9 +19,9 @@ from mssim_torch.restore.images import Progress, part_of
 def extended(planes: Tensor, sizes: Sequence[int]) -> Tensor:
     """The planes, mirrored at the end of each axis until they have at least these sizes."""
     for axis, size in enumerate(sizes, 1):
-        if (spare := size - planes.shape[axis]) > 0:
-            places = torch.arange(size - spare, size, device=planes.device)
-            planes = torch.cat([planes, mirrored(planes, axis, places)], axis)
+        while (spare := min(size - planes.shape[axis], planes.shape[axis])) > 0:
+            last = planes.narrow(axis, -spare, spare)
+            planes = torch.cat([planes, last.flip(axis)], axis)
     return planes
 
 

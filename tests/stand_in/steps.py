@@ -74,14 +74,14 @@ class Restorer(NamedTuple):
 RESTORERS = {
     "denoise_tv": Restorer(partial(restore.denoise_tv, noise_std=0.1), (3, 256, 256), 250, 3),
     "denoise_sparse": Restorer(
-        partial(restore.denoise_sparse, noise_std=0.1), (128, 128), 2000, 40
+        partial(restore.denoise_sparse, noise_std=0.1), (128, 128), 850, 40
     ),
     "upscale_sparse, quick": Restorer(
         partial(restore.upscale_sparse, scale=2, refine=False), (128, 128), 250, 3
     ),
-    "upscale_sparse": Restorer(partial(restore.upscale_sparse, scale=2), (128, 128), 1700, 5),
+    "upscale_sparse": Restorer(partial(restore.upscale_sparse, scale=2), (128, 128), 800, 5),
     "deblur_sparse": Restorer(
-        partial(restore.deblur_sparse, blur=1.5, noise_std=0.01), (128, 128), 5000, 8
+        partial(restore.deblur_sparse, blur=1.5, noise_std=0.01), (128, 128), 3600, 8
     ),
 }
 

@@ -17,14 +17,16 @@ def shrink(images: Tensor, scale: int) -> Tensor:
     return F.interpolate(images, size, mode="bicubic", antialias=True)
 
 
+def resizing(length: int, new_length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The matrix of `shrink` or `enlarge` along one axis."""
+    identity = torch.eye(length, dtype=dtype, device=device)[None, None]
+    return F.interpolate(identity, (new_length, length), mode="bicubic", antialias=True)[0, 0]
+
+
 def shrink_by_products(images: Tensor, scale: int) -> Tensor:
     """`shrink` with a gradient that repeats exactly. On CUDA, that of `interpolate` does not."""
-
-    def matrix(length: int) -> Tensor:
-        identity = torch.eye(length, dtype=images.dtype, device=images.device)[None, None]
-        return F.interpolate(identity, (length // scale, length), mode="bicubic", antialias=True)
-
-    return matrix(images.shape[2])[0, 0] @ images @ matrix(images.shape[3])[0, 0].T
+    down, across = (resizing(n, n // scale, images.dtype, images.device) for n in images.shape[2:])
+    return down @ images @ across.T
 
 
 def enlarge(images: Tensor, scale: int) -> Tensor:

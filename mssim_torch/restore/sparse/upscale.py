@@ -1,7 +1,8 @@
 """Super-resolution: the detail that dictionaries predict, refined on similar patches."""
 
+import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib import resources
 from os import PathLike
 
@@ -23,6 +24,7 @@ from mssim_torch.restore.sparse.polish import compromise
 from mssim_torch.restore.sparse.refine import Pass
 from mssim_torch.restore.sparse.rounds import Schedule, alternate
 from mssim_torch.runtime.host import on_cpu_if_need_be
+from mssim_torch.runtime.tensors import CPU, constant_tensor
 
 # Bicubic interpolation, plus the detail that dictionaries predict from each patch.
 
@@ -34,11 +36,31 @@ def predicted(planes: Tensor, model: Dictionaries, backend: str) -> Tensor:
 
 
 def back_projected(estimate: Tensor, observed: Tensor, steps: int) -> Tensor:
-    """The estimate, changed smoothly until it shrinks to what was observed. Both have four axes."""
+    """The estimate, changed smoothly until it shrinks to what was observed. Both have four axes.
+
+    A step adds the enlarged residual r, and leaves r - A·r·Bᵀ of it, where A and B enlarge and then
+    shrink along one axis. So all steps add a polynomial in A and B, which takes two products.
+    """
     scale = estimate.shape[-1] // observed.shape[-1]
-    for _ in range(steps):
-        estimate = estimate + enlarge(observed - shrink(estimate, scale), scale)
-    return estimate
+    down, across = (
+        _enlarged_powers(length, scale, steps, estimate.dtype, estimate.device)
+        for length in observed.shape[2:]
+    )
+    binomials = tuple((-1.0) ** k * math.comb(steps, k + 1) for k in range(steps))
+    factors = constant_tensor(binomials, estimate.dtype, estimate.device)[:, None, None]
+    residual = (observed - shrink(estimate, scale))[:, :, None] * factors
+    return estimate + down.flatten(1) @ (residual @ across.permute(1, 2, 0)).flatten(2, 3)
+
+
+@lru_cache(8)
+def _enlarged_powers(
+    length: int, scale: int, count: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """`(scale · length, count, length)`: each power of A from the 0th, and then an enlargement."""
+    enlarging = coupling.resizing(length, scale * length, torch.float64, CPU)
+    there_and_back = coupling.resizing(scale * length, length, torch.float64, CPU) @ enlarging
+    powers = [enlarging @ there_and_back.matrix_power(k) for k in range(count)]
+    return torch.stack(powers, 1).to(dtype).to(device)
 
 
 def _by_regressions(observed: Tensor, model: Dictionaries, backend: str) -> Tensor:
