@@ -73,9 +73,7 @@ class Restorer(NamedTuple):
 
 RESTORERS = {
     "denoise_tv": Restorer(partial(restore.denoise_tv, noise_std=0.1), (3, 256, 256), 250, 3),
-    "denoise_sparse": Restorer(
-        partial(restore.denoise_sparse, noise_std=0.1), (128, 128), 850, 40
-    ),
+    "denoise_sparse": Restorer(partial(restore.denoise_sparse, noise_std=0.1), (128, 128), 850, 40),
     "upscale_sparse, quick": Restorer(
         partial(restore.upscale_sparse, scale=2, refine=False), (128, 128), 250, 3
     ),

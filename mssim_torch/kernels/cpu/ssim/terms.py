@@ -80,13 +80,21 @@ def _powers(dtype: torch.dtype) -> tuple[Callable[..., _Power], Callable[..., Ve
         smallest = splat(term, SMALLEST_UNDER_A_ROOT if exponent < 1 else SMALLEST_TERM)
         size = absolute(term)
         steepness = if_less(size, smallest, one, splat(term, exponent))
-        return _Power(term, steepness, log(at_least(size, smallest)) * splat(term, exponent - 1))
+        size = at_least(size, smallest)
+        if exponent == 2:
+            return _Power(term * size, steepness * size, zero)
+        return _Power(term, steepness, log(size) * splat(term, exponent - 1))
 
     @helper
     def factor_of(logarithm: Vector, is_needed: bool) -> Vector:
         return exp(logarithm, splat(logarithm, 0.0)) if is_needed else splat(logarithm, 1.0)
 
     return power, factor_of
+
+
+@helper
+def _needs_logarithm(exponent: float) -> bool:
+    return exponent != 0 and exponent != 1 and exponent != 2
 
 
 @helper
@@ -205,7 +213,7 @@ def _terms_raiser(
             job.exponents.contrast,
             job.exponents.structure,
         )
-        has_logarithms = (alpha != alpha * alpha) | (beta != beta * beta) | (gamma != gamma * gamma)
+        has_logarithms = _needs_logarithm(alpha) | _needs_logarithm(beta) | _needs_logarithm(gamma)
         lanes = lanes_of(scratch)
         for column in range(0, job.scored * lanes, TERMS_ABREAST * lanes):
             first = power(_several(scratch, terms + column), alpha)
