@@ -13,11 +13,24 @@ import torch
 from benchmarks.harness import Report, peak_bytes, photo_pair
 from benchmarks.loss import SHAPES, compare
 from benchmarks.peers import installed
-from mssim_torch import CWSSIMLoss, L1MSSSIMLoss, L1SSIMLoss, MSSSIMLoss, SSIMCosLoss, SSIMLoss
+from mssim_torch import (
+    CWSSIMLoss,
+    L1MSSSIMLoss,
+    L1SSIMLoss,
+    MSSSIMLoss,
+    SSIMCosLoss,
+    SSIMLoss,
+    ssim_components,
+    ssim_map,
+)
 from mssim_torch.check.report import Table, label
 from mssim_torch.check.timing import interleaved, step
 from mssim_torch.compat.kornia import MS_SSIMLoss
 from mssim_torch.compat.skimage import structural_similarity
+
+
+def _through_components(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+    return torch.stack([term.mean() for term in ssim_components(x, y)]).sum()
 
 
 def options(device: str) -> Table:
@@ -41,7 +54,10 @@ def options(device: str) -> Table:
         "one target": (SSIMLoss(), x, y[:1]),
         "exponents (0, 1, 1)": (SSIMLoss(exponents=(0, 1, 1)), x, y),
         "exponents (2, 1, 1)": (SSIMLoss(exponents=(2, 1, 1)), x, y),
-        "exponents (1, 1, 2)": (SSIMLoss(exponents=(1, 1, 2)), x, y),
+        "exponents (0, 0, 2)": (SSIMLoss(exponents=(0, 0, 2)), x, y),
+        "exponents (0.5, 0.3, 1.7)": (SSIMLoss(exponents=(0.5, 0.3, 1.7)), x, y),
+        "ssim_map, then its mean": (lambda x, y: ssim_map(x, y).mean(), x, y),
+        "ssim_components, then their means": (_through_components, x, y),
         "weight": (SSIMLoss(weight=disc.float()), x, y),
         "channel weights": (SSIMLoss(channel_weights=(1, 2, 1)), x, y),
         "stride 2": (SSIMLoss(stride=2), x, y),
@@ -70,12 +86,12 @@ def options(device: str) -> Table:
 
 
 def volume_and_image(device: str) -> Table:
-    shapes = [(2, 1, 864, 1024), (2, 1, 96, 96, 96)]
+    shapes = [SHAPES[0], (3, 1, 100, 102, 103)]
     steps = {label(shape): step(SSIMLoss(), *photo_pair(shape, device)) for shape in shapes}
     times = interleaved(steps, device, 21)
     image = times[label(shapes[0])]
-    rows = [{"shape": name, "step, ms": t, "÷ the image": t / image} for name, t in times.items()]
-    return Table("A volume, and an image of as many pixels", rows)
+    rows = [{"shape": name, "step, ms": t, "÷ the images": t / image} for name, t in times.items()]
+    return Table("A volume, and images of as many pixels", rows)
 
 
 def zhao(device: str) -> Table:

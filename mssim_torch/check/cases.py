@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 import mssim_torch as m
 from mssim_torch import restore
 from mssim_torch.check import scenes
 from mssim_torch.check.scenes import normal, uniform
+from mssim_torch.functional.options import Keywords
 from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.runtime.host import on_cpu_for_numba
 
@@ -69,6 +71,10 @@ def _loss(
 def _of_one(function: Callable[..., Tensor], image: Tensor, **options: object) -> Case:
     """A case for a function that takes one image, and gives no gradient."""
     return Case(lambda x, _, **given: function(x.detach(), **given), (image, image), options)
+
+
+def _components(x: Tensor, y: Tensor, **options: Unpack[Keywords]) -> Tensor:
+    return torch.stack(m.ssim_components(x, y, **options))
 
 
 def _restored(image: Tensor, **options: object) -> Tensor:
@@ -152,6 +158,11 @@ def kernel_cases() -> dict[str, Case]:
             mask_mode="renormalize",
             per_channel=True,
         ),
+        "L1 and scales, stride": _loss(
+            m.L1MSSSIMLoss, _pair(1, 2, 14, 70), window_size=3, scale_weights=(0.4, 0.6), stride=2
+        ),
+        "exponents": _loss(m.SSIMLoss, _pair(1, 2, 9, 40), window_size=5, exponents=(2, 0.5, 1)),
+        "components": _case(_components, _pair(2, 1, 6, 40), window_size=3),
         "rho": _loss(m.SSIMRhoLoss, _pair(1, 2, 20, 45), window_size=3),
         "cos": _loss(
             m.SSIMCosLoss, _pair(1, 1, 20, 45), window_size=3, patch_size=10, block_size=3
@@ -190,7 +201,7 @@ def _further_losses() -> dict[str, Case]:
         "strided": _loss(m.SSIMLoss, every_other),
         "five scales": _loss(m.MSSSIMLoss, _pair(2, 3, 181, 203)),
         "one target": _loss(m.SSIMLoss, (every_other[0], every_other[1][:1])),
-        "exponents": _loss(m.SSIMLoss, _pair(1, 2, 37, 51), exponents=(2, 0.5, 0.5)),
+        "complex wavelets": _loss(m.CWSSIMLoss, _pair(1, 2, 57, 64)),
         "17 taps": long_window._replace(is_for_gpu_kernels=False),
         "float64": in_float64._replace(is_for_gpu_kernels=False, tolerance=1e-9),
     }

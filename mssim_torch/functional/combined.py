@@ -143,7 +143,7 @@ class _Pyramid:
         self.halvings = []
         backend = like.plan.backend
         dtype = working_dtype(like.x, like.y)
-        shapes = []
+        shapes: list[tuple[int, ...]] = []
         for shape, is_last in scales(list(like.x.shape), objective.scales(), halved_shape):
             plan = _pass_plan(like, shape, objective, is_last).but(
                 output="parts", halves=not is_last, sums_errors=self.sums_errors and not shapes

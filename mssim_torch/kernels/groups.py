@@ -66,7 +66,7 @@ def filter_groups(
         noisy, pilot, corners, noise, taper, pilot_share=pilot_share, apart=apart, backend=backend
     )
     (spread,) = blur_each([cover[None, None]], Window((tuple(taps),) * dims, "valid"), adjoint=True)
-    return sums.div_(spread[(0, 0, *map(slice, cover.shape))])
+    return sums.div_(spread[0, 0][tuple(map(slice, cover.shape))])
 
 
 @operation(numba="cpu.groups", auxiliary=True)

@@ -123,7 +123,10 @@ for target in sys.argv[1:]:  # each gets the plain step and its share of the oth
     for name in ["step", *share, *["volume step"] * (target == "gfx1100")]:
         for kernel_name, kernel in compile_launches(target, calls[name]).items():
             # The reduction is one program, and may save a register around a float64 division.
-            assert resources(kernel)[1] <= 16 * (kernel_name == "_reduce"), (target, name)
+            most = 16 * (kernel_name == "_reduce")
+            # Five moments in float64 do not quite fit: see docs/gpu.md.
+            most += 128 * ("float64" in name)
+            assert resources(kernel)[1] <= most, (target, name)
             assert kernel.metadata.shared <= 48 * 1024, (target, name)
 """
     python("-c", script, *targets.split(), **NO_GPU)
