@@ -27,8 +27,9 @@ class Outcome(NamedTuple):
 
 
 def results(case: Case, backend: str, device: torch.device) -> list[Tensor]:
-    """The value and, if it has them, both gradients; back on the CPU."""
-    leaves = [_placed(image, device) for image in case.images]
+    """The value and, if it has them, the gradients; back on the CPU."""
+    images = [_placed(image, device) for image in case.images]
+    leaves = images if case.wants_y else images[:1]
     for leaf in leaves:
         leaf.requires_grad_(leaf.is_floating_point())
     options = {
@@ -36,7 +37,7 @@ def results(case: Case, backend: str, device: torch.device) -> list[Tensor]:
         for name, value in case.options.items()
     }
     with without_a_look():  # the errors themselves are reported
-        value = case.function(*leaves, backend=backend, **options)
+        value = case.function(*images, backend=backend, **options)
     if not value.requires_grad:
         return [value.cpu()]
     # It differs for each value, and is large enough for a gradient in float16.

@@ -22,6 +22,11 @@ _FOR_CHOICES = 1e-2
 _FOR_SCENES = 1e-3  # the worst is at 8e-5 on a CPU, and a GPU rounds otherwise
 # The limit of GPUs that docs/api.md states.
 _BEYOND_FLOAT32 = ("one dark corner", "offset with a highlight", "fill in one image")
+# Of the kernels' cases. The others take the gradient of x alone, as training does.
+_WITH_BOTH_GRADIENTS = (
+    *("channels-last", "globe", "weighted map", "volume", "scales over holes"),
+    *("L1 and scales, stride", "exponents", "weber by channel", "ratio"),
+)
 
 
 class Case(NamedTuple):
@@ -32,6 +37,7 @@ class Case(NamedTuple):
     options: dict[str, object]
     tolerance: float = 1e-4  # of the value and each gradient, relative to its norm
     is_for_gpu_kernels: bool = True
+    wants_y: bool = True  # the gradient for x alone has a kernel of its own
 
 
 def all_cases() -> dict[str, Case]:
@@ -91,7 +97,7 @@ def kernel_cases() -> dict[str, Case]:
     channels_last = partial(Tensor.contiguous, memory_format=torch.channels_last)
     ramp = torch.arange(200, 256, dtype=torch.uint8, device="cpu").expand(1, 1, 20, -1)
     signals, atoms = _each(lambda image: image - 0.5, _pair(70, 16))
-    return {
+    cases = {
         "step": _loss(m.SSIMLoss, _pair(2, 2, 45, 70)),
         "far from zero": _loss(m.SSIMLoss, _pair(1, 1, 14, 60, offset=1000), data_range=1),
         "channels-last": _loss(
@@ -185,6 +191,9 @@ def kernel_cases() -> dict[str, Case]:
         "pursuit": _of_one(
             restore.omp, signals[:6], dictionary=atoms, criterion="ssim", noise_std=0.12
         ),
+    }
+    return {
+        name: case._replace(wants_y=name in _WITH_BOTH_GRADIENTS) for name, case in cases.items()
     }
 
 

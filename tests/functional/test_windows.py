@@ -182,3 +182,31 @@ def test_a_video_has_its_channels_where_the_weights_fit(axis):
 def test_bad_options(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         m.ssim(*noisy_pair(1, 3, 3, 12, 12), spatial_dims=2, **options)
+
+
+@pytest.mark.slow
+@settings(max_examples=60)
+@given(
+    st.sampled_from([(9, 1, 5, 5), (8, 2, 13, 32), (1, 1, 30, 500), (1, 2, 6, 9, 140)]),
+    st.lists(st.integers(1, 6), min_size=3, max_size=3),
+    st.sampled_from(["valid", "reflect"]),
+    st.sampled_from([(1, 1, 1), (0.5, 2, 1.5)]),
+    st.booleans(),
+)
+def test_edges_of_strides_and_terms(shape, strides, padding, exponents, is_apart):
+    """The tests of the CPU kernel run this again with every access checked."""
+    options = {"stride": tuple(strides[: len(shape) - 2]), "padding": padding, "window_size": 5}
+    options["exponents"] = exponents
+
+    def ours(x, y):
+        return (
+            torch.stack(m.ssim_components(x, y, **options)) if is_apart else m.ssim(x, y, **options)
+        )
+
+    def exact(x, y):
+        terms = torch.stack(reference.maps(x, y, apart=True, **options)[:3])
+        return terms if is_apart else terms.prod(0).mean()
+
+    x, y = noisy_pair(*shape)
+    assert_agrees(ours, exact, x, y)
+    assert_agrees(partial(ours, y=y), partial(exact, y=y), x)

@@ -63,6 +63,8 @@ def cases():
             ),
             (1, 1, 25, 70),
         ),
+        "terms": (partial(m.ssim, exponents=(0.5, 2, 1.5), stride=(1, 2)), (1, 2, 20, 41)),
+        "L1 and scales": (loss(m.L1MSSSIMLoss, scale_weights=(0.4, 0.6)), (1, 1, 25, 71)),
         "pooled": (partial(m.ssim_rho, detach_weights=False), (1, 1, 30, 45)),
         "weber": (partial(m.weber_distance, a=(1, 0.3), p=3), (1, 2, 9, 41)),
         "tv": (

@@ -115,7 +115,17 @@ def test_the_gradient_has_the_layout_of_its_image(padding):
 def test_edges_again_with_bounds_checks(python):
     # A failed check inside a C function is an unraisable exception, which fails the inner run.
     folders = "tests/functional", "tests/kernels", "tests/restore"
-    python("-m", "pytest", "-q", *folders, "-k", "test_edges_of and not gpu", NUMBA_BOUNDSCHECK="1")
+    python(
+        "-m",
+        "pytest",
+        "-q",
+        "-m",
+        "",
+        *folders,
+        "-k",
+        "test_edges_of and not gpu",
+        NUMBA_BOUNDSCHECK="1",
+    )
 
 
 @pytest.mark.slow
