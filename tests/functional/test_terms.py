@@ -220,3 +220,16 @@ def test_a_named_backend_takes_terms_that_its_kernel_cannot():
     pair = noisy_pair(1, 1, 12, 12)
     for backend in ("triton", "metal"):
         torch.testing.assert_close(stacked(*pair, backend=backend), exact_terms(*pair))
+
+
+@pytest.mark.parametrize("padding", ["valid", "reflect"])
+def test_scales_and_l1_in_the_images_own_dtype(backend, padding):
+    """The pass works in float64, while all around it stays in the dtype of the images."""
+    options = {"window_size": 3, "exponents": (0.5, 2, 1.5), "padding": padding}
+
+    def exact(x, y):
+        score = reference.ms_ssim(x, y, (0.4, 0.6), **options).mean()
+        return ((x - y).abs().mean() + 1 - score) / 2
+
+    loss = m.L1MSSSIMLoss(0.5, scale_weights=(0.4, 0.6), backend=backend.name, **options)
+    assert_agrees(loss, exact, *backend.put(*noisy_pair(2, 2, 14, 37)))

@@ -115,17 +115,8 @@ def test_the_gradient_has_the_layout_of_its_image(padding):
 def test_edges_again_with_bounds_checks(python):
     # A failed check inside a C function is an unraisable exception, which fails the inner run.
     folders = "tests/functional", "tests/kernels", "tests/restore"
-    python(
-        "-m",
-        "pytest",
-        "-q",
-        "-m",
-        "",
-        *folders,
-        "-k",
-        "test_edges_of and not gpu",
-        NUMBA_BOUNDSCHECK="1",
-    )
+    chosen = "-m", "", "-k", "test_edges_of and not (gpu or triton or metal)"
+    python("-m", "pytest", "-q", *folders, *chosen, NUMBA_BOUNDSCHECK="1")
 
 
 @pytest.mark.slow

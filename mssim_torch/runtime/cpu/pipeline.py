@@ -56,7 +56,7 @@ class _HelperLibrary(_Library):
 class _TypeInference(typed_passes.NopythonTypeInference):
     """It lets a helper return an array. Numba would ask who frees that, but nobody has to."""
 
-    _name = "mssim_torch_type_inference"
+    _name = f"type inference {id(_UNNEEDED_PASSES)}"  # Numba refuses a name twice, as in a reload
 
     def run_pass(self, state: compiler.StateDict) -> bool:
         own = state.targetctx

@@ -107,9 +107,10 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
     dtype = working_dtype(operands.x, operands.y)
     want_map = plan.output == "map"
     gradients = 0 if want_map else want_x + want_y
-    halves = plan.halves and _can_halve(operands, plan)
     # A sum cancels its windows' rounding errors. In a map each stands alone, and reaches 1e-4.
+    # For the terms, see `ssim/scoring.py`.
     arithmetic = torch.float64 if want_map or plan.exponents is not None else dtype
+    halves = plan.halves and _can_halve(operands, plan, arithmetic)
     job = _job(operands, plan, arithmetic, gradients, halves)
     planes = job.shape.planes
     in_float64: _Job | None = None  # compiled when a plane first needs it
@@ -155,10 +156,10 @@ def prepare(*like: Tensor, plan: Plan, want_x: bool, want_y: bool) -> Run:
     return run
 
 
-def _can_halve(operands: Operands, plan: Plan) -> bool:
-    """Only images in the working dtype whose columns lie side by side, and not over a mask."""
+def _can_halve(operands: Operands, plan: Plan, arithmetic: torch.dtype) -> bool:
+    """Only images in the job's own dtype whose columns lie side by side, and not over a mask."""
     x, y = operands.x, operands.y
-    is_plain = x.dtype == y.dtype == working_dtype(x, y) and x.stride(-1) == y.stride(-1) == 1
+    is_plain = x.dtype == y.dtype == arithmetic and x.stride(-1) == y.stride(-1) == 1
     return is_plain and x.dim() == 4 and not plan.renormalize
 
 
