@@ -10,6 +10,7 @@ from mssim_torch.functional.problem import prepare, with_axes_of
 from mssim_torch.kernels.ssim.gradient import differentiable_pass
 from mssim_torch.kernels.ssim.spec import TERMS
 from mssim_torch.runtime.host import on_cpu_for_numba
+from mssim_torch.runtime.modes import is_plain
 
 
 class Components(NamedTuple):
@@ -41,12 +42,18 @@ def ssim_components(input: Tensor, target: Tensor, **options: Unpack[Keywords]) 
     exponents = problem.plan.exponents or (1.0, 1.0, 1.0)
     plan = problem.plan.but(output="map", exponents=exponents, apart=True)
     maps = differentiable_pass(*operands.but(weight=None), plan=plan).value
-    # Unlike `unbind`, this lets the user change a map in place.
-    terms = maps.movedim(2, 0).unsafe_chunk(TERMS)
-    luminance, contrast, structure = [term.squeeze(0).contiguous() for term in terms]
+    luminance, contrast, structure = _parted(maps)
     counts = None if problem.mask is None else problem.but(weight=None).operands().weight
     return Components(
         with_axes_of(input, target, problem.weighted_map(luminance, operands.weight)),
         with_axes_of(input, target, problem.weighted_map(contrast, counts)),
         with_axes_of(input, target, problem.weighted_map(structure, counts)),
     )
+
+
+def _parted(maps: Tensor) -> list[Tensor]:
+    """Each term's, so that the user may change it in place. `unbind` would forbid that."""
+    if not is_plain(maps):  # a DTensor cannot take the zeros of a chunk that stays unused
+        return [maps.select(2, term).contiguous() for term in range(TERMS)]
+    # Backward then joins the three gradients. For each `select` it would fill all maps with zeros.
+    return [term.squeeze(0).contiguous() for term in maps.movedim(2, 0).unsafe_chunk(TERMS)]

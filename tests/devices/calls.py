@@ -88,6 +88,7 @@ def own_windows_and_broadcasting(put):
         for score in (m.ssim, m.ssim_map):
             options = {**own, "taps": taps, "window_size": 3, "padding": "zeros"}
             yield from value_and_grads(partial(score, **options), x, y[:, :1])
+    yield m.ssim_map(x, y, spatial_dims=2, window_size=4, padding="zeros")
     for options in ({}, own):
         loss = m.L1MSSSIMLoss(scale_weights=TWO, window_size=3, **{"spatial_dims": 2, **options})
         yield from value_and_grads(loss, x, y)

@@ -69,6 +69,7 @@ def test_downsampling_leaves_l1_all_pixels():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_vmap_and_compilation(double_backend):
     x, y = (t.requires_grad_() for t in noisy_pair(2, 1, 7, 8))
     loss = m.L1MSSSIMLoss(0.6, data_range=1, backend=double_backend, **SMALL)

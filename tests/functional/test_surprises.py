@@ -261,7 +261,7 @@ def test_blur_takes_any_leading_axes(shape):
         (m.ssim, "max_val", "'data_range'"),
         (m.ssim_map, "paddng", "'padding'"),
         (m.ssim_cos, "blocksize", "'block_size'"),
-        (m.ssim_components, "channel", "It takes input, target, data_range"),
+        (m.ssim_components, "colour", "It takes input, target, data_range"),
         (m.SSIMLoss, "size_average", "'reduction'"),
         (m.MSSSIMLoss, "betas", "'scale_weights'"),
         (m.L1SSIMLoss, "alpha", "'ssim_weight'"),

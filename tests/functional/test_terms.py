@@ -152,6 +152,7 @@ def test_with_nan_under_a_mask(mode, exponents):
     assert_agrees(ours, partial(reference.ssim, **options), x, y)
 
 
+@pytest.mark.slow
 def test_gradcheck_and_compilation(double_backend):
     pair = [t.requires_grad_() for t in noisy_pair(1, 2, 5, 6)]
     options = {"window_size": 3, "backend": double_backend}

@@ -135,6 +135,7 @@ def test_a_weight_chooses_the_region():
     assert loss(x, y, weight=left) < 0.01 < 0.2 < loss(x, y, weight=left.flip(0))
 
 
+@pytest.mark.slow
 def test_derivatives_vmap_and_compilation():
     x, y = (t.requires_grad_() for t in noisy_pair(2, 1, 8, 9))
     loss = m.CWSSIMLoss(data_range=1, **SMALL)

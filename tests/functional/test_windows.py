@@ -113,6 +113,7 @@ def test_every_caller():
     torch.testing.assert_close(got, (score, *torch.autograd.grad(score, x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("taps", [(1, 2, 1), LOPSIDED])
 def test_derivatives_vmap_and_compilation(double_backend, taps):
     tensors = [t.requires_grad_() for t in (*noisy_pair(2, 2, 7, 8), torch.rand(7, 8).double())]

@@ -78,4 +78,4 @@ def test_a_model_that_holds_losses_can_be_scripted():
     model, x, file = Holder(native + adapters + others), torch.rand(1, 1, 16, 16), io.BytesIO()
     torch.jit.save(torch.jit.script(model), file)
     assert torch.equal(torch.jit.load(io.BytesIO(file.getvalue()))(x), model(x))
-    assert model.held[0](x, x) == 0
+    assert next(each for each in model.held if type(each) is m.SSIMLoss)(x, x) == 0

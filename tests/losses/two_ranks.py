@@ -7,7 +7,16 @@ import torch.distributed as dist
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Shard, distribute_tensor
 
-from mssim_torch import L1SSIMLoss, MSSSIMLoss, SSIMLoss, WeberLoss, metrics, ssim, ssim_map
+from mssim_torch import (
+    L1SSIMLoss,
+    MSSSIMLoss,
+    SSIMLoss,
+    WeberLoss,
+    metrics,
+    ssim,
+    ssim_components,
+    ssim_map,
+)
 from tests import reference
 
 
@@ -53,6 +62,8 @@ for loss in (
     MSSSIMLoss(scale_weights=(0.5, 0.5), reduction="none"),
     lambda x, y: ssim(x, y, backend="eager", data_range=[1, 2, 3]),
     ssim_map,
+    SSIMLoss(exponents=(0, 0, 2), stride=2, channel_weights=(1, 2)),
+    lambda x, y: ssim_components(x, y).structure,
 ):
     whole = x.clone().requires_grad_()
     sharded, target = (distribute_tensor(t, mesh, [Shard(0)]) for t in (x, y))
