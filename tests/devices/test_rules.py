@@ -120,7 +120,7 @@ OFF_THE_DEVICE = {
         "whitening._stabilisers",
     ),
     "they only repeat what a first call does": ("calls.again",),
-    "only torch.compile takes them": ("units.given_range",),
+    "only a tracer takes them": ("components._parted", "units.given_range"),
     "the stand-in's tensors cannot be of a user's subclass": ("images.like_original",),
     "they need a kernel, or CUDA's own autocast": ("images.run",),
 }

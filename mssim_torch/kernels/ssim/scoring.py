@@ -55,7 +55,7 @@ def plain_score(moments: Moments, plan: Plan) -> Scored:
     cs_loss = moments.var_d / cs_divisor
     cs = torch.rsub(cs_loss, 1, alpha=2)
 
-    def slopes(weight: Tensor | None, luminance: Tensor) -> Slopes:
+    def slopes(weight: "Tensor | None", luminance: Tensor) -> Slopes:
         by_cs = luminance / cs_divisor
         by_lum = cs * moments.full_d / moments.lum_divisor
         if weight is not None:
@@ -86,7 +86,7 @@ def score_of_terms(moments: Moments, plan: Plan) -> Scored:
     terms = 1 - 2 * moments.lum_loss, contrast, structure
     first, second, third = [_power(terms[k], plan.exponents[k]) for k in range(3)]
 
-    def slopes(weight: Tensor | None, _: Tensor) -> Slopes:
+    def slopes(weight: "Tensor | None", _: Tensor) -> Slopes:
         if weight is not None and plan.apart:
             factors = weight.unbind(2)
         else:
