@@ -19,7 +19,14 @@ from mssim_torch.kernels.ssim.centring import (
     harmless_spans,
     least_variance,
 )
-from mssim_torch.kernels.ssim.scoring import Moments, SlopesOf, plain_score, score_of_terms
+from mssim_torch.kernels.ssim.scoring import (
+    Means,
+    Scored,
+    SlopesOf,
+    Spreads,
+    plain_score,
+    score_of_terms,
+)
 from mssim_torch.kernels.ssim.spec import LEAST_SHARE, Operands, Plan, Result, kept_windows
 from mssim_torch.padding import extended
 from mssim_torch.runtime import modes
@@ -66,8 +73,7 @@ def one_pass(
         )
         return rebuilt(wide, [each.float() if isinstance(each, Tensor) else None for each in wide])
     fields = _centred(operands, plan)
-    moments = _moments(fields, plan)
-    losses, slopes_of = (plain_score if plan.exponents is None else score_of_terms)(moments, plan)
+    means, (losses, slopes_of) = _scored(fields, plan)
     if plan.output == "map":
         return Result(1 - 2 * losses)
 
@@ -77,7 +83,7 @@ def one_pass(
 
     # In x + y and x - y, the gradient for y is that for x with the sign of d turned.
     signs = [sign for sign, want in ((1, want_x), (-1, want_y)) if want]
-    gradients = _gradients(fields, moments, slopes_of, weight, signs, plan) if signs else []
+    gradients = _gradients(fields, means, slopes_of, weight, signs, plan) if signs else []
     grad_x = gradients[0] if want_x else None
     grad_y = gradients[-1] if want_y else None
     return completed(Result(value, mass, grad_x, grad_y), operands, plan)
@@ -127,8 +133,8 @@ def _among_zeros(values: Tensor, padded: Tensor, plan: Plan) -> Tensor:
     return everywhere
 
 
-def _moments(fields: _Centred, plan: Plan) -> Moments:
-    """Blur u, d and their squares, and with exponents their product."""
+def _scored(fields: _Centred, plan: Plan) -> tuple[Means, Scored]:
+    """Blur u, d and their squares, and with exponents their product. Then score each window."""
     u, d = fields.u, fields.d
     maps = [u, d, u * u, d * d]
     maps += [] if plan.exponents is None else [u * d]
@@ -150,33 +156,33 @@ def _moments(fields: _Centred, plan: Plan) -> Moments:
     full_d = mean_d + fields.centre_d if plan.luminance else mean_d * 0
     full_dd = full_d * full_d
     lum_divisor = torch.addcmul(full_dd, full_u, full_u) + 2 * plan.c1
-    lum_loss = full_dd / lum_divisor
-    return Moments(
-        mean_u, mean_d, full_u, full_d, var_u, var_d, lum_divisor, lum_loss, inverse, cov_ud, least
-    )
+    means = Means(mean_u, mean_d, full_u, full_d, lum_divisor, inverse)
+    spreads = Spreads(full_dd / lum_divisor, var_u, var_d, cov_ud, least)
+    score = plain_score if plan.exponents is None else score_of_terms
+    return means, score(means, spreads, plan)
 
 
 def _gradients(
     fields: _Centred,
-    moments: Moments,
+    means: Means,
     slopes_of: SlopesOf,
     weight: Tensor | None,
     signs: list[int],
     plan: Plan,
 ) -> list[Tensor]:
     """The gradient for x (sign 1) or y (sign -1), from three coefficients for each window."""
-    full_u = moments.full_u
-    lum_divisor = moments.lum_divisor
+    full_u = means.full_u
+    lum_divisor = means.lum_divisor
     # Written as products of the images' own means, nothing cancels where one image is black.
-    twice_x = full_u + moments.full_d
-    twice_y = full_u - moments.full_d
+    twice_x = full_u + means.full_d
+    twice_y = full_u - means.full_d
     c1 = constant_like((2 * plan.c1,), full_u)
     luminance = torch.addcmul(c1, twice_x, twice_y) / lum_divisor
-    if moments.inverse is not None:
-        inverse = moments.inverse.unsqueeze(2) if plan.apart else moments.inverse
+    if means.inverse is not None:
+        inverse = means.inverse.unsqueeze(2) if plan.apart else means.inverse
         weight = inverse if weight is None else weight * inverse
     slopes = slopes_of(weight, luminance)
-    shared = slopes.u * moments.mean_u
+    shared = slopes.u * means.mean_u
     # Where y has slopes of its own, what they are more is a coefficient too.
     for_y = [slopes.for_y] if slopes.for_y is not None and signs[-1] == -1 else []
 
@@ -184,10 +190,10 @@ def _gradients(
     for sign in signs:
         twice_other = twice_y if sign == 1 else twice_x
         pull = torch.addcmul(c1, full_u, twice_other) / lum_divisor
-        base = torch.addcmul(shared, slopes.d, moments.mean_d, value=sign)
+        base = torch.addcmul(shared, slopes.d, means.mean_d, value=sign)
         bases.append(torch.addcmul(base, slopes.by_lum, pull, value=sign))
     if for_y:
-        bases[-1] = torch.addcmul(bases[-1], for_y[0], moments.mean_u - moments.mean_d)
+        bases[-1] = torch.addcmul(bases[-1], for_y[0], means.mean_u - means.mean_d)
     coefficients = [slopes.u, slopes.d, *bases, *for_y]
     coefficients = [_among_zeros(each, fields.u, plan) for each in coefficients]
     along_u, along_d, *bases = blur_each(coefficients, plan.window, adjoint=True)

@@ -20,18 +20,23 @@ from torch import Tensor
 from mssim_torch.kernels.ssim.spec import SMALLEST_TERM, SMALLEST_UNDER_A_ROOT, Plan
 
 
-class Moments(NamedTuple):
-    """Of each window's u and d."""
+class Means(NamedTuple):
+    """Of each window's u and d. The gradient needs them too."""
 
     mean_u: Tensor  # about the centres
     mean_d: Tensor
     full_u: Tensor  # about zero
     full_d: Tensor
+    lum_divisor: Tensor
+    inverse: Tensor | None  # when renormalising: 1 over the share of the window that is present
+
+
+class Spreads(NamedTuple):
+    """What only the score needs, so that it can be freed before the gradient is formed."""
+
+    lum_loss: Tensor  # (1 - luminance) / 2
     var_u: Tensor
     var_d: Tensor
-    lum_divisor: Tensor
-    lum_loss: Tensor  # (1 - luminance) / 2
-    inverse: Tensor | None  # when renormalising: 1 over the share of the window that is present
     # With exponents:
     cov_ud: Tensor | None
     least: Tensor | None  # an image's variance up to this is only rounding
@@ -50,40 +55,40 @@ SlopesOf: TypeAlias = Callable[[Tensor | None, Tensor], Slopes]  # the weights a
 Scored: TypeAlias = tuple[Tensor, SlopesOf]  # the first is each window's (1 - score) / 2
 
 
-def plain_score(moments: Moments, plan: Plan) -> Scored:
-    cs_divisor = moments.var_u + moments.var_d + 2 * plan.c2
-    cs_loss = moments.var_d / cs_divisor
+def plain_score(means: Means, spreads: Spreads, plan: Plan) -> Scored:
+    cs_divisor = spreads.var_u + spreads.var_d + 2 * plan.c2
+    cs_loss = spreads.var_d / cs_divisor
     cs = torch.rsub(cs_loss, 1, alpha=2)
 
     def slopes(weight: "Tensor | None", luminance: Tensor) -> Slopes:
         by_cs = luminance / cs_divisor
-        by_lum = cs * moments.full_d / moments.lum_divisor
+        by_lum = cs * means.full_d / means.lum_divisor
         if weight is not None:
             by_cs = by_cs * weight
             by_lum = by_lum * weight
         slope_u = by_cs * cs_loss
         return Slopes(slope_u, slope_u - by_cs, by_lum)
 
-    return torch.addcmul(cs_loss, moments.lum_loss, cs), slopes
+    return torch.addcmul(cs_loss, spreads.lum_loss, cs), slopes
 
 
-def score_of_terms(moments: Moments, plan: Plan) -> Scored:
+def score_of_terms(means: Means, spreads: Spreads, plan: Plan) -> Scored:
     """The product of the terms' powers, or if they are apart, each along a new axis."""
-    assert moments.cov_ud is not None
-    assert moments.least is not None
+    assert spreads.cov_ud is not None
+    assert spreads.least is not None
     assert plan.exponents is not None
-    total = (moments.var_u + moments.var_d) / 2
-    var_x = (total + moments.cov_ud) / 2
-    var_y = (total - moments.cov_ud) / 2
+    total = (spreads.var_u + spreads.var_d) / 2
+    var_x = (total + spreads.cov_ud) / 2
+    var_y = (total - spreads.cov_ud) / 2
     # σ has a kink where a window is flat. Its gradient is 0 there.
-    is_flat = (var_x <= moments.least) | (var_y <= moments.least)
+    is_flat = (var_x <= spreads.least) | (var_y <= spreads.least)
     divisor = (var_x * var_y).masked_fill(is_flat, 1).sqrt()
     deviations = divisor.masked_fill(is_flat, 0)  # σx·σy
     over_contrast = 1 / (total + plan.c2)
     over_structure = 1 / (deviations + plan.c2 / 2)
     contrast = 1 - (total - 2 * deviations) * over_contrast
-    structure = 1 - (deviations - (moments.var_u - moments.var_d) / 4) * over_structure
-    terms = 1 - 2 * moments.lum_loss, contrast, structure
+    structure = 1 - (deviations - (spreads.var_u - spreads.var_d) / 4) * over_structure
+    terms = 1 - 2 * spreads.lum_loss, contrast, structure
     first, second, third = [_power(terms[k], plan.exponents[k]) for k in range(3)]
 
     def slopes(weight: "Tensor | None", _: Tensor) -> Slopes:
@@ -104,7 +109,7 @@ def score_of_terms(moments: Moments, plan: Plan) -> Scored:
         return Slopes(
             u=(by_var_x + by_covariance / 2) / 4,
             d=(by_var_x - by_covariance / 2) / 4,
-            by_lum=factors[0] * first.slope * moments.full_d / moments.lum_divisor,
+            by_lum=factors[0] * first.slope * means.full_d / means.lum_divisor,
             for_y=by_product * (var_x - var_y) / 4,
         )
 

@@ -83,7 +83,10 @@ def _run_task(jobs: Sequence[Job], task: int) -> None:
     """Take the siblings' tiles through each band in turn, unless all their planes are settled."""
     job = jobs[0]
     together = job.packing.planes
-    first_plane = task // job.parts * job.siblings * together
+    # All planes' first part, and then the next. Taken in turn, short and long ones would each go to
+    # their own thread.
+    part, group = divmod(task, job.tasks // job.parts)
+    first_plane = group * job.siblings * together
     planes = min(job.siblings * together, job.planes - first_plane)
     is_needed = False
     for plane in range(first_plane, first_plane + planes):
@@ -93,7 +96,7 @@ def _run_task(jobs: Sequence[Job], task: int) -> None:
 
     present = (planes + together - 1) // together
     for k in range(present):
-        call(job.stages.start_tile, (jobs[k], task % job.parts, first_plane + k * together))
+        call(job.stages.start_tile, (jobs[k], part, first_plane + k * together))
     depth, rows = job.depth, job.rows
     bottom = max(rows.last, rows.write_stop) + rows.reach
     for z in range(depth.first - depth.reach, max(depth.last, depth.write_stop)):
