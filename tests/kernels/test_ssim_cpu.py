@@ -19,6 +19,7 @@ from mssim_torch.runtime import steps
 from mssim_torch.runtime.cpu import launch
 from mssim_torch.runtime.cpu.launch import Launcher
 from mssim_torch.window import Window
+from tests import reference
 from tests.conftest import HASWELL, on_x86_linux
 from tests.reference import assert_agrees, least_size, noisy_pair, value_and_grads
 
@@ -231,3 +232,17 @@ def test_every_kernel_with_avx2_and_no_spills_in_the_blur(python, tmp_path, name
 def test_the_floating_point_mode_is_restored():
     ssim(*noisy_pair(16, 16))
     assert torch.tensor(1e-40).mul(2).item() > 0
+
+
+@pytest.mark.parametrize("exponents", [(1, 1, 1), (0.5, 2, 1.5)])
+@pytest.mark.parametrize("width", [13, 14, 75])
+def test_nothing_depends_on_what_scratch_held(monkeypatch, exponents, width):
+    """Scoring takes several vectors at a time, and so runs over the last that has a window."""
+    monkeypatch.setattr(
+        "mssim_torch.runtime.cpu.launch.host_buffer",
+        lambda shape, dtype: torch.full(shape, torch.nan, dtype=dtype),
+    )
+    options = {"window_size": 3, "exponents": exponents, "mask_mode": "renormalize"}
+    options["mask"] = torch.rand(9, width) > 0.1
+    ours = partial(ssim, reduction="none", backend="numba", **options)
+    assert_agrees(ours, partial(reference.ssim, **options), *noisy_pair(8, 2, 9, width))

@@ -65,6 +65,7 @@ def start_tile(job: Job, part: int, plane: int) -> None:
     fill(scratch, job.at.sums, job.at.probes + 2 * PROBES * lanes_of(scratch), splat(scratch, 0.0))
     if job.scored < job.packing.length:  # beyond those, the coefficients stay 0
         fill(scratch, job.at.work, job.at.blurred, splat(scratch, 0.0))
+        fill(scratch, job.at.shares, job.at.shares + job.at.line, splat(scratch, 1.0))
 
 
 @helper
