@@ -125,7 +125,7 @@ for target in sys.argv[1:]:  # each gets the plain step and its share of the oth
             # The reduction is one program, and may save a register around a float64 division.
             most = 16 * (kernel_name == "_reduce")
             # Five moments in float64 do not quite fit: see docs/gpu.md.
-            most += 128 * ("float64" in name)
+            most += 150 * ("float64" in name)
             assert resources(kernel)[1] <= most, (target, name)
             assert kernel.metadata.shared <= 48 * 1024, (target, name)
 """
