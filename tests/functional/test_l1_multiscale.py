@@ -31,6 +31,7 @@ def test_against_the_formula(backend, shape, padding):
         assert_agrees(loss, partial(exact, padding=padding), *backend.put(x, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduction", ["mean", "sum", "none", "weighted_mean"])
 @pytest.mark.parametrize(
     "options",

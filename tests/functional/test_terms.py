@@ -181,6 +181,7 @@ def test_bad_exponents(exponents, message):
         m.SSIMLoss(exponents=exponents)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 1, 14, 40), (1, 1, 5, 8, 40)])
 def test_float32_keeps_its_digits_beside_a_flat_patch(backend, shape):
     """Only float64 inside the pass can tell that σ is 0 there."""
@@ -193,6 +194,7 @@ def test_float32_keeps_its_digits_beside_a_flat_patch(backend, shape):
     torch.testing.assert_close(structure, torch.ones_like(structure), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["windows", "renormalize"])
 def test_components_with_every_operand(backend, mode):
     options = {"window_size": 3, "exponents": (2, 0.5, 1), "stride": (1, 2), "padding": "reflect"}

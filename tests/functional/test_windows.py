@@ -43,6 +43,7 @@ def test_scores_and_maps(backend, shape, options):
     assert_agrees(backend.bind(m.ssim_map, **options), partial(exact_map, **options), *pair)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.sampled_from([(2, 2, 37), (2, 2, 19, 22), (1, 2, 9, 11, 12)]),
