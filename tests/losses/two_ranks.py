@@ -53,6 +53,8 @@ torch.testing.assert_close(metric.compute(), torch.stack(by_channel).float())
 
 mesh = init_device_mesh("cpu", (2,))
 x, y = reference.noisy_pair(3, 2, 23, 24)  # uneven shards
+# Torch 2.6 can shard neither `clamp_min` nor `select`.
+beyond_the_oldest = [SSIMLoss(channel_weights=(1, 2)), lambda x, y: ssim_components(x, y).structure]
 for loss in (
     SSIMLoss(),
     SSIMLoss(backend="eager", padding="reflect", window_size=17, reduction="none"),
@@ -62,8 +64,8 @@ for loss in (
     MSSSIMLoss(scale_weights=(0.5, 0.5), reduction="none"),
     lambda x, y: ssim(x, y, backend="eager", data_range=[1, 2, 3]),
     ssim_map,
-    SSIMLoss(exponents=(0, 0, 2), stride=2, channel_weights=(1, 2)),
-    lambda x, y: ssim_components(x, y).structure,
+    SSIMLoss(exponents=(0, 0, 2), stride=2),
+    *(beyond_the_oldest if torch.__version__ >= "2.14" else []),
 ):
     whole = x.clone().requires_grad_()
     sharded, target = (distribute_tensor(t, mesh, [Shard(0)]) for t in (x, y))
