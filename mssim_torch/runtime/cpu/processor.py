@@ -17,5 +17,5 @@ ABREAST = REGISTERS // 16
 _NAME = config.CPU_NAME or binding.get_host_cpu_name()
 # Whether additions run on other units than multiply-adds. So it is on AMD's Zen, and on Intel's
 # since Alder Lake, which also brought AVX-VNNI. With AVX-512, Intel's share their units again;
-# AMD's do not, but what that gains there has not been measured.
+# AMD's do not, but on a Zen 5 the paired blur was no faster, with 4 outputs at once or with 8.
 ADDS_APART = VECTOR_BYTES == 32 and (_NAME.startswith("znver") or "+avxvnni" in FEATURES.split(","))

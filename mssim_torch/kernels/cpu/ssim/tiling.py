@@ -15,14 +15,15 @@ from typing import NamedTuple
 
 from mssim_torch.kernels.ssim.spec import Kept
 from mssim_torch.padding import Border
+from mssim_torch.runtime.cpu.processor import VECTOR_BYTES
 from mssim_torch.runtime.cpu.readers import PIECE
 from mssim_torch.runtime.tensors import ceil_div, rounded_up
 
-# The largest tile, in windows, as (slices, rows, columns). An image's is 512 columns with both
-# halos of the usual window, and tall enough that the halo adds only 5%. A volume's is smaller,
-# since it keeps a slice of itself for every tap.
-IMAGE_TILE = (1, 384, 492)
-VOLUME_TILE = (128, 64, 128)
+# The largest tile, in windows, as (slices, rows, columns). An image of 512² is one, with any
+# padding, and so needs no halo. A volume's is smaller, since it keeps a slice of itself for every
+# tap. With the widest vectors it waits for memory in any case, and then fewer halos gain more.
+IMAGE_TILE = (1, 512, 512)
+VOLUME_TILE = (128, 128 if VECTOR_BYTES == 64 else 64, 128)
 BAND_ROWS = 8  # the blur down keeps a sum open for each, and 16 registers hold no more
 BANDS_PER_SUM = 8  # a tile leaves one sum for so many bands of each slice
 _ROW_OVERHEAD = 4  # what a row costs besides its vectors, in vectors
