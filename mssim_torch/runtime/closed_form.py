@@ -49,12 +49,12 @@ Fused: TypeAlias = Callable[..., tuple[Outputs, Backward]]  # of the tensors, ou
 
 
 def closed_form(
-    prepare: Callable[..., Fused | None],
+    prepare: Callable[..., Fused],
 ) -> "Callable[[Callable[Arguments, Outputs]], ClosedForm[Arguments]]":
     """Decorate the composed way. Its first tensors are the images: one, or x and y.
 
     `prepare` takes the same arguments, and `want_x` and `want_y` for the gradients that are needed.
-    It returns the fused way for tensors with these layouts, or None if there is none.
+    It returns the fused way for tensors with these layouts.
     """
     return lambda composed: ClosedForm(composed, prepare)
 
@@ -71,7 +71,7 @@ class ClosedForm(Planned[Arguments, tuple[Tensor, Tensor | None]]):
     """Its steps give the `Outputs` as a plain tuple, as autograd does."""
 
     def __init__(
-        self, composed: Callable[Arguments, Outputs], prepare: Callable[..., Fused | None]
+        self, composed: Callable[Arguments, Outputs], prepare: Callable[..., Fused]
     ) -> None:
         self.composed = composed
         self.prepare = prepare
@@ -99,8 +99,6 @@ class ClosedForm(Planned[Arguments, tuple[Tensor, Tensor | None]]):
         want_x = modes.needs_gradient(like[0])
         want_y = modes.needs_gradient(*like[1:2])
         fused = self.prepare(*like, want_x=want_x, want_y=want_y, **options)
-        if fused is None:
-            return composed
         if not (want_x or want_y):
             return partial(_without_gradient, fused)
         return partial(ClosedFormGradient.apply, _Ways(fused, composed, partial(self, **options)))

@@ -197,7 +197,9 @@ def sample(*like: Tensor, image: Like, window: Window | None) -> Sample:
     shapes = padded, [2], [2, 2], halved_shape(shape), shape, [2, 2], shape
     tensors = [random_like(model, shapes[seed], seed) for seed, model in enumerate(like)]
     has_partner = len(like) == len(shapes) and like[-1] is not None
-    small = (0, 3, 5) if has_partner else (0, 3, 4)  # images may be integers, and only give signs
+    gradient, coarser, other, other_slopes = 0, 3, 4, 5  # their places among the tensors
+    # With a partner, `other` is an image. It may hold integers, and only gives signs.
+    small = gradient, coarser, other_slopes if has_partner else other
     tensors = [t * _SMALL if t is not None and k in small else t for k, t in enumerate(tensors)]
     strides = torch.empty(shape, device="meta").transpose(0, 1).stride()
     return tensors, {"image": Like(shape, image.dtype or torch.float32, strides)}

@@ -30,8 +30,8 @@ _MASK_STEP = ring_step(1)
 
 def gradient_writer(coefficients: int, has_l1: bool, renormalizes: bool) -> Callable[..., None]:
     """The stage for these needs, which are constants in it."""
-    want_y = coefficients > 3
-    has_slope_for_y = coefficients > 4
+    want_y = coefficients > 3  # x has two slopes and a base, and y adds a base of its own
+    has_slope_for_y = coefficients > 4  # as the three terms need
 
     def write_gradient(job: Job, z: int, top: int, rows: int, skipped: int) -> None:
         """Combine the blurred coefficients with u and d, for rows from the band's `skipped` on.
