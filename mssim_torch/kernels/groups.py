@@ -32,7 +32,10 @@ class Estimates(NamedTuple):
 
 
 def stiffening(dtype: torch.dtype) -> float:
-    """This share of S's diagonal is added to it, so that rounding cannot make S + N singular."""
+    """This share of S's diagonal is added to it, so that rounding seldom makes S + N singular.
+
+    It still can on a drawing, whose noise is next to nothing. Such a group is left as it is.
+    """
     return 64 * torch.finfo(dtype).eps
 
 
@@ -105,6 +108,7 @@ def _estimates(
         signal = x.mT @ x / count
         signal.diagonal(0, 1, 2).mul_(1 + stiffening(noisy.dtype))
         removal = torch.linalg.solve_ex(signal + noise, noise.expand_as(signal)).result
+        removal.nan_to_num_(0, 0, 0)
         centred = y - y.mean(1, True).lerp(pilot_mean, pilot_share)
         estimates = y.baddbmm_(centred, removal, alpha=-1)
         removed = removal.diagonal(0, 1, 2).sum(1, True)

@@ -281,11 +281,13 @@ def _solve_for_removal(job: _Job, scratch: Floats, at: _Matrices) -> None:
 def _remove_noise(job: _Job, scratch: Floats, at: _Matrices) -> float:
     """Turn the noisy patches into their estimates, and return the group's weight."""
     size = job.equations
-    for i in range(0, job.group_size * PITCH, BLOCK * PITCH):
-        add_product(scratch, i, at.centred + i, at.removal, size, Columns(0, size), False, -1.0)
     kept = 0.0
     for i in range(0, size * PITCH, PITCH + 1):
         kept += 1 - scratch[at.removal + i]
+    if not math.isfinite(kept):  # rounding has made S + N indefinite
+        return 1 / (1 + size)
+    for i in range(0, job.group_size * PITCH, BLOCK * PITCH):
+        add_product(scratch, i, at.centred + i, at.removal, size, Columns(0, size), False, -1.0)
     return 1 / (1 + max(kept, 0.0))
 
 
