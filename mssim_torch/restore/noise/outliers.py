@@ -128,7 +128,12 @@ def _rough_sigma(plane: Tensor) -> float:
     step = 2 * (math.isqrt(plane.numel() // 2**14) + 1)
     upper = plane[:-1:step, :-1:step] - plane[:-1:step, 1::step]
     lower = plane[1::step, :-1:step] - plane[1::step, 1::step]
-    return float((upper - lower).abs().median()) / (2 * 0.6745)  # the median of |N(0, 1)|
+    sizes = (upper - lower).abs().flatten().cpu()
+    sigma = float(sizes.median()) / (2 * 0.6745)  # the median of |N(0, 1)|
+    # With under a photon in a pixel that median is next to 0, and two photons would be a spike.
+    least = float(sizes.where(sizes > 0, torch.inf).min())
+    is_counted = least < float(sizes.max()) and (sizes < 1.5 * least).float().mean() > 0.75
+    return max(sigma, least) if is_counted else sigma
 
 
 def _medians(rows: Tensor) -> Tensor:
