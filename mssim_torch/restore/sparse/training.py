@@ -29,6 +29,7 @@ _FLAT = 0.01  # the root mean square below which a patch has nothing to learn fr
 _ZOOMS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.42, 0.35)
 _VIEWS = 8 * len(_ZOOMS)
 _MORE_FOR_REGRESSIONS = 16  # times `patches`: each atom has 49 factors for each pixel to fit
+_PATCHES_PER_ATOM = 16  # with fewer, an atom only copies its examples
 _RIDGE = 0.3  # draws an atom's regression towards the common one, in patches of mean energy
 
 
@@ -71,9 +72,11 @@ def train_dictionaries(
         for p in (b.pixels / b.ranges(data_range)).mean(1, True).float().cpu().split(1)
     ]
     inputs, details = _examples(planes, scale, patches, generator)
-    if len(inputs) < atoms:
+    if len(inputs) < _PATCHES_PER_ATOM * atoms:
         raise ValueError(
-            f"images hold {len(inputs)} patches with detail, and {atoms} atoms need as many"
+            f"atoms must be at most {len(inputs) // _PATCHES_PER_ATOM}, got {atoms}: each needs "
+            f"{_PATCHES_PER_ATOM} patches with detail, and there are {len(inputs)}. Give more "
+            "images, or allow more patches"
         )
 
     # Half-way whitening, or the pursuit would look at little but each patch's slope.
