@@ -197,7 +197,12 @@ class TVSolver:
         self._pose(compliance, weights, 0.0, rate)
 
     def restart(
-        self, compliance: Tensor, weights: Tensor, smoothing: float, rate: float, kept: float = 1.0
+        self,
+        compliance: Tensor | float,
+        weights: Tensor,
+        smoothing: float,
+        rate: float,
+        kept: float = 1.0,
     ) -> None:
         """Turn to another problem, from the current image and dual, which knows its edges.
 
@@ -239,6 +244,20 @@ class TVSolver:
     def target(self) -> Tensor:
         """f, for the caller to write to before a run."""
         return self._shaped(self._state.target)
+
+    @property
+    def compliance(self) -> Tensor:
+        return self._shaped(self._state.compliance)
+
+    def penalty(self, images: Tensor) -> Tensor:
+        """The second sum for each image, divided by its number of values."""
+        weights = self._shaped(self._state.weights)
+        squares = differences(images, self._offsets).square_().sum(1).mul_(weights.square())
+        norms = squares.sum(1).sqrt_()
+        if self._smoothing:
+            rounded = norms.clamp_max(self._smoothing)
+            norms.sub_(rounded).addcmul_(rounded, rounded, value=0.5 / self._smoothing)
+        return norms.flatten(1).mean(1) / images.shape[1]
 
     def scale_compliance(self, factors: Tensor) -> None:
         """Multiply each image's c by its factor."""
