@@ -33,8 +33,10 @@ SUITES = [
     "white_noise",
     "real_noise",
     "blind",
+    "sensors",
     "volumes",
     "inverse",
+    "real_blur",
     "upscaling",
     "restoring_cost",
 ]

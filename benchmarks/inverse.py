@@ -23,6 +23,7 @@ from torch import Tensor
 from benchmarks import harness, pictures
 from benchmarks.harness import Report, mean_quality, shown, with_noise
 from mssim_torch.check.report import Table
+from mssim_torch.cli.restore import deblurred
 from mssim_torch.restore import (
     Blur,
     deblur_sparse,
@@ -30,8 +31,8 @@ from mssim_torch.restore import (
     inpaint_sparse,
     restore_tv,
 )
-from mssim_torch.restore.convolution import Convolution, kernel_of
-from mssim_torch.restore.tv import deblur_tv
+from mssim_torch.restore.blur_kernel import kernel_of
+from mssim_torch.restore.canvas import Canvas
 
 SIDE = 160
 SIGMAS = 2.55, 7.65
@@ -77,10 +78,10 @@ def by_wiener(blurred: Tensor, kernel: Tensor, balance: float) -> Tensor:
 
 
 def by_l2_tv(blurred: Tensor, kernel: Tensor, alpha: float) -> Tensor:
-    blur = Convolution(kernel, blurred)
-    start = blur.canvas(blurred)
+    blur = Canvas(kernel, blurred)
+    start = blur.around(blurred)
     return blur.cropped(
-        restore_tv(blurred, alpha=alpha, operator=blur, initial=start, fidelity="l2").image
+        restore_tv(blurred, alpha=alpha, operator=blur.blurred, initial=start, fidelity="l2").image
     )
 
 
@@ -93,7 +94,7 @@ def deblurring(title: str, images: Tensor, names: Iterable[str]) -> Table:
         for sigma in SIGMAS:
             std = sigma / 255
             blurred = with_noise(centre(blur(images)), sigma)
-            as_command = [deblur_tv(y, blur, estimate_noise_model(y)) for y in blurred]
+            as_command = [deblurred(y, blur, "tv", estimate_noise_model(y)) for y in blurred]
             scores = {
                 "input": mean_quality(blurred, clean),
                 "Wiener": at_its_best(partial(by_wiener, blurred, kernel), std, clean),

@@ -52,6 +52,13 @@ StatedNoise = Annotated[
     float | None, Option(help="Of white noise to remove too, in the file's units.")
 ]
 NoiseFrom = Annotated[Path | None, Option(help="Estimate the noise once, from this file.")]
+Gain = Annotated[
+    float | None, Option(help="What one photon adds to a linear file's value. It states the noise.")
+]
+ReadNoise = Annotated[float, Option(help="With --gain: the sigma in the dark.")]
+BlackLevel = Annotated[float, Option(help="With --gain: the value of no light.")]
+Mosaic = Annotated[bool | None, Option(help="Whether it is a raw Bayer image. Detected if absent.")]
+Volume = Annotated[bool, Option("--volume", help="Restore a stack in 3-D.")]
 KeepOutliers = Annotated[
     bool, Option("--keep-outliers", help="Do not replace hot pixels and salt and pepper.")
 ]
@@ -111,9 +118,13 @@ def denoise(
     input: Input,
     output: Output,
     method: Methods = Method.tv,
-    volume: Annotated[bool, Option("--volume", help="Denoise a stack in 3-D.")] = False,
+    volume: Volume = False,
+    mosaic: Mosaic = None,
     noise_std: Noise = None,
     noise_from: NoiseFrom = None,
+    gain: Gain = None,
+    read_noise: ReadNoise = 0.0,
+    black_level: BlackLevel = 0.0,
     keep_outliers: KeepOutliers = False,
     strength: Strength = 1.0,
     reference: Reference = None,
@@ -129,7 +140,9 @@ def denoise(
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    noise = restore.Noise(noise_std, noise_from, keep_outliers)
+    noise = restore.Noise(
+        noise_std, noise_from, gain, read_noise, black_level, keep_outliers, mosaic
+    )
     restore.denoise(files, method.value, noise, strength, volume)
 
 
@@ -137,14 +150,22 @@ def deblur(
     input: Input,
     output: Output,
     sigma: Annotated[
-        float | None, Option(max=50, help="A Gaussian's sigma, in pixels; 1.5 by default.")
+        str | None,
+        Option(help="A Gaussian's, in pixels, or one for each axis as 3,1,1; 1.5 by default."),
     ] = None,
     kernel: Annotated[
         Path | None, Option(help="Any other blur: an image or .npy of one bright point under it.")
     ] = None,
     method: Methods = Method.tv,
+    volume: Volume = False,
+    linear: Annotated[
+        bool, Option("--linear", help="Undo sRGB's curve first, and redo it.")
+    ] = False,
     noise_std: Noise = None,
     noise_from: NoiseFrom = None,
+    gain: Gain = None,
+    read_noise: ReadNoise = 0.0,
+    black_level: BlackLevel = 0.0,
     keep_outliers: KeepOutliers = False,
     strength: Strength = 1.0,
     reference: Reference = None,
@@ -160,8 +181,10 @@ def deblur(
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    noise = restore.Noise(noise_std, noise_from, keep_outliers)
-    restore.deblur(files, method.value, sigma, kernel, noise, strength)
+    noise = restore.Noise(noise_std, noise_from, gain, read_noise, black_level, keep_outliers)
+    restore.deblur(
+        files, method.value, restore.Blurring(sigma, kernel, volume, linear), noise, strength
+    )
 
 
 def inpaint(
@@ -172,6 +195,10 @@ def inpaint(
     ] = None,
     invert_mask: Annotated[bool, Option("--invert-mask", help="White is missing.")] = False,
     noise_std: StatedNoise = None,
+    noise_from: NoiseFrom = None,
+    gain: Gain = None,
+    read_noise: ReadNoise = 0.0,
+    black_level: BlackLevel = 0.0,
     reference: Reference = None,
     data_range: Range = None,
     device: Device = "cpu",
@@ -185,7 +212,8 @@ def inpaint(
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    restore.inpaint(files, mask, invert_mask, noise_std)
+    noise = restore.Noise(noise_std, noise_from, gain, read_noise, black_level)
+    restore.inpaint(files, mask, invert_mask, noise)
 
 
 def upscale(
@@ -197,6 +225,10 @@ def upscale(
     dictionary: Annotated[Path | None, Option(help="A file from train-dictionary.")] = None,
     quick: Annotated[bool, Option("--quick", help="Up to twice as fast, and softer.")] = False,
     noise_std: StatedNoise = None,
+    noise_from: NoiseFrom = None,
+    gain: Gain = None,
+    read_noise: ReadNoise = 0.0,
+    black_level: BlackLevel = 0.0,
     reference: Reference = None,
     data_range: Range = None,
     device: Device = "cpu",
@@ -210,7 +242,8 @@ def upscale(
     files = restore.Files(
         input, output, reference, data_range, device, overwrite, skip_existing, format
     )
-    restore.upscale(files, scale, dictionary, quick, noise_std)
+    noise = restore.Noise(noise_std, noise_from, gain, read_noise, black_level)
+    restore.upscale(files, scale, dictionary, quick, noise)
 
 
 def train_dictionary(

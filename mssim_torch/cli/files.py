@@ -22,8 +22,8 @@ from mssim_torch.io.folders import namesake
 from mssim_torch.io.names import folded, stem_of, suffix_of
 from mssim_torch.io.picture import FileError, Picture, planes_of
 from mssim_torch.io.write import WRITABLE_SUFFIXES, check_format, enlarged, obstacle, write
+from mssim_torch.restore.holes import fill_holes
 from mssim_torch.restore.images import Progress, part_of
-from mssim_torch.restore.operators import fill_holes
 from mssim_torch.runtime.devices import choose_device
 
 # From a picture's frames to what a restorer sees, and back.
@@ -31,6 +31,7 @@ from mssim_torch.runtime.devices import choose_device
 # Transparent pixels often hold black, or whatever was erased. A restorer would draw that into the
 # visible pixels beside them. So it is shown the visible colour, carried on under the transparency.
 
+_SAMPLED_PIXELS = 2**23  # of a stack, whose frames share one model of their noise
 _FAINTEST = 1 / 64  # of the greatest opacity. Below it, programs leave the colour to chance.
 
 
@@ -67,9 +68,10 @@ class Frame(NamedTuple):
         return replace(new, colour=np.where(stays_in_file, still.colour, new.colour))
 
 
-def noise_sample(picture: Picture, frames: slice) -> Tensor:
+def noise_sample(picture: Picture) -> Tensor:
     """`(frames, C, H, W)`, flat where it is hidden, since the noise estimate leaves that out."""
-    stills = picture.frames()[frames]
+    step = -(-picture.colour[..., 0].size // _SAMPLED_PIXELS)
+    stills = picture.frames()[min(step, picture.size[0]) // 2 :: step]
     images = torch.stack([still.tensor() for still in stills])
     if picture.alpha is None:
         return images
@@ -195,7 +197,8 @@ class Files:
             for note in notes:
                 text.note(source, note)
         try:
-            result = _restored(treatment, source, picture, device, advance)
+            with text.warnings_as_notes(source):
+                result = _restored(treatment, source, picture, device, advance)
         except ValueError as error:
             raise FileError(source, str(error)) from None
         scores = {}

@@ -1,6 +1,7 @@
 """`mssim denoise`, `deblur`, `inpaint` and `upscale`."""
 
-from collections.abc import Callable
+import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,129 +11,137 @@ from torch import Tensor
 
 from mssim_torch import restore
 from mssim_torch._file_metrics.pairs import size_of
-from mssim_torch.cli import paths, text
+from mssim_torch.cli import paths, srgb, text
 from mssim_torch.cli.files import Files, Frame, Restorer, Treatment, noise_sample
 from mssim_torch.cli.limits import MOST_ATOMS, MOST_NOISE
+from mssim_torch.cli.noise import Noise
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.functional import checks
 from mssim_torch.io.picture import FileError, Picture
 from mssim_torch.io.read import read
-from mssim_torch.restore.convolution import kernel_of
-from mssim_torch.restore.images import Progress
-from mssim_torch.restore.noise.estimate import model_of
-from mssim_torch.restore.noise.model import NoiseModel, white_noise
-from mssim_torch.restore.tv import deblur_tv
+from mssim_torch.restore.blur_kernel import check_size, mended
+from mssim_torch.restore.images import Progress, as_batch, missing_if_inverted
+from mssim_torch.restore.noise.model import NoiseModel
+from mssim_torch.restore.noise.mosaic import is_mosaic
+from mssim_torch.restore.scaling import jobs_of
 
-_SAMPLED_PIXELS = 2**23  # of a stack, whose frames share one model
-_USUAL_BLUR = 1.5
-
-
-class Noise(NamedTuple):
-    std: float | None
-    sample: Path | None
-    keep_outliers: bool
-
-    def finder(self, files: Files) -> Callable[[Path, Picture], NoiseModel]:
-        """From a file to the model of its noise, for an image in 0-1."""
-        check_numbers(noise_std=self.std)
-        if self.std is not None and self.sample:
-            raise ValueError("pass --noise-std or --noise-from, not both")
-
-        def find(path: Path, picture: Picture) -> NoiseModel:
-            std = _stated(self.std, picture)
-            if std is None:
-                return _estimated(path, picture, not self.keep_outliers)
-            return white_noise([std] * picture.colour.shape[-1])
-
-        if self.sample is None:
-            return find
-        model = find(self.sample, paths.opened(self.sample, files.data_range))
-        return lambda *_: model
-
-
-def _stated(std: float | None, picture: Picture) -> float | None:
-    """`--noise-std` for the picture in 0-1."""
-    if std is not None and std > MOST_NOISE * picture.peak:
-        raise ValueError(
-            f"--noise-std must be at most {MOST_NOISE} times its white of {picture.peak:g}, "
-            f"got {std:g}"
-        )
-    return None if std is None else std / picture.peak
-
-
-def _estimated(path: Path, picture: Picture, find_outliers: bool) -> NoiseModel:
-    step = -(-picture.colour[..., 0].size // _SAMPLED_PIXELS)
-    sample = noise_sample(picture, slice(min(step, picture.size[0]) // 2, None, step))
-    model = model_of(sample, find_outliers)
-    text.say(f"{path}: {model.scaled(picture.peak)}")
-    if model.outliers:
-        text.note(path, "its outliers are replaced; pass --keep-outliers to keep them")
-    if model.doubtful:
-        text.note(path, "its noise is hard to tell from detail; if you know it, pass --noise-std")
-    return model
+_USUAL_BLUR = "1.5"
+_COARSENESS = 0.8  # the scale at which noise is felt, in halvings
+_TV_ITERATIONS = 80
 
 
 def denoise(files: Files, method: str, noise: Noise, strength: float, volume: bool) -> None:
     """`mssim denoise`."""
     check_numbers(strength=strength)
+    if volume and noise.mosaic:
+        raise ValueError("pass --volume or --mosaic, not both")
+    noise = noise._replace(mosaic=False) if volume else noise
     noise_of = noise.finder(files)
 
     def restorer(path: Path, picture: Picture) -> Restorer:
         model = noise_of(path, picture)
+        mosaic = is_mosaic(noise_sample(picture), noise.mosaic)
+        if mosaic and noise.mosaic is None:
+            text.note(path, "is taken for a sensor's mosaic; if it is none, pass --no-mosaic")
         if method == "sparse":
-            return lambda frame, advance: restore.denoise_sparse(
-                frame.image, noise_model=model.scaled(strength), data_range=1, progress=advance
-            )
-        return lambda frame, advance: restore.denoise_tv(
-            frame.image, noise_model=model, strength=strength, data_range=1, progress=advance
+            run = partial(restore.denoise_sparse, noise_model=model.scaled(strength))
+        else:
+            run = partial(restore.denoise_tv, noise_model=model, strength=strength)
+        return lambda frame, advance: run(
+            frame.image, mosaic=mosaic, data_range=1, progress=advance
         )
 
     files.process(Treatment("denoising", restorer, volume=volume))
 
 
-def deblur(
-    files: Files,
-    method: str,
-    sigma: float | None,
-    kernel_file: Path | None,
-    noise: Noise,
-    strength: float,
-) -> None:
+class Blurring(NamedTuple):
+    """The flags that describe a blur."""
+
+    sigma: str | None
+    kernel: Path | None
+    volume: bool
+    linear: bool
+
+    def blur(self) -> restore.Blur:
+        if self.sigma is not None and self.kernel:
+            raise ValueError("pass --sigma or --kernel, not both")
+        paths.check_exists(self.kernel)
+        if self.kernel:
+            return restore.Blur(kernel_in(self.kernel, self.volume))
+        dims = 3 if self.volume else 2
+        try:
+            sigmas = [float(each) for each in (self.sigma or _USUAL_BLUR).split(",")]
+        except ValueError:
+            sigmas = []
+        if len(sigmas) not in (1, dims):
+            raise ValueError(f"--sigma must be a number, or {dims} with commas, got {self.sigma!r}")
+        for sigma in sigmas:
+            check_numbers(sigma=sigma)
+        return restore.Blur(sigmas * (dims // len(sigmas)))
+
+
+def deblur(files: Files, method: str, blurring: Blurring, noise: Noise, strength: float) -> None:
     """`mssim deblur`."""
-    check_numbers(sigma=sigma, strength=strength)
-    if sigma is not None and kernel_file:
-        raise ValueError("pass --sigma or --kernel, not both")
-    paths.check_exists(kernel_file)
-    kernel = kernel_in(kernel_file) if kernel_file else None
+    check_numbers(strength=strength)
+    if blurring.linear and noise.gain is not None:
+        raise ValueError("--gain is for values that are linear already: leave out --linear")
+    blur = blurring.blur()
     noise_of = noise.finder(files)
-    is_stated = noise.std is not None
 
     def restorer(path: Path, picture: Picture) -> Restorer:
-        if kernel is None:
-            blur = restore.Blur(sigma or _USUAL_BLUR)
-        else:
-            blur = restore.Blur(kernel_of("--kernel", kernel, picture.size[1:]))
-        model = noise_of(path, picture)
-        if method == "tv":
-            return lambda frame, advance: deblur_tv(
-                frame.image, blur, model, is_stated, strength, advance
+        if blurring.kernel:
+            check_size(
+                "--kernel", np.shape(blur.kernel), picture.size[0 if blurring.volume else 1 :]
             )
-        model = model.scaled(strength)
-        return lambda frame, advance: restore.deblur_sparse(
-            frame.image,
-            blur,
-            noise_std=float(model.std.max()) if is_stated else None,
-            noise_model=None if is_stated else model,
-            data_range=1,
-            progress=advance,
+        model = noise_of(path, picture)
+        model = srgb.noise_in_light(model) if blurring.linear else model
+
+        def run(frame: Frame, advance: Progress) -> Tensor:
+            image = srgb.to_light(frame.image) if blurring.linear else frame.image
+            result = deblurred(image, blur, method, model, noise.is_stated, strength, advance)
+            return srgb.from_light(result) if blurring.linear else result
+
+        return run
+
+    files.process(Treatment("deblurring", restorer, volume=blurring.volume))
+
+
+def deblurred(
+    image: Tensor,
+    blur: restore.Blur,
+    method: str,
+    model: NoiseModel,
+    is_stated: bool = False,
+    strength: float = 1.0,
+    progress: Progress = None,
+) -> Tensor:
+    """For one image or volume in 0-1. `strength` also scales the least noise that is expected."""
+    (job,) = jobs_of(as_batch("image", image, volumes=True), None, model, True, 1, None)
+    levels = job._replace(is_stated=is_stated).felt_levels(_COARSENESS, is_amplified=True)
+    noise_std = (strength * levels).clamp_max(MOST_NOISE)[None]
+    if method == "sparse" and strength == 1 and not is_stated:  # it can use the whole spectrum
+        return restore.deblur_sparse(
+            image, blur, noise_model=model, data_range=1, progress=progress
         )
+    image = job.image.view_as(image)  # without its outliers
+    if method == "sparse":
+        return restore.deblur_sparse(
+            image, blur, noise_std=noise_std, data_range=1, progress=progress
+        )
+    return restore.restore_tv(
+        image,
+        operator=blur,
+        noise_std=noise_std,
+        max_iterations=_TV_ITERATIONS,
+        tolerance=1e-4,
+        data_range=1,
+        progress=progress,
+    ).image
 
-    files.process(Treatment("deblurring", restorer))
 
-
-def inpaint(files: Files, mask: Path | None, inverted: bool, noise_std: float | None) -> None:
+def inpaint(files: Files, mask: Path | None, inverted: bool, noise: Noise) -> None:
     """`mssim inpaint`. Pixels that are not finite are missing too."""
-    check_numbers(noise_std=noise_std)
+    noise_of = noise.finder(files)
     if inverted and not mask:
         raise ValueError("--invert-mask needs --mask")
     paths.check_exists(mask)
@@ -142,7 +151,7 @@ def inpaint(files: Files, mask: Path | None, inverted: bool, noise_std: float | 
         masks = known_in(mask_of(path), inverted, picture) if mask_of else None
         if masks is None and np.isfinite(picture.colour).all():
             raise ValueError("holds no NaN to fill in: pass --mask to say which pixels are known")
-        std = _stated(noise_std, picture)
+        noise_model = noise_of(path, picture) if noise.is_stated or noise.sample else None
 
         def fill(frame: Frame, advance: Progress) -> Tensor:
             known = frame.image.isfinite()
@@ -150,8 +159,10 @@ def inpaint(files: Files, mask: Path | None, inverted: bool, noise_std: float | 
                 known &= masks[frame.number].to(known.device)
             if frame.visible is not None and frame.visible.any():
                 known &= frame.visible
+            # `known_in` has said so in the command's words, and NaN cannot be inverted.
+            warnings.filterwarnings("ignore", "mask marks")
             return restore.inpaint_sparse(
-                frame.image, known, noise_std=std, data_range=1, progress=advance
+                frame.image, known, noise_model=noise_model, data_range=1, progress=advance
             )
 
         return fill
@@ -160,10 +171,10 @@ def inpaint(files: Files, mask: Path | None, inverted: bool, noise_std: float | 
 
 
 def upscale(
-    files: Files, scale: int | None, dictionary: Path | None, quick: bool, noise_std: float | None
+    files: Files, scale: int | None, dictionary: Path | None, quick: bool, noise: Noise
 ) -> None:
     """`mssim upscale`. A dictionary file sets the scale."""
-    check_numbers(noise_std=noise_std)
+    noise_of = noise.finder(files)
     model = restore.Dictionaries.load(dictionary) if dictionary else None
     if dictionary and model and len(model.low) > MOST_ATOMS:
         raise FileError(
@@ -173,13 +184,13 @@ def upscale(
     checks.one_of("--scale", factor, [model.scale] if model else (2, 3, 4))
 
     def restorer(path: Path, picture: Picture) -> Restorer:
-        std = _stated(noise_std, picture)
+        noise_model = noise_of(path, picture) if noise.is_stated or noise.sample else None
         return lambda frame, advance: restore.upscale_sparse(
             frame.image,
             factor,
             dictionaries=model,
             refine=False if quick else None,
-            noise_std=std,
+            noise_model=noise_model,
             data_range=1,
             progress=advance,
         )
@@ -189,29 +200,44 @@ def upscale(
 
 # The files that say what happened to a picture: which pixels it lost, or how it was blurred.
 
-_SUSPICIOUS = 0.6  # a share of missing pixels. Masks of scratches are more likely inverted.
+_FAINT_CHANNEL = 0.1  # of the brightest one's light; the shape of less is mostly noise
+_MOST_APART = 0.08  # the share of a channel's light that may lie elsewhere than the others'
 
 
-def kernel_in(path: Path) -> Tensor:
-    """As `(H, W)` with a sum of 1, since a picture of a kernel has a brightness of its own."""
-    planes = _brightness(path)
-    if len(planes) > 1:
-        raise FileError(path, f"has {len(planes)} frames, and --kernel needs one")
-    total = planes.sum()
-    if not total > 1e-6 * np.abs(planes).sum():
+def kernel_in(path: Path, volume: bool) -> Tensor:
+    """With a sum of 1, since a picture of a kernel has a brightness of its own."""
+    channels = _channels(path, volume)
+    if len(channels) > 1 and not volume:
+        raise FileError(path, f"has {len(channels)} frames: pass --volume, or a --kernel of one")
+    channels = np.moveaxis(channels if volume else channels[0], -1, 0)
+    total = channels.sum()
+    if not total > 1e-6 * np.abs(channels).sum():
         raise FileError(path, f"sums to {total:g}, and --kernel needs a positive sum")
-    return torch.from_numpy(planes[0] / total)
+    with text.warnings_as_notes(path):
+        shapes = [
+            mended("the kernel", each / each.sum())
+            for each in channels
+            if each.sum() > _FAINT_CHANNEL * total / len(channels)
+        ]
+    kernel = torch.stack(shapes).mean(0)
+    if (apart := max(float((each - kernel).abs().sum()) / 2 for each in shapes)) > _MOST_APART:
+        raise FileError(
+            path,
+            f"has a blur for each colour, and they differ by {apart:.0%}: make it grey, or "
+            "deblur each channel as a file of its own",
+        )
+    return kernel
 
 
 def known_in(path: Path, inverted: bool, picture: Picture) -> Tensor:
     """`(frames, H, W)`, True where the mask is nearer its brightest value than 0."""
-    planes = _brightness(path)
+    planes = _channels(path).mean(-1)
     if planes.shape not in (picture.size, (1, *picture.size[1:])):
         raise ValueError(
             f"has size {size_of(picture.size)}, but its mask {path} has {size_of(planes.shape)}"
         )
     known = (planes > max(planes.max(), 0) / 2) != inverted
-    if (missing := 1 - known.mean()) > _SUSPICIOUS:
+    if missing := missing_if_inverted(torch.from_numpy(known)) if known.any() else 1:
         advice = "leave out" if inverted else "pass"
         text.note(
             path, f"marks {missing:.0%} as missing: if those are the good, {advice} --invert-mask"
@@ -219,10 +245,10 @@ def known_in(path: Path, inverted: bool, picture: Picture) -> Tensor:
     return torch.from_numpy(known).expand(picture.size)
 
 
-def _brightness(path: Path) -> np.ndarray:
-    """`(frames, H, W)` in float64, over black and in the file's own units."""
-    picture = read(path, data_range=1)
-    planes = picture.colour.mean(-1, dtype=np.float64)
+def _channels(path: Path, volume: bool = False) -> np.ndarray:
+    """`(frames, H, W, C)` in float64, over black and in the file's own units."""
+    picture = read(path, data_range=1, volume=volume)
+    channels = picture.colour.astype(np.float64)
     if picture.alpha is not None and not picture.premultiplied:
-        planes *= picture.alpha[..., 0] / picture.opaque()
-    return planes.reshape(picture.size)
+        channels *= picture.alpha / picture.opaque()
+    return channels.reshape(*picture.size, -1)

@@ -1,11 +1,13 @@
 """What the command prints. File names come from strangers, and must stay text everywhere."""
 
+import contextlib
 import csv
 import json
 import math
 import re
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 _ALLOCATOR_WORDS = "out of memory|can't allocate memory|not enough memory"
@@ -23,6 +25,18 @@ def say(message: str) -> None:
 
 def note(path: object, message: str) -> None:
     say(f"note: {path}: {message}")
+
+
+@contextlib.contextmanager
+def warnings_as_notes(path: object) -> Iterator[None]:
+    """What the library warns of meanwhile is about that file. Each is said once."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield
+        finally:
+            for message in dict.fromkeys(str(each.message) for each in caught):
+                note(path, message)
 
 
 def report(error: Exception, path: object = None) -> None:

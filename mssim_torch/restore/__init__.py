@@ -2,7 +2,7 @@
 
 from mssim_torch.restore.denoise import TVDenoiser, denoise_tv
 from mssim_torch.restore.noise.estimate import estimate_noise_model
-from mssim_torch.restore.noise.model import NoiseModel
+from mssim_torch.restore.noise.model import NoiseModel, SensorNoise
 from mssim_torch.restore.noise.white import estimate_noise
 from mssim_torch.restore.operators import Blur, Downsample
 from mssim_torch.restore.sparse.deblur import deblur_sparse
@@ -21,6 +21,7 @@ __all__ = [
     "Downsample",
     "NoiseModel",
     "Restoration",
+    "SensorNoise",
     "TVDenoiser",
     "deblur_sparse",
     "denoise_sparse",

@@ -11,12 +11,16 @@ from torch import Tensor
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.looks import value_range, without_a_look
+from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import ordinary
 from mssim_torch.runtime.tensors import spread, working_dtype
 
 # Called with the steps done and the most there will be.
 Progress = Callable[[int, int], object] | None
 
+_MOST_DAMAGED = 0.4  # shares of the pixels
+_FEW_KNOWN = 0.04
+_CLUSTERED = 0.15
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -51,7 +55,7 @@ class Batch(NamedTuple):
     def ranges(self, data_range: DataRange) -> Tensor:
         """As `(N, 1, 1, 1)`, or `(N, C, 1, 1)` if the channels have their own."""
         images = ordinary(self.original)
-        return self._broadcast(value_range(data_range, images, images, dims=2))
+        return self._broadcast(value_range(data_range, images, images, dims=self.pixels.dim() - 2))
 
     def per_image(self, name: str, value: object) -> Tensor:
         count = len(self.pixels)
@@ -61,7 +65,7 @@ class Batch(NamedTuple):
     def _broadcast(self, value: float | Tensor) -> Tensor:
         if isinstance(value, Tensor):
             return spread(ordinary(value).to(self.pixels), self.pixels)
-        return self.pixels.new_full((), value).expand(len(self.pixels), 1, 1, 1)
+        return spread(self.pixels.new_full((), value).expand(len(self.pixels)), self.pixels)
 
     def stacked(self, results: list[Tensor]) -> Tensor:
         """`like_original` of one result for each image, at the same size."""
@@ -105,7 +109,28 @@ def with_holes(name: str, image: Tensor, mask: Tensor) -> tuple[Batch, Tensor]:
     checks.real_tensor(name, image)
     checks.pixel_mask(mask, image)
     batch = as_batch(name, torch.where(mask, image, torch.zeros_like(image)))
-    return batch, checks.batched(ordinary(mask), 2).clone()
+    known = checks.batched(ordinary(mask), 2).clone()
+    if missing := missing_if_inverted(known.expand(-1, -1, *batch.pixels.shape[2:])):
+        warn_the_caller(
+            f"mask marks {missing:.0%} as missing. It is True where a pixel is known, so if those "
+            "are the good ones, pass ~mask"
+        )
+    return batch, known
+
+
+def missing_if_inverted(known: Tensor) -> float:
+    """The share that a mask `(..., H, W)` marks as missing, if the rest looks like damage. Or 0.
+
+    Damage is scratches, print or a few dead pixels. Samples that are spread evenly are none.
+    """
+    if min(known.shape[-2:]) < 2 or not known.any():
+        return 0.0
+    share = float(known.sum() / known.numel())
+    own = known[..., :-1, :-1]
+    pairs = (own & known[..., 1:, :-1]).sum() + (own & known[..., :-1, 1:]).sum()
+    together = float(pairs / (2 * own.sum()).clamp_min(1))  # `share`, if they lie at random
+    is_damage = share < _FEW_KNOWN or together > share + _CLUSTERED
+    return 1 - share if share < _MOST_DAMAGED and is_damage else 0.0
 
 
 def slices_of(images: Tensor) -> Tensor:

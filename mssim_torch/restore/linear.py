@@ -11,13 +11,13 @@ Linear = Callable[[Tensor], Tensor]
 def conjugate_gradients(
     matrix: Linear, goal: Tensor, steps: int, preconditioner: Linear = lambda planes: planes
 ) -> Tensor:
-    """Approach the x for which `matrix(x)` is `goal`, from 0 and for each plane by itself.
+    """Approach the x for which `matrix(x)` is `goal`, from 0 and for each of `(C, ...)` by itself.
 
     Both functions must be symmetric and positive. The number of steps is fixed, so that nothing
     waits on a device.
     """
     tiny = torch.finfo(goal.dtype).tiny
-    unit = goal.abs().amax((-2, -1), keepdim=True).clamp_min_(tiny)  # or squares could overflow
+    unit = goal.abs().amax(_within(goal), True).clamp_min_(tiny)  # or squares could overflow
     residual = goal / unit
     solution = torch.zeros_like(residual)
     direction = preconditioner(residual).clone()
@@ -37,7 +37,11 @@ def conjugate_gradients(
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum((-2, -1), keepdim=True)
+    return (first * second).sum(_within(first), True)
+
+
+def _within(planes: Tensor) -> tuple[int, ...]:
+    return tuple(range(1, planes.dim()))
 
 
 def _quotient(top: Tensor, bottom: Tensor) -> Tensor:

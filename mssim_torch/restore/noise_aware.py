@@ -1,12 +1,14 @@
-"""`restore_tv` for a known level of noise, by the means of `denoise_tv`.
+"""The objective of `denoise_tv`, and of `restore_tv` where the noise sets its weights.
 
-1. A pilot is found with squared errors and plain TV.
-2. TV is lowered across the pilot's edges, and takes in the diagonals.
-3. SSIM is taken about a smooth background, with constants that lie well above the noise. It then
-   holds dark and bright areas alike, and does not cling to the noise in flat ones.
+Images are in units of their noise. `docs/restoration.md` states the objective in full.
+
+1. A *pilot*, a first estimate, is found with squared errors and plain TV.
+2. TV is lowered across the pilot's edges, and wherever SSIM holds less firmly.
+3. SSIM is taken about a smooth background, with constants that lie above the noise. It then holds
+   dark and bright areas alike, and does not cling to the noise in flat ones.
 """
 
-from dataclasses import replace
+import math
 from typing import NamedTuple
 
 import torch
@@ -14,139 +16,145 @@ from torch import Tensor
 
 from mssim_torch.functional.options import Keywords
 from mssim_torch.kernels.smoothing import smooth
-from mssim_torch.restore.convolution import Convolution, kernel_of
-from mssim_torch.restore.images import Progress
-from mssim_torch.restore.operators import Blur, Downsample
-from mssim_torch.restore.patches import in_tiles
-from mssim_torch.restore.solvers import (
-    Degradation,
-    Fidelity,
-    Outcome,
-    Penalty,
-    edge_weights,
-    follow,
-    proximal_gradient,
-)
+from mssim_torch.kernels.tv import TVSolver, differences
+from mssim_torch.restore.solvers import Fidelity, Operator, follow, proximal_gradient
+from mssim_torch.runtime.shards import constant_like
 
-# For images divided by their range. Chosen on crops of LIVE's references and of photographs.
-_LEAST_NOISE = 0.002
-_GROWTH = 0.4  # α grows as σ to the power of 1 plus this
-_PILOT_WEIGHT = 0.6
-_PILOT_ITERATIONS = 40
-_WEIGHT = 1.0
-_EDGE = 0.003  # the squared slope from which TV is lowered, over σ
-_REACH = 1.5  # the σ of the blur over which slopes are averaged
-_LEAST_K = 0.2
-_K_OVER_NOISE = 3.0
+
+class _Settings(NamedTuple):
+    """What differs between images and volumes, and under an H."""
+
+    weight: float
+    edge: float  # the squared slope from which a weight begins to fall
+    reach: float  # the σ of the blur over which slopes are averaged
+    c1: float = 4.5
+    huber: float = 0.003
+    rate: float = 0.115  # the solver's
+
+
+# They were chosen on scikit-image's photographs, and those for volumes on the MNI152 template and
+# on the anatomical scan that comes with nibabel.
+_SETTINGS = {
+    2: _Settings(weight=1.65, edge=0.055, reach=2.5),
+    3: _Settings(weight=0.85, edge=0.07, reach=1.2),
+}
+_C2 = 9.0
+_PILOT_WEIGHT = 0.45
+_PILOT_STEPS = 12
+_PILOT_ITERATIONS = 40  # under an H
 _PILOT_TOLERANCE = 1e-4
-_TILE = 768  # pixels a side of the result, which bounds the memory
-_MARGIN = 24  # by which tiles overlap, beyond the kernel's size
 
 
-class Budget(NamedTuple):
-    iterations: int
-    tolerance: float
-    backend: str
+class Tuning(NamedTuple):
+    """Factors on the constants above. A tensor has one for each image, and all the images' axes."""
+
+    weight: float | Tensor
+    pilot_weight: float | Tensor = 1.0
+    slopes: float | Tensor = 1.0  # of the pilot, by which its edges are told
+    unit: float | Tensor = 1.0  # SSIM's range, under an H
 
 
-class _SolvedTile(NamedTuple):
-    values: int
-    energy: Tensor
-    converged: Tensor
-
-
-def restored_for_noise(
-    degrade: Degradation,
-    start: Tensor | None,
-    noise: Tensor,
-    options: Keywords | None,
-    budget: Budget,
-    progress: Progress,
-) -> Outcome:
-    """`noise` is each image's σ, and `options` SSIM's or None for squared errors.
-
-    Only our own operators are known to be local, so only they are solved in tiles.
-    """
-    operator = degrade.operator
-    y = degrade.observed
-    if start is not None or not isinstance(operator, Blur | Downsample | None):
-        start = degrade.first_guess() if start is None else start
-        return _solve(degrade, start, noise, options, budget, progress)
-    kernel = kernel_of("operator", operator, y.shape[2:]) if isinstance(operator, Blur) else None
-    tiles: list[_SolvedTile] = []
-
-    def solve_tile(stack: Tensor, advance: Progress) -> Tensor:
-        own = replace(degrade, observed=stack[0], known=stack[1] > 0 if len(stack) > 1 else None)
-        if kernel is None:
-            outcome = _solve(own, own.first_guess(), noise, options, budget, advance)
-            image = outcome.image
-        else:  # the scene goes on beyond the image
-            blur = Convolution(kernel, own.observed)
-            own = replace(own, operator=blur)
-            outcome = _solve(own, blur.canvas(own.observed), noise, options, budget, advance)
-            image = blur.cropped(outcome.image)
-        tiles.append(_SolvedTile(image.numel(), outcome.energy, outcome.converged))
-        return image
-
-    # The mask is stacked under the images, so that both are cut into the same tiles.
-    stack = y[None] if degrade.known is None else torch.stack([y, degrade.known.expand_as(y).to(y)])
-    scale = operator.factor if isinstance(operator, Downsample) else 1
-    margin = _MARGIN + (0 if kernel is None else max(kernel.shape))
-    image = in_tiles(solve_tile, stack, max(_TILE // scale, _MARGIN), margin, progress, scale)
-    converged = torch.stack([tile.converged for tile in tiles]).all(0)
-    return Outcome(image, _mean_energy(tiles), converged)
-
-
-def _mean_energy(tiles: list[_SolvedTile]) -> Tensor:
-    """Each tile keeps its last energy once it has stopped."""
-    longest = max(len(tile.energy) for tile in tiles)
-    iterations = torch.arange(longest, device=tiles[0].energy.device)
-    values = sum(tile.values for tile in tiles)
-    parts = [
-        tile.energy[iterations.clamp_max(len(tile.energy) - 1)] * (tile.values / values)
-        for tile in tiles
-    ]
-    return torch.stack(parts).sum(0)
-
-
-def _solve(
-    degrade: Degradation,
+def posed(
+    z: Tensor,
+    operator: Operator | None,
     start: Tensor,
-    noise: Tensor,
-    options: Keywords | None,
-    budget: Budget,
-    progress: Progress,
-) -> Outcome:
-    """The three steps at the top of this file."""
-    y = degrade.observed
-    backend = budget.backend
-    noise = noise.clamp_min(_LEAST_NOISE)
-    alpha = noise * (10 * noise) ** _GROWTH * _noise_gain(degrade, start).sqrt()
-    alpha /= y.shape[1] ** 0.25  # channels share their edges, where their noise averages out
-    squares = Fidelity(y, degrade, None)
-    iterates = proximal_gradient(start, squares, Penalty(_PILOT_WEIGHT * alpha), 1.0, backend)
-    pilot = follow(iterates, _PILOT_ITERATIONS, _PILOT_TOLERANCE, None).image
+    tuning: Tuning,
+    options: Keywords,
+    fits_squares: bool,
+) -> tuple[Fidelity, TVSolver]:
+    """The two terms for the observed z. The solver holds the image to go on from.
 
-    edges = edge_weights(pilot / noise.sqrt().view(-1, 1, 1, 1), _EDGE, _REACH, backend)
-    if options is None:
-        iterates = proximal_gradient(pilot, squares, Penalty(_WEIGHT * alpha, edges), 1.0, backend)
+    Args:
+        options: SSIM's window, and the backend.
+        fits_squares: whether squared errors take SSIM's place.
+    """
+    channels = start.shape[1]
+    dims = z.dim() - 2
+    backend = options["backend"]
+    settings = _SETTINGS[dims]
+    if operator is not None:  # which takes many steps, and longer ones if both terms bend alike
+        settings = settings._replace(reach=0.6 * settings.reach, c1=_C2, huber=0.0, rate=0.3)
+    pilot_weight = _PILOT_WEIGHT * channels**0.5 * tuning.pilot_weight
+    solver = TVSolver(
+        start, 1.0, pilot_weight, offsets=_NEIGHBOURS[dims], rate=0.36, backend=backend
+    )
+    u = solver.image
+    squares = Fidelity(z, operator, None)
+    if operator is None:  # one proximal step solves it
+        solver.target.copy_(z)
+        solver.run(_PILOT_STEPS)
     else:
-        k = (_K_OVER_NOISE * noise).clamp_min(_LEAST_K)
-        curvature = 2 / k**2  # of 1 - SSIM where the image is flat, against that of the squares
-        background = smooth(y, 3.0, backend)
-        options = {**options, "data_range": k, "k": (1.0, 1.0)}
-        fidelity = Fidelity(y - background, lambda x: degrade(x) - background, options)
-        penalty = Penalty(_WEIGHT * alpha * curvature, edges)
-        iterates = proximal_gradient(pilot, fidelity, penalty, curvature, backend)
-    return follow(iterates, budget.iterations, budget.tolerance, progress)
+        iterates = proximal_gradient(squares, solver)
+        u.copy_(follow(iterates, _PILOT_ITERATIONS, _PILOT_TOLERANCE, None).image)
+
+    weights = _edge_weights(u, tuning.slopes, settings, backend)
+    weights.mul_(settings.weight / 2 * channels**0.35 * tuning.weight)
+    smoothing = settings.huber * channels
+    # `denoise_tv` has too few steps to recover from a dual that is far too strong.
+    kept = min(1 / tuning.weight, 1) if isinstance(tuning.weight, float) else 1
+    if fits_squares:
+        solver.restart(1.0, weights, smoothing, settings.rate, kept)
+        return squares, solver
+
+    # About this background, SSIM's luminance term holds the local mean as firmly as the detail.
+    background = smooth(u if operator is None else z, 3.0, backend)
+    # The step that SSIM allows where the image is flat. Its hold is the inverse of that.
+    compliance: float | Tensor = (1 + _C2 * tuning.unit**2) / 2
+    if operator is None:
+        hold, own_compliance = _curvature(u - background, settings.c1, backend)
+        weights.mul_(hold)
+        # In texture SSIM's pull is too weak to undo the pilot's smoothing in a few steps, so those
+        # start from the noisy image there.
+        torch.lerp(z, u, hold.mul_(compliance), out=u)
+        compliance = own_compliance
+    else:  # the pilot's edges are not those that SSIM sees
+        weights.div_(compliance)
+    solver.restart(compliance, weights, smoothing, settings.rate, kept)
+    options = {
+        **options,
+        "data_range": tuning.unit.flatten() if isinstance(tuning.unit, Tensor) else tuning.unit,
+        "k": (math.sqrt(settings.c1), math.sqrt(_C2)),
+        "padding": "replicate",
+        "spatial_dims": dims,
+    }
+    return Fidelity(z - background, operator, options, background), solver
 
 
-def _noise_gain(degrade: Degradation, start: Tensor) -> Tensor:
-    """For each image, how hard noise of σ 1 in y pulls at a pixel of x. TV must outweigh that."""
-    y = degrade.observed
-    generator = torch.Generator().manual_seed(0)
-    draw = torch.randn(y.shape[1:], generator=generator, dtype=y.dtype, device="cpu").to(y.device)
-    noisy = degrade(start) + draw
-    _, gradient = Fidelity(noisy, degrade, None).value_and_gradient(start)
-    pull = gradient.mul(start[0].numel()).square_().mean((1, 2, 3)).sqrt_()
-    return pull.clamp_min_(1e-6)
+def _curvature(detail: Tensor, c1: float, backend: str) -> tuple[Tensor, Tensor]:
+    """Twice that of SSIM's structure term at each pixel, and the step that both terms allow."""
+    power = _over_channels(detail.square())
+    moments = smooth(torch.cat([detail, power], 1), 1.5, backend)
+    mean = moments[:, :-1].square_()
+    variance = (moments[:, -1:] - _over_channels(mean)).clamp_min_(0)
+    terms = torch.cat([variance.add_((1 + _C2) / 2), (mean.amin(1, True) + c1 / 2).div_(0.6)], 1)
+    holds = smooth(terms.reciprocal_(), 1.5, backend)
+    return holds[:, :1], holds.amax(1, True).reciprocal_()
+
+
+# By the number of spatial axes: the offsets along each axis, and along the diagonals of two.
+_NEIGHBOURS: dict[int, tuple[tuple[int, ...], ...]] = {
+    2: ((0, 1), (1, 0), (1, 1), (1, -1)),
+    3: (
+        *((0, 0, 1), (0, 1, 0), (1, 0, 0)),
+        *((0, 1, 1), (0, 1, -1), (1, 0, 1), (1, 0, -1), (1, 1, 0), (1, -1, 0)),
+    ),
+}
+
+
+def _edge_weights(pilot: Tensor, gain: float | Tensor, settings: _Settings, backend: str) -> Tensor:
+    """For each pixel and neighbour: at most about 1, and lower across edges than along them."""
+    dims = pilot.dim() - 2
+    offsets = _NEIGHBOURS[dims]
+    slopes = _over_channels(differences(pilot, offsets).square_())[:, 0]
+    is_diagonal = [sum(map(abs, offset)) > 1 for offset in offsets]
+    factors = constant_like(
+        tuple((4 if each else 1) / settings.edge for each in is_diagonal), slopes
+    )
+    factors = factors.view(-1, *[1] * dims) * gain**2
+    edges = smooth(slopes.mul_(factors), settings.reach, backend).add_(1)
+    overall = edges.mean(1, True).sqrt_()
+    return torch.div(overall, edges, out=edges).sqrt_()
+
+
+def _over_channels(values: Tensor) -> Tensor:
+    return values if values.shape[1] == 1 else values.mean(1, True)

@@ -1,42 +1,91 @@
 """Degradations H for `restore_tv`. Each maps `(N, C, H, W)` images and is differentiable."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch.functional import checks
-from mssim_torch.kernels.pyramid import block_mean
-from mssim_torch.kernels.smoothing import smooth
-from mssim_torch.padding import border_of, padded
+from mssim_torch.kernels.filters import blur
+from mssim_torch.padding import border_of, extended, padded
+from mssim_torch.window import Window, gaussian_size, gaussian_taps, pad
+
+KernelLike = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | np.ndarray
+Sigmas = tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Blur:
-    """Convolution over a repeated border: a Gaussian's σ in pixels, or an odd 2-D kernel.
+    """Convolution of the last two or three axes, over a repeated border.
+
+    Args:
+        kernel: a Gaussian's σ in pixels for the last two axes, a tuple with a σ for each axis, or
+            the 2-D or 3-D picture of one bright point, which lies at `side // 2`.
 
     Example:
         >>> Blur(1.5)(torch.ones(1, 1, 8, 8)).shape
         torch.Size([1, 1, 8, 8])
     """
 
-    kernel: float | Tensor
+    kernel: KernelLike
 
     def __post_init__(self) -> None:
-        if not isinstance(self.kernel, Tensor):
-            checks.number("kernel", self.kernel)
-        elif self.kernel.dim() != 2 or any(side % 2 == 0 for side in self.kernel.shape):
-            raise ValueError(f"kernel must be 2-D with odd sides, got {tuple(self.kernel.shape)}")
+        sigmas_or_kernel("kernel", self.kernel, 2)
 
     def __call__(self, images: Tensor) -> Tensor:
-        if images.dim() != 4:  # the last two axes are blurred, whatever comes before them
-            return self(images.reshape(1, -1, *images.shape[-2:])).reshape(images.shape)
-        if not isinstance(self.kernel, Tensor):
-            return smooth(images, self.kernel, "eager")  # a solver differentiates it
-        for axis, side in enumerate(self.kernel.shape, start=2):
-            images = padded(images, axis, border_of("replicate", side // 2))
-        weights = self.kernel.to(images).flip(0, 1).expand(images.shape[1], 1, -1, -1)
-        return F.conv2d(images, weights, groups=images.shape[1])
+        given = sigmas_or_kernel("kernel", self.kernel, 2)
+        dims = given.dim() if isinstance(given, Tensor) else len(given)
+        if images.dim() < dims:
+            raise ValueError(f"images need {dims} axes for this blur, got {tuple(images.shape)}")
+        planes = images.reshape(1, images.shape[:-dims].numel(), *images.shape[-dims:])
+        if not isinstance(given, Tensor):
+            window = gaussian_window(given)
+            return blur(pad(planes, window), window).reshape(images.shape)
+        for axis, side in enumerate(given.shape, start=2):
+            planes = padded(planes, axis, border_of("replicate", side // 2))
+        weights = given.to(planes.dtype).to(planes.device).flip(list(range(dims)))
+        weights = weights.expand(planes.shape[1], 1, *given.shape)
+        correlate = F.conv2d if dims == 2 else F.conv3d
+        return correlate(planes, weights, groups=planes.shape[1]).reshape(images.shape)
+
+
+def sigmas_or_kernel(name: str, given: object, dims: int) -> Sigmas | Tensor:
+    """A σ for each axis, or a kernel with odd sides. A single σ serves `dims` axes."""
+    if checks.is_number(given) or getattr(given, "shape", None) == ():
+        return (checks.number(name, given.item() if hasattr(given, "item") else given),) * dims
+    is_flat = isinstance(given, tuple | list) and all(map(checks.is_number, given))
+    if isinstance(given, tuple | list) and is_flat and len(given) in (2, 3):
+        return tuple(checks.number(name, sigma, zero=True) for sigma in given)
+    kernel = _as_tensor(name, given)
+    if kernel.dim() not in (2, 3) or kernel.numel() == 0:
+        raise ValueError(
+            f"{name} must be a 2-D or 3-D kernel that is not empty, or a tuple with a σ for each "
+            f"axis, got shape {tuple(kernel.shape)}"
+        )
+    for axis, side in enumerate(kernel.shape):
+        kernel = extended(kernel, axis, 0, 1 - side % 2)
+    return kernel
+
+
+def gaussian_window(sigmas: Sigmas) -> Window:
+    taps = [gaussian_taps(gaussian_size(sigma), sigma) if sigma else (1.0,) for sigma in sigmas]
+    return Window(tuple(taps), "replicate")
+
+
+def _as_tensor(name: str, kernel: object) -> Tensor:
+    if isinstance(kernel, Tensor):
+        checks.real_tensor(name, kernel)
+        return kernel
+    try:
+        return torch.from_numpy(np.asarray(kernel).astype(np.float64, "C", casting="same_kind"))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a σ, a σ for each axis or a kernel of real numbers, "
+            f"got {type(kernel).__name__}"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -53,16 +102,3 @@ class Downsample:
 
     def first_guess(self, observed: Tensor) -> Tensor:
         return F.interpolate(observed, scale_factor=self.factor, mode="bicubic")
-
-
-def fill_holes(images: Tensor, known: Tensor) -> Tensor:
-    """Unknown pixels from the known ones around them, by a pyramid of weighted means."""
-    return _fill(images.where(known, 0), known.to(images.dtype).expand_as(images))
-
-
-def _fill(weighted: Tensor, weights: Tensor) -> Tensor:
-    means = weighted / weights.clamp_min(1e-30)
-    if weights.all() or max(weights.shape[2:]) == 1:
-        return means
-    coarse = _fill(block_mean(weighted, 2, means.dtype), block_mean(weights, 2, means.dtype))
-    return means.where(weights > 0, F.interpolate(coarse, means.shape[2:], mode="bilinear"))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from statistics import median
 from typing import NamedTuple
 
@@ -14,11 +15,21 @@ from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.units import FAR_ABOVE, FAR_BELOW, given_range, implied_range
 from mssim_torch.kernels.pyramid import block_mean
 from mssim_torch.restore.bounds import Bounds, contrast_of, usual_bounds
+from mssim_torch.restore.channels import opponent_axes
 from mssim_torch.restore.images import Batch, Progress, part_of
-from mssim_torch.restore.noise.estimate import model_of
-from mssim_torch.restore.noise.model import NoiseModel, white_noise
+from mssim_torch.restore.noise.estimate import expected_spectrum, model_of
+from mssim_torch.restore.noise.model import (
+    GivenModel,
+    NoiseModel,
+    SensorNoise,
+    felt_covariance,
+    variances_at,
+    white_noise,
+)
+from mssim_torch.restore.noise.mosaic import for_planes, is_mosaic, packed, unpacked
 from mssim_torch.restore.noise.outliers import without_outliers
-from mssim_torch.restore.noise.whitening import Whitening
+from mssim_torch.restore.noise.whitening import Whitening, speckle_contrast
+from mssim_torch.restore.photons import mended_if_dark
 
 NoiseStd = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
 
@@ -29,6 +40,7 @@ class Job(NamedTuple):
     number: int  # in the batch
     image: Tensor  # (C, H, W) or (C, D, H, W)
     model: NoiseModel
+    is_stated: bool  # whether that is the user's word, and no estimate
     negligible: float  # a σ that is left alone
     peak: float  # the image's range
     is_signed: bool  # whether it has negative values
@@ -45,8 +57,20 @@ class Job(NamedTuple):
         """The root mean square over channels and brightnesses."""
         return float(self.model.std.square().mean().sqrt())
 
+    def expected_spectrum(self) -> Tensor:
+        """The noise that a deblurring must expect, along the opponent axes."""
+        return expected_spectrum(self.image, self.model, self.contrast(), self.is_stated)
+
+    def felt_levels(self, coarse: float, is_amplified: bool) -> Tensor:
+        """For each channel, the σ of white noise that would be as harmful."""
+        spectrum = self._replace(is_stated=self.is_stated or not is_amplified).expected_spectrum()
+        axes = opponent_axes(len(self.image))
+        return (axes.T @ felt_covariance(spectrum, coarse) @ axes).diagonal().relu().sqrt()
+
     def whitening(self, opponent: bool, coarse: float) -> Whitening:
-        return Whitening(self.model, self.negligible, opponent, coarse, self.is_signed)
+        return Whitening(
+            _even_below(self.model, self.image), self.negligible, opponent, coarse, self.is_signed
+        )
 
     def share(self, level: float) -> float:
         return max(level / self.peak, _NEGLIGIBLE)
@@ -56,35 +80,67 @@ _NEGLIGIBLE = 1e-5  # of the range: less than a step of 16 bits
 _HOST = torch.device("cpu")
 
 
+def _even_below(model: NoiseModel, image: Tensor) -> NoiseModel:
+    """With no less noise than the scene's darkest parts have.
+
+    A pixel below those is only noise. At a fainter level of its own it would stand out, and stay.
+    Speckle has a transform of its own.
+    """
+    if (model.std[:, :1] >= model.std).all() or speckle_contrast(model):
+        return model
+    means = block_mean(image[None], 8, image.dtype)[0].flatten(1).cpu()
+    darkest = means.kthvalue(means.shape[1] // 50 + 1, 1, True).values
+    least = torch.from_numpy(variances_at(darkest.numpy(), model)).sqrt()
+    return replace(model, std=model.std.where(model.brightness > darkest, model.std.maximum(least)))
+
+
 def denoise_each(
     batch: Batch,
     noise_std: NoiseStd,
-    noise_model: NoiseModel | None,
+    noise_model: GivenModel,
     remove_outliers: bool,
+    mosaic: bool | None,
     data_range: DataRange,
     method: Callable[[Job], Tensor],
     progress: Progress,
+    backend: str,
 ) -> Tensor:
     """Give `method` each image that has noise, with the model of it and its range."""
-    jobs = jobs_of(batch, noise_std, noise_model, remove_outliers, data_range, progress)
-    return batch.stacked([method(job) if job.is_noisy else job.image for job in jobs])
+    results = []
+    for job in jobs_of(
+        batch, noise_std, noise_model, remove_outliers, data_range, progress, mosaic
+    ):
+        result = job.image
+        if job.is_noisy:
+            result = mended_if_dark(method(job), job.image, job.model, backend)
+        like = batch.pixels[job.number]
+        results.append(result if len(result) == len(like) else unpacked(result, like))
+    return batch.stacked(results)
 
 
 def jobs_of(
     batch: Batch,
     noise_std: NoiseStd,
-    noise_model: NoiseModel | None,
+    noise_model: GivenModel,
     remove_outliers: bool,
     data_range: DataRange,
     progress: Progress,
+    mosaic: bool | None = False,
 ) -> Iterator[Job]:
-    """Each image with the model of its noise, which is estimated if none is given."""
+    """Each image with the model of its noise, which is estimated if none is given.
+
+    A mosaic comes as its planes.
+    """
     checks.flag("remove_outliers", remove_outliers)
     models = _given_models(batch.pixels, noise_std, noise_model)
+    is_stated = noise_std is not None or isinstance(noise_model, SensorNoise)
     dtype = batch.original.dtype
     ranges = _given_ranges(implied_range(dtype, dtype) if data_range is None else data_range, batch)
     for i, (image, given) in enumerate(zip(batch.pixels, models, strict=True)):
-        model = given or model_of(image[None], remove_outliers)
+        has_planes = is_mosaic(image[None], mosaic)
+        model = given or model_of(image[None], remove_outliers, has_planes)
+        if has_planes:
+            image, model = packed(image), for_planes(model)
         if remove_outliers and model.outliers:
             image = without_outliers(image)
         bounds = Bounds(*checks.bounds(image))
@@ -93,9 +149,8 @@ def jobs_of(
         peak = _apparent_range(image, bounds, ranges[i]) if data_range is None else ranges[i]
         least = torch.finfo(image.dtype).eps if given else _NEGLIGIBLE
         negligible = least * (min(peak, bounds.span) or peak)
-        yield Job(
-            i, image, model, negligible, peak, bounds.low < 0, part_of(progress, i, len(models))
-        )
+        advance = part_of(progress, i, len(models))
+        yield Job(i, image, model, is_stated, negligible, peak, bounds.low < 0, advance)
 
 
 def _given_ranges(data_range: DataRange, batch: Batch) -> list[float]:
@@ -115,16 +170,19 @@ def listed(name: str, value: object, batch: Batch, zero: bool) -> list[float]:
 
 
 def _given_models(
-    images: Tensor, noise_std: NoiseStd, model: NoiseModel | None
+    images: Tensor, noise_std: NoiseStd, model: GivenModel
 ) -> Sequence[NoiseModel | None]:
     count, channels = images.shape[:2]
-    if model is not None:
-        if not isinstance(model, NoiseModel):
-            raise TypeError(f"noise_model must be a NoiseModel or None, got {type(model).__name__}")
-        if noise_std is not None:
-            raise ValueError("pass noise_std or noise_model, not both")
-        if len(model.std) != channels:
-            raise ValueError(f"noise_model has {len(model.std)} channels, but image has {channels}")
+    if not isinstance(model, GivenModel):
+        raise TypeError(
+            f"noise_model must be a NoiseModel, a SensorNoise or None, got {type(model).__name__}"
+        )
+    if model is not None and noise_std is not None:
+        raise ValueError("pass noise_std or noise_model, not both")
+    if isinstance(model, SensorNoise):
+        return [model.model_for(image) for image in images]
+    if model is not None and len(model.std) != channels:
+        raise ValueError(f"noise_model has {len(model.std)} channels, but image has {channels}")
     if noise_std is None:
         return [model] * count
     return [white_noise(levels) for levels in _levels(noise_std, count, channels).tolist()]

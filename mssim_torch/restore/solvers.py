@@ -11,44 +11,10 @@ from torch import Tensor
 
 from mssim_torch.functional.options import Keywords
 from mssim_torch.functional.ssim import ssim, ssim_value_and_grad
-from mssim_torch.kernels.smoothing import smooth
 from mssim_torch.kernels.tv import AXES, TVSolver, differences
 from mssim_torch.restore.images import Progress
 from mssim_torch.restore.operators import Downsample
-from mssim_torch.runtime.shards import constant_like
-
-# Weights for a total variation that spares the edges of a first estimate, the *pilot*.
-
-# By the number of spatial axes: the offsets along each axis, and along the diagonals of two.
-NEIGHBOURS: dict[int, tuple[tuple[int, ...], ...]] = {
-    2: ((0, 1), (1, 0), (1, 1), (1, -1)),
-    3: (
-        *((0, 0, 1), (0, 1, 0), (1, 0, 0)),
-        *((0, 1, 1), (0, 1, -1), (1, 0, 1), (1, 0, -1), (1, 1, 0), (1, -1, 0)),
-    ),
-}
-
-
-def edge_weights(pilot: Tensor, edge: float, reach: float, backend: str) -> Tensor:
-    """For each pixel and neighbour: at most about 1, and lower across edges than along them.
-
-    Args:
-        edge: the squared slope from which a weight begins to fall.
-        reach: the σ of the blur over which slopes are averaged.
-    """
-    dims = pilot.dim() - 2
-    offsets = NEIGHBOURS[dims]
-    slopes = over_channels(differences(pilot, offsets).square_())[:, 0]
-    is_diagonal = [sum(map(abs, offset)) > 1 for offset in offsets]
-    factors = constant_like(tuple((4 if each else 1) / edge for each in is_diagonal), slopes)
-    edges = smooth(slopes.mul_(factors.view(-1, *[1] * dims)), reach, backend).add_(1)
-    overall = edges.mean(1, True).sqrt_()
-    return torch.div(overall, edges, out=edges).sqrt_()
-
-
-def over_channels(values: Tensor) -> Tensor:
-    return values if values.shape[1] == 1 else values.mean(1, True)
-
+from mssim_torch.runtime.tensors import spread
 
 # The data term of `restore_tv`, for images divided by their range.
 
@@ -57,12 +23,13 @@ Operator = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Degradation:
-    """The user's H for images divided by their range, with the mask."""
+    """The user's H for images divided by a unit, with the mask."""
 
     operator: Operator | None
-    unit: Tensor  # the range
+    unit: Tensor  # the range, or the noise's σ
     observed: Tensor
     known: Tensor | None
+    is_clipped: Tensor | None = None  # there H(x) may exceed y at no cost
 
     def __call__(self, images: Tensor) -> Tensor:
         if self.operator is not None:
@@ -72,7 +39,13 @@ class Degradation:
                 f"operator maps the start to shape {tuple(images.shape)}, but observed has "
                 f"{tuple(self.observed.shape)}: pass an initial image of the restored shape"
             )
+        if self.is_clipped is not None:
+            images = images.where(~self.is_clipped | (images < self.observed), self.observed)
         return images if self.known is None else images.where(self.known, self.observed)
+
+    def unless_identity(self, start: Tensor) -> "Degradation | None":
+        is_plain = self.operator is None and self.known is None
+        return None if is_plain and start.shape == self.observed.shape else self
 
     def first_guess(self) -> Tensor:
         if isinstance(self.operator, Downsample):
@@ -86,11 +59,13 @@ class Fidelity(NamedTuple):
     observed: Tensor
     operator: Operator | None
     options: Keywords | None
+    background: Tensor | None = None  # it has been taken off y, and is taken off H(x)
 
     def value(self, x: Tensor) -> Tensor:
         degraded = x if self.operator is None else self.operator(x)
+        degraded = degraded if self.background is None else degraded - self.background
         if self.options is None:
-            return (degraded - self.observed).square().mean((1, 2, 3)) / 2
+            return _means((degraded - self.observed).square_()) / 2
         return 1 - ssim(degraded, self.observed, reduction="none", **self.options)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,9 +80,10 @@ class Fidelity(NamedTuple):
         return value, torch.autograd.grad(degraded, x, gradient)[0]
 
     def _at(self, degraded: Tensor) -> tuple[Tensor, Tensor]:
+        degraded = degraded if self.background is None else degraded - self.background
         if self.options is None:
             error = degraded - self.observed
-            return error.square().mean((1, 2, 3)) / 2, error.div_(error[0].numel())
+            return _means(error.square()) / 2, error.div_(error[0].numel())
         score, ascent = ssim_value_and_grad(
             degraded, self.observed, reduction="none", **self.options
         )
@@ -130,27 +106,6 @@ def total_variation(images: Tensor) -> Tensor:
     return (first + second).sqrt_().mean((1, 2))
 
 
-class Penalty(NamedTuple):
-    """α·TV(x). With `edges`, TV runs over the diagonals too, and weighs each difference."""
-
-    alpha: Tensor  # (N,)
-    edges: Tensor | None = None  # (N, neighbours, H, W)
-
-    def value(self, x: Tensor) -> Tensor:
-        if self.edges is None:
-            return self.alpha * total_variation(x)
-        squares = differences(x, NEIGHBOURS[2]).square_().mean(1).mul_(self.edges.square())
-        return self.alpha * squares.sum(1).sqrt_().mean((1, 2))
-
-    def solver(self, x: Tensor, steps: Tensor, backend: str) -> TVSolver:
-        """For its proximal step, of that length for each image."""
-        weights = _each(self.alpha) * math.sqrt(x.shape[1])
-        if self.edges is None:
-            return TVSolver(x, _each(steps), weights, rate=0.3, backend=backend)
-        weights = weights * self.edges
-        return TVSolver(x, _each(steps), weights, offsets=NEIGHBOURS[2], rate=0.3, backend=backend)
-
-
 class Outcome(NamedTuple):
     """The fields of a `Restoration`, for images divided by their range."""
 
@@ -159,45 +114,39 @@ class Outcome(NamedTuple):
     converged: Tensor
 
 
-def _each(values: Tensor) -> Tensor:
-    return values.view(-1, 1, 1, 1)
+def _means(images: Tensor) -> Tensor:
+    return images.flatten(1).mean(1)
 
 
-def proximal_gradient(
-    x: Tensor, fidelity: Fidelity, penalty: Penalty, curvature: float | Tensor, backend: str
-) -> Iterates:
+def proximal_gradient(fidelity: Fidelity, solver: TVSolver) -> Iterates:
     """FISTA, with a step size, backtracking and restarts for each image. No energy ever rises.
 
-    The proximal step is a few primal-dual steps, which resume where the last ones ended.
+    The solver holds the start, the total variation and, as its compliance, the first step size.
+    The proximal step is a few of its own, which resume where the last ones ended.
     """
+    x = ahead = solver.image.clone()
     size = x[0].numel()
-    steps = x.new_ones(len(x)) * (1 / curvature)
-    prox = penalty.solver(x, steps, backend)
-    energy = fidelity.value(x) + penalty.value(x)
-    ahead = x
-    streak = torch.zeros_like(steps)
+    energy = fidelity.value(x) + solver.penalty(x)
+    streak = torch.zeros_like(energy)
     yield x, energy, torch.full_like(energy, math.inf)
     while True:
         start, gradient = fidelity.value_and_gradient(ahead)
-        torch.addcmul(ahead, gradient, _each(-size * steps), out=prox.target)
-        candidate = prox.run(_PROX_STEPS)
+        torch.addcmul(ahead, gradient, solver.compliance, value=-size, out=solver.target)
+        candidate = solver.run(_PROX_STEPS)
         value = fidelity.value(candidate)
         move = candidate - ahead
-        bound = (
-            start + (gradient * move).sum((1, 2, 3)) + move.square_().mean((1, 2, 3)) / (2 * steps)
-        )
-        too_long = ~(value <= bound + 4 * torch.finfo(x.dtype).eps)
-        change = value + penalty.value(candidate) - energy
+        slope = size * _means(gradient * move)
+        bound = start + slope + _means(move.square_().div_(solver.compliance)) / 2
+        too_long = ~(value <= bound + 4 * torch.finfo(x.dtype).eps * start.clamp_min(1))
+        change = value + solver.penalty(candidate) - energy
         better = change < 0
         streak = (streak + 1) * (better & ~too_long)
         previous = x
-        x = candidate.where(_each(better), x)
-        ahead = torch.lerp(x, previous, _each(-streak / (streak + 3)))
+        x = candidate.where(spread(better, x), x)
+        ahead = torch.lerp(x, previous, spread(-streak / (streak + 3), x))
         energy = energy + change.where(better, 0)
         # A step that only grows would, where the fidelity is flat, outrun the proximal solver.
-        factors = torch.where(too_long, 0.5, torch.where(better, 1.1, 0.8)).to(x.dtype)
-        prox.scale_compliance(factors)
-        steps = steps * factors
+        solver.scale_compliance(torch.where(too_long, 0.5, torch.where(better, 1.1, 0.8)).to(x))
         yield x, energy, change.abs()
 
 
@@ -208,7 +157,7 @@ def curvature_flow(x: Tensor, fidelity: Fidelity, alpha: Tensor, time_step: floa
         value, gradient = fidelity.value_and_gradient(x)
         energy = value + alpha * total_variation(x)
         yield x, energy, (energy - last).abs()
-        descent = _curvature(_FLOW_SCALE * x) - gradient * _each(x[0].numel() / alpha)
+        descent = _curvature(_FLOW_SCALE * x) - gradient * spread(x[0].numel() / alpha, x)
         x = x + descent * (time_step / _FLOW_SCALE)
         last = energy
 
@@ -236,7 +185,7 @@ def follow(iterates: Iterates, most: int, tolerance: float, progress: Progress) 
     settled = calm.bool()
     for iteration in range(1, most + 1):
         x, energy, change = next(iterates)
-        kept = kept.where(settled.view(-1, 1, 1, 1), x) if len(x) > 1 else x
+        kept = kept.where(spread(settled, x), x) if len(x) > 1 else x
         history.append(history[-1].where(settled, energy))
         calm = (calm + 1) * (change <= tolerance * energy)
         settled = settled | (calm >= _CALM_ITERATIONS)

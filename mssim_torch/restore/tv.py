@@ -1,24 +1,24 @@
 """Total variation restoration with an SSIM fidelity (Molina Orihuela and Ebrahimi, Eq. 2)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.functional.options import Keywords, Options, Sigma, WindowSize, plan_for
+from mssim_torch.kernels.tv import TVSolver
+from mssim_torch.restore.holes import fill_holes
 from mssim_torch.restore.images import Progress, as_batch, full_precision, with_holes
-from mssim_torch.restore.noise.estimate import expected_spectrum
-from mssim_torch.restore.noise.model import NoiseModel, felt_covariance
-from mssim_torch.restore.noise_aware import Budget, restored_for_noise
-from mssim_torch.restore.operators import Blur, fill_holes
-from mssim_torch.restore.scaling import jobs_of
+from mssim_torch.restore.inverse import Effort, restored_for_noise
+from mssim_torch.restore.noise.model import GivenModel
+from mssim_torch.restore.operators import Downsample
+from mssim_torch.restore.scaling import NoiseStd, jobs_of
 from mssim_torch.restore.solvers import (
     Degradation,
     Fidelity,
     Operator,
-    Penalty,
     curvature_flow,
     follow,
     proximal_gradient,
@@ -43,7 +43,9 @@ def restore_tv(
     observed: Tensor,
     *,
     alpha: float | Sequence[float] | Tensor | None = None,
-    noise_std: float | Sequence[float] | Tensor | None = None,
+    noise_std: NoiseStd = None,
+    noise_model: GivenModel = None,
+    remove_outliers: bool = True,
     operator: Operator | None = None,
     mask: Tensor | None = None,
     initial: Tensor | None = None,
@@ -62,13 +64,14 @@ def restore_tv(
     """Minimise 1 - MSSIM(H(x), y) + α·TV(x), for images divided by their range.
 
     TV is the mean over pixels of the root mean square over channels of |∇x|. With Wang's
-    constants this objective holds hardest to the noise in flat areas, so prefer `noise_std`.
+    constants this objective holds hardest to the noise in flat areas, so prefer to leave
+    `alpha` out. The noise then sets it and `k`, and the objective is that of `denoise_tv`.
 
     Args:
-        observed: y, as `(H,W)`, `(C,H,W)` or `(N,C,H,W)`.
+        observed: y, as `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. Without `alpha` and `mask`, also
+            volumes `(N,C,D,H,W)`.
         alpha: a number or one per image.
-        noise_std: of white noise in y, in its units: a number or one per image. It takes the place
-            of `alpha` and `k`, and lowers TV across the edges of a first estimate.
+        noise_std, noise_model, remove_outliers: for the noise in y, as in `denoise_tv`.
         operator: H, such as `Blur` or `Downsample`: any differentiable function of `(N,C,H,W)`
             images in the units of `observed` that treats each image alone. None is the identity.
         mask: for inpainting, True where y is known. Other pixels may hold NaN.
@@ -92,83 +95,50 @@ def restore_tv(
     checks.backend(backend)
     if operator is not None and not callable(operator):
         raise TypeError(f"operator must be callable or None, got {type(operator).__name__}")
-    _check_weights(alpha, noise_std, k, method)
+    _check_weights(alpha, noise_std is not None or noise_model is not None, k, method)
+    takes_volumes = alpha is None and not isinstance(operator, Downsample)
     if mask is None:
-        batch, known = as_batch("observed", observed), None
+        batch, known = as_batch("observed", observed, takes_volumes), None
     else:
         batch, known = with_holes("observed", observed, mask)
-    weights = batch.per_image(*("noise_std", noise_std) if alpha is None else ("alpha", alpha))
-    unit = batch.ranges(data_range)
-    y = batch.pixels / unit if known is None else fill_holes(batch.pixels / unit, known)
-    degrade = Degradation(operator, unit, y, known)
-    start = None if initial is None else as_batch("initial", initial).pixels.to(y) / unit
-    c2 = plan_for(Options(window_size=window_size, sigma=sigma, k=k), 2).c2
-    options = Keywords(
-        data_range=1,
-        window_size=window_size,
-        sigma=sigma,
-        k=k,
-        padding="replicate",
-        backend=backend,
-    )
-    ssim_options = options if fidelity == "ssim" else None
+        batch = batch._replace(pixels=fill_holes(batch.pixels, known))
+    y = batch.pixels
+    start = None if initial is None else as_batch("initial", initial, takes_volumes).pixels.to(y)
+    degrade = Degradation(operator, y.new_ones(()), y, known)
+    c2 = plan_for(Options(window_size=window_size, sigma=sigma, k=k), y.dim() - 2).c2
+    options = Keywords(window_size=window_size, sigma=sigma, backend=backend)
     if len(y) == 0:
         x = degrade.first_guess() if start is None else start
-        return Restoration(batch.like_original(x), y.new_zeros(1, 0), weights.flatten().bool())
+        return Restoration(batch.like_original(x), y.new_zeros(1, 0), y.new_zeros(0).bool())
     if alpha is None:
-        noise = (weights / unit).square().mean((1, 2, 3)).sqrt()
-        budget = Budget(max_iterations, tolerance, backend)
-        outcome = restored_for_noise(degrade, start, noise, ssim_options, budget, progress)
+        remove_outliers = remove_outliers if mask is None else False  # a fill would hide them
+        jobs = jobs_of(batch, noise_std, noise_model, remove_outliers, data_range, None)
+        effort = Effort(options, fidelity == "l2", max_iterations, tolerance)
+        image, energy, converged = restored_for_noise(list(jobs), degrade, start, effort, progress)
+        return Restoration(batch.like_original(image), energy, converged)
+
+    weights = batch.per_image("alpha", alpha)
+    unit = batch.ranges(data_range)
+    degrade = replace(degrade, unit=unit, observed=y / unit)
+    x = degrade.first_guess() if start is None else start / unit
+    options |= Keywords(data_range=1, k=k, padding="replicate")
+    ssim_options = options if fidelity == "ssim" else None
+    term = Fidelity(degrade.observed, degrade.unless_identity(x), ssim_options)
+    if method == "flow":
+        iterates = curvature_flow(x, term, weights.flatten(), time_step)
     else:
-        x = degrade.first_guess() if start is None else start
-        is_identity = operator is None and known is None and x.shape == y.shape
-        term = Fidelity(y, None if is_identity else degrade, ssim_options)
-        if method == "flow":
-            iterates = curvature_flow(x, term, weights.flatten(), time_step)
-        else:
-            curvature = 1 / c2 if fidelity == "ssim" else 1.0
-            iterates = proximal_gradient(x, term, Penalty(weights.flatten()), curvature, backend)
-        outcome = follow(iterates, max_iterations, tolerance, progress)
-    return Restoration(batch.like_original(outcome.image * unit), outcome.energy, outcome.converged)
+        step = c2 if fidelity == "ssim" else 1.0  # the inverse of the term's curvature
+        solver = TVSolver(x, step, weights * x.shape[1] ** 0.5, rate=0.3, backend=backend)
+        iterates = proximal_gradient(term, solver)
+    image, energy, converged = follow(iterates, max_iterations, tolerance, progress)
+    return Restoration(batch.like_original(image * unit), energy, converged)
 
 
-def _check_weights(alpha: object, noise_std: object, k: Sequence[float], method: str) -> None:
-    """That the weight of TV is given in exactly one way."""
-    if noise_std is None:
-        if alpha is None:
-            raise TypeError("restore_tv needs alpha or noise_std, got neither")
+def _check_weights(alpha: object, has_noise: bool, k: Sequence[float], method: str) -> None:
+    """That the weight of TV is given in only one way."""
+    if alpha is not None and not has_noise:
         checks.numbers_or_tensor("alpha", alpha)  # unlike a strength, it may not be 0
     elif alpha is not None or not checks.is_sequence(k) or tuple(k) != _WANGS_K:
-        raise ValueError("noise_std sets alpha and k: pass it or them, not both")
+        raise ValueError("pass alpha and k, or noise_std or noise_model, which set them")
     elif method != "proximal":
-        raise ValueError(f'noise_std needs method="proximal", got {method!r}')
-
-
-# How the command deblurs with `restore_tv`, which is told a level of white noise and no model.
-
-_COARSENESS = 0.8  # the scale at which noise is felt, in halvings
-_ITERATIONS = 80
-_MOST_NOISE = 10.0  # beyond this, TV has long flattened the image
-
-
-def deblur_tv(
-    image: Tensor,
-    blur: Blur,
-    model: NoiseModel,
-    is_stated: bool = False,
-    strength: float = 1.0,
-    progress: Progress = None,
-) -> Tensor:
-    """For a `(C, H, W)` image in 0-1. `is_stated` says that the model is no estimate."""
-    (job,) = jobs_of(as_batch("image", image), None, model, True, 1, None)
-    spectrum = expected_spectrum(job.image, model, job.contrast(), is_stated)
-    level = float(felt_covariance(spectrum, _COARSENESS).diagonal().mean().sqrt())
-    return restore_tv(
-        job.image,
-        operator=blur,
-        noise_std=min(strength * level, _MOST_NOISE),
-        max_iterations=_ITERATIONS,
-        tolerance=1e-4,
-        data_range=1,
-        progress=progress,
-    ).image
+        raise ValueError(f"method={method!r} needs alpha, and takes no noise_std or noise_model")

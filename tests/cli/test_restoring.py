@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 import tifffile
 from scipy import ndimage
+from skimage import color
 from skimage import data as photos
 
+from benchmarks.real_blur import beads
 from mssim_torch.io.read import read
 from tests.cli.test_command import CLEAN, save, scores
 from tests.restore.test_inverse import HOOK
+from tests.restore.test_real_blur import BELL
+from tests.restore.test_sensors import SCENE, bayer
 from tests.restore.test_volumes import phantom
 
 KNOWN = np.random.default_rng(0).random(CLEAN.shape) > 0.3
@@ -133,3 +137,58 @@ def test_premultiplied_colour_keeps_to_its_alpha(mssim, command):
     mssim(command, "in.tif", "out.tif")
     result = tifffile.imread("out.tif")
     assert np.abs(result - result[..., 3:] * (1, 0.5, 0, 1)).max() < 1e-3
+
+
+def test_a_mosaic_and_its_sensor(mssim):
+    clean = 200 * bayer(SCENE**2.2)[0].numpy()
+    raw = np.uint16(100 + 4 * np.random.default_rng(0).poisson(clean))
+    tifffile.imwrite("raw.tif", raw)
+    denoise = "denoise", "raw.tif", "out.tif", "--overwrite", "--data-range", "1023"
+    for flags in ([], ["--gain", "4", "--black-level", "100"], ["--mosaic"]):
+        assert ("--no-mosaic" in mssim(*denoise, *flags).stderr) == ("--mosaic" not in flags)
+        assert np.std(pixels("out.tif") - 4 * clean) < 0.75 * np.std(raw - 4 * clean)
+    assert "mosaic" not in mssim(*denoise, "--no-mosaic").stderr
+    assert "need --gain" in mssim(*denoise, "--read-noise", "2", status=1).stderr
+    assert "not both" in mssim(*denoise, "--gain", "2", "--noise-std", "2", status=1).stderr
+
+
+def test_kernels_as_users_bring_them(mssim):
+    save("in.png", ndimage.convolve(CLEAN, BELL)[:32, :32])
+    np.save("true.npy", BELL)
+    np.save("corner.npy", np.fft.ifftshift(BELL))
+    bright = 250 * BELL / BELL.max()
+    save("photo.png", np.uint8(np.dstack([bright + 4, bright / 2 + 2, 0 * bright]).round()))
+    save("colours.png", np.uint8(np.dstack([bright, bright, np.roll(bright, 2, 0)])))
+    deblur = "deblur", "in.png", "out.png", "--overwrite", "--kernel"
+    mssim(*deblur, "true.npy")
+    expected = pixels("out.png").astype(float)
+    for name, note in {"corner.npy": "in the corner", "photo.png": "background of 1.6%"}.items():
+        assert note in mssim(*deblur, name).stderr
+        assert np.abs(pixels("out.png") - expected).mean() < 1
+    assert "for each colour" in mssim(*deblur, "colours.png", status=1).stderr
+
+
+def test_deblur_in_linear_light(mssim):
+    light = color.rgb2xyz(np.dstack([photos.camera()[214:298, 214:298]] * 3))[..., 1]
+    blurred = ndimage.convolve(light, np.pad(HOOK, ((0, 1), (0, 1))))[10:-10, 10:-10]
+    codes = color.xyz2rgb(blurred[..., None] * [0.95047, 1, 1.08883])[..., 1]
+    save("in.png", np.uint8((255 * codes).round()))
+    np.save("kernel.npy", HOOK)
+    for name, flags in {"plain.png": [], "linear.png": ["--linear"]}.items():
+        mssim("deblur", "in.png", name, "--kernel", "kernel.npy", "--method", "sparse", *flags)
+    sharp = photos.camera()[224:288, 224:288].astype(float)
+    assert np.std(pixels("linear.png") - sharp) < 0.7 * np.std(pixels("plain.png") - sharp)
+
+
+def test_deblur_a_volume(mssim):
+    sharp = beads((16, 24, 24), count=5, radius=2, seed=0).numpy()
+    tifffile.imwrite("in.tif", ndimage.gaussian_filter(sharp, (1.5, 1, 1)))
+    np.save(
+        "kernel.npy", ndimage.gaussian_filter(np.pad([[[1.0]]], 5), (1.5, 1, 1), mode="constant")
+    )
+    deblur = "deblur", "in.tif", "out.tif", "--overwrite"
+    for flags in (["--sigma", "1.5,1,1"], ["--kernel", "kernel.npy"]):
+        mssim(*deblur, "--volume", *flags)
+        assert np.std(pixels("out.tif") - sharp) < 0.7 * np.std(pixels("in.tif") - sharp)
+    assert "pass --volume" in mssim(*deblur, "--kernel", "kernel.npy", status=1).stderr
+    assert "2 with commas" in mssim(*deblur, "--sigma", "1.5,1,1", status=1).stderr

@@ -19,7 +19,6 @@ from mssim_torch.compat import basicsr, fused_ssim, kornia, monai, pytorch_msssi
 from mssim_torch.compat import torchmetrics as like_torchmetrics
 from mssim_torch.functional import looks
 from mssim_torch.padding import PADDINGS
-from mssim_torch.restore.tv import deblur_tv
 from tests.conftest import ROOT
 from tests.reference import photograph, value_and_grads
 from tests.released.record import noise_model
@@ -274,6 +273,21 @@ def with_a_glint():
     return image
 
 
+def clipped_lamps():
+    return restore.Blur(1.0)(with_a_glint().relu()).clamp(max=1)
+
+
+def mosaic(side):
+    pattern = tensor(0.2, 0.5, 0.5, 0.3).view(2, 2).repeat(side // 2, side // 2)
+    return (pattern + 0.02 * normal((side, side), seed=1))[None]
+
+
+def few_photons():
+    light = torch.full((1, 48, 48), 0.2)
+    light[:, 20:26, 20:26] = 8
+    return torch.poisson(light, torch.Generator().manual_seed(0))
+
+
 def model_fields(model):
     return (
         model.brightness,
@@ -318,6 +332,9 @@ def total_variation_denoising(put):
     yield denoise(put(noisy(1, 1, 96, 96).repeat(1, 3, 1, 1)))  # grey, stored as colour
     yield denoise(image, noise_std=put(tensor(0.05, 0, 0.02)))
     yield denoise(put((200 * noisy(20, 20)).clamp(0, 255).byte())) / 255
+    yield denoise(put(few_photons()), noise_model=restore.SensorNoise(1.0))
+    yield denoise(put(mosaic(96)))
+    yield denoise(put(mosaic(20)), mosaic=True)
     volume = noisy(1, 1, 9, 40, 40)
     for each in (
         volume,
@@ -347,8 +364,11 @@ def total_variation_restoring(put):
         yield from (result.image, result.energy)
     yield restore.restore_tv(image[:0], alpha=0.1).image
     yield blur(image[0, 0])
-    for is_stated in (True, False):  # as the command deblurs
-        yield deblur_tv(image[:1], restore.Blur(1.0), noise_model(), is_stated, 1.0, None)
+    yield restore.Blur((1.0, 0.5))(image)
+    for each in (clipped_lamps(), spoiled(0.0)[..., :48, :48] + noisy(48, 48).round()):  # blind
+        yield restore.restore_tv(put(each), operator=restore.Blur(1.0), max_iterations=2).image
+    grey = {"operator": lambda x: x.expand(-1, 3, -1, -1), "initial": image[:, :1]}
+    yield restore.restore_tv(image, noise_std=0.05, max_iterations=2, **grey).image
 
 
 @sparse_call
@@ -373,7 +393,9 @@ def sparse_restoring(put, backend):
     yield restore.deblur_sparse(image, put(KERNEL), **given)
     yield restore.deblur_sparse(put(with_a_glint()), restore.Blur(put(KERNEL)), backend=backend)
     yield restore.inpaint_sparse(image, put(HOLES[:16, :18]), **given)
-    for known in (put(HOLES[:16, :18]), image < 9):
+    wide = torch.ones(16, 18, dtype=torch.bool)
+    wide[3:11, 5:13] = False
+    for known in (put(wide), image < 9):
         yield restore.inpaint_sparse(image, known, backend=backend, progress=lambda *_: None)
     yield restore.upscale_sparse(image, 2, progress=lambda *_: None, **given)
     for channels in (2, 3):

@@ -112,10 +112,13 @@ OFF_THE_DEVICE = {
         "problem.check_depth",
         "units._check_not_bounds",
     ),
-    "they handle numbers, or NumPy's arrays": (
+    "they handle numbers, NumPy's arrays, or blocks that were copied to the CPU": (
+        "blur_kernel.mended",
         "checks.is_sequence",
         "colour.luma",
-        "convolution._as_tensor",
+        "estimate._without_glare",
+        "estimate._without_texture",
+        "operators._as_tensor",
         "options._make_plan",
         "whitening._stabilisers",
     ),

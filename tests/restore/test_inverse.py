@@ -11,7 +11,9 @@ from scipy import ndimage, signal
 from skimage.restoration import inpaint_biharmonic
 
 from mssim_torch.restore import Blur, Downsample, deblur_sparse, inpaint_sparse, restore_tv
-from mssim_torch.restore.convolution import Convolution, kernel_of
+from mssim_torch.restore.blur_kernel import kernel_of
+from mssim_torch.restore.canvas import Canvas
+from mssim_torch.restore.sparse.deblur import _Fit
 from tests import reference
 from tests.restore.test_tv import CLEAN, GREY, noisy, quality
 
@@ -35,24 +37,25 @@ def test_kernels_of_any_size_are_convolved_about_their_centre(rows, columns, hei
     kernel = np.random.default_rng(rows).random((rows, columns))
     point = torch.zeros(1, height, width, dtype=torch.float64)
     point[0, 3, 3] = 1
-    blur = Convolution(kernel_of("blur", kernel, (height, width)), point)
+    blur = Canvas(kernel_of("blur", kernel, (height, width)), point)
     top, left = 3 - rows // 2, 3 - columns // 2
-    seen = blur(blur.canvas(point))[0]
+    seen = blur.blurred(blur.around(point))[0]
     torch.testing.assert_close(seen[top:, left:][:rows, :columns], torch.tensor(kernel))
 
-    canvas = torch.rand_like(blur.canvas(point))
+    canvas = torch.rand_like(blur.around(point))
     odd = np.pad(kernel, ((0, 1 - rows % 2), (0, 1 - columns % 2)))
     expected = signal.convolve2d(canvas[0], odd, "valid")
-    torch.testing.assert_close(blur(canvas)[0], torch.tensor(expected))
+    torch.testing.assert_close(blur.blurred(canvas)[0], torch.tensor(expected))
 
 
 def test_the_data_step_solves_its_least_squares():
     observed, near = torch.rand(1, 9, 11).double(), torch.rand(1, 11, 15).double()
-    blur = Convolution(torch.rand(3, 5).double() / 7, observed)
-    matrix = blur(torch.eye(165).double().view(165, 11, 15)).flatten(1).T
+    blur = Canvas(torch.rand(3, 5).double() / 7, observed)
+    matrix = blur.blurred(torch.eye(165).double().view(165, 11, 15)).flatten(1).T
     system = matrix.T @ matrix + 0.1 * torch.eye(165)
     expected = torch.linalg.solve(system, matrix.T @ observed.flatten() + 0.1 * near.flatten())
-    got = blur.fitted(observed, near, torch.tensor(0.1))
+    fit = _Fit(blur, observed, near, None, torch.zeros(()))
+    got = [fit(near, torch.tensor(0.1), 0.0, 0.3) for _ in range(3)][-1]
     torch.testing.assert_close(got.flatten(), expected, rtol=0, atol=2e-3)
 
 
@@ -61,9 +64,9 @@ def test_both_methods_beat_l2_tv_at_its_best(kernel):
     """So small a picture repeats little, and gains less than those of the benchmark."""
     y = blurred(kernel)
     odd = kernel_of("blur", kernel, (99, 99))
-    blur = Convolution(odd, y)
-    start = blur.canvas(y).expand(3, -1, -1, -1)
-    options = {"operator": blur, "initial": start, "fidelity": "l2", "max_iterations": 150}
+    blur = Canvas(odd, y)
+    start = blur.around(y).expand(3, -1, -1, -1)
+    options = {"operator": blur.blurred, "initial": start, "fidelity": "l2", "max_iterations": 150}
     rivals = restore_tv(y.expand(3, -1, -1, -1), alpha=[6e-4, 12e-4, 24e-4], **options).image
     best = torch.stack([quality(x[None], SHARP) for x in blur.cropped(rivals)]).amax(0)
     for noise_std in (0.01, None):
@@ -95,7 +98,9 @@ def test_every_way_to_give_a_blur():
         (np.zeros((3, 3)), ValueError, "positive sum"),
         (-1, ValueError, "positive"),
         (1e9, ValueError, "no larger than the image"),
-        ("wide", TypeError, "a σ, a Blur or a 2-D kernel"),
+        ("wide", TypeError, "a σ, a σ for each axis or a kernel"),
+        ((1, 1, 1), ValueError, "each of the image's 2 axes"),
+        (np.ones((3, 5, 5)), ValueError, "one by one"),
     ],
 )
 def test_bad_blurs(blur, error, message):
@@ -123,6 +128,30 @@ def test_inpainting_beats_biharmonic_and_keeps_what_is_known(clean, holes, gain)
     peer = inpaint_biharmonic((clean * known)[0].numpy(), ~known.numpy(), channel_axis=0)
     assert quality(result, clean)[1] > quality(torch.tensor(peer)[None], clean)[1] + gain
     assert torch.equal(result[..., known], clean[..., known])
+
+
+@pytest.mark.parametrize("side", [12, 40, 100])
+def test_a_hole_in_a_smooth_field_is_filled_as_well_as_by_scikit_image(side, monkeypatch):
+    monkeypatch.setattr("mssim_torch.restore.sparse.inpaint._TILE", 100)  # a seam goes through it
+    rows, columns = np.indices((150, 131)) / 40
+    field = torch.tensor(0.5 + 0.4 * np.sin(rows) * np.cos(columns)).float()
+    known = torch.ones(150, 131, dtype=torch.bool)
+    known[25:, 15:][:side, :side] = False
+    known[70:82, 60:72] = False
+    peer = torch.tensor(inpaint_biharmonic((field * known).double().numpy(), ~known.numpy()))
+    ours, theirs = (
+        (each - field).abs().mean() for each in (inpaint_sparse(field * known, known), peer)
+    )
+    assert ours < 1.02 * theirs + 1e-6
+
+
+def test_a_mask_that_looks_inverted_warns():
+    scratches = torch.arange(64) % 20 < 3
+    with pytest.warns(UserWarning, match="81% as missing.*~mask"):
+        inpaint_sparse(GREY, scratches)
+    with pytest.warns(UserWarning, match="~mask"):
+        restore_tv(GREY, alpha=0.1, mask=torch.rand(64, 64) < 0.01, max_iterations=1)
+    restore_tv(GREY, alpha=0.1, mask=torch.rand(64, 64) < 0.2, max_iterations=1)
 
 
 def test_inpainting_denoises_only_if_asked():
@@ -176,8 +205,9 @@ class TestEachRestorer:
     def test_tiles_cost_no_quality_and_progress_ends(self, restore, monkeypatch):
         y, calls = blurred(1.0)[..., :32], []
         whole = quality(restore(y, noise_std=0.01), SHARP[..., :32])
-        for module in ("sparse.deblur", "sparse.inpaint", "noise_aware"):
-            monkeypatch.setattr(f"mssim_torch.restore.{module}._TILE", 40)
+        for module in ("sparse.deblur", "sparse.inpaint", "inverse"):
+            name, value = ("_TILE", 40) if module == "sparse.inpaint" else ("_TILES", {2: 40})
+            monkeypatch.setattr(f"mssim_torch.restore.{module}.{name}", value)
             monkeypatch.setattr(f"mssim_torch.restore.{module}._MARGIN", 12)
         tiled = restore(y, noise_std=0.01, progress=lambda done, total: calls.append(done / total))
         assert (quality(tiled, SHARP[..., :32]) > whole - torch.tensor([0.004, 0.3])).all()
@@ -188,7 +218,9 @@ class TestEachRestorer:
 def test_restore_tv_takes_the_noise_for_any_problem():
     solve = partial(restore_tv, noise_std=0.05, max_iterations=30)
     y = noisy(SHARP, 0.05)
-    assert quality(solve(y).image, SHARP)[1] > quality(y, SHARP)[1] + 4
+    for result in (solve(y), solve(y, noise_std=None), solve(y, fidelity="l2")):
+        assert quality(result.image, SHARP)[1] > quality(y, SHARP)[1] + 4
+        assert (result.energy.diff(dim=0) <= 0).all()
     known = torch.rand(72, 72) > 0.5
     assert quality(solve(y.where(known, torch.nan), mask=known).image, SHARP)[1] > 23
     small = noisy(Downsample(2)(SHARP), 0.05)
@@ -198,8 +230,6 @@ def test_restore_tv_takes_the_noise_for_any_problem():
 
 
 def test_restore_tv_needs_one_weight():
-    with pytest.raises(TypeError, match="alpha or noise_std"):
-        restore_tv(GREY)
     for options in ({"alpha": 1}, {"k": (0.1, 0.1)}, {"method": "flow"}):
         with pytest.raises(ValueError, match="noise_std"):
             restore_tv(GREY, noise_std=0.1, **options)

@@ -20,7 +20,7 @@ from mssim_torch.restore import (
     train_dictionaries,
     upscale_sparse,
 )
-from mssim_torch.restore.sparse.refine import _LAYOUTS as LAYOUTS
+from mssim_torch.restore.sparse.refine import LAYOUTS
 from mssim_torch.restore.sparse.upscale import _shipped
 from tests import reference
 from tests.restore.test_tv import CLEAN, GREY, noisy, quality
@@ -201,7 +201,7 @@ def test_own_dictionaries_and_their_file(tmp_path):
     assert quality(result, GREY)[1] > quality(resize(small, 64), GREY)[1] + 0.5
     with pytest.raises(ValueError, match="trained for scale 2"):
         upscale_sparse(small, 3, dictionaries=model)
-    with pytest.raises(ValueError, match="0 patches"):
+    with pytest.raises(ValueError, match="there are 0"):
         train_dictionaries([torch.ones(64, 64)], 2)
 
 
@@ -241,3 +241,8 @@ def test_bad_input(omp):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_more_atoms_than_the_patches_can_train_are_refused():
+    with pytest.raises(ValueError, match=r"atoms must be at most \d+, got 32768"):
+        train_dictionaries([torch.rand(96, 96)], 2, atoms=32768)

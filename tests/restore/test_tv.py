@@ -19,7 +19,7 @@ from mssim_torch.restore import (
     estimate_noise,
     restore_tv,
 )
-from mssim_torch.restore.denoise import _SETTINGS as SETTINGS
+from mssim_torch.restore.denoise import _TILES as TILES
 from mssim_torch.runtime import steps
 from tests import reference
 
@@ -168,7 +168,7 @@ def test_default_denoiser_beats_rof_at_its_best(clean):
 def test_tiles_leave_no_seams(monkeypatch):
     y = noisy(reference.photograph("camera")[..., :200, :130])
     whole = denoise_tv(y, noise_std=0.1)
-    monkeypatch.setitem(SETTINGS, 2, SETTINGS[2]._replace(tile=70))
+    monkeypatch.setitem(TILES, 2, (70, TILES[2][1]))
     torch.testing.assert_close(denoise_tv(y, noise_std=0.1), whole, rtol=0, atol=1e-3)
 
 

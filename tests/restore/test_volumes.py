@@ -9,15 +9,15 @@ from skimage.restoration import denoise_tv_chambolle
 
 from mssim_torch.kernels.tv import TVSolver
 from mssim_torch.restore import (
-    deblur_sparse,
     denoise_sparse,
     denoise_tv,
     estimate_noise,
     estimate_noise_model,
+    restore_tv,
     upscale_sparse,
 )
-from mssim_torch.restore.denoise import _SETTINGS as SETTINGS
-from mssim_torch.restore.sparse.refine import _LAYOUTS as LAYOUTS
+from mssim_torch.restore.denoise import _TILES as TILES
+from mssim_torch.restore.sparse.refine import LAYOUTS
 from tests import reference
 from tests.restore.test_tv import noisy
 
@@ -103,7 +103,7 @@ def test_odd_shapes_and_integers(denoise, shape):
 def test_tiles_cost_no_quality_and_progress_ends(denoise, monkeypatch):
     y, calls = noisy(VOLUME), []
     whole = psnr(denoise(y, noise_std=0.1))
-    monkeypatch.setitem(SETTINGS, 3, SETTINGS[3]._replace(tile=16, margin=8))
+    monkeypatch.setitem(TILES, 3, (16, 8))
     monkeypatch.setitem(LAYOUTS, 3, LAYOUTS[3]._replace(tile=16, margin=4))
     tiled = denoise(y, noise_std=0.1, progress=lambda done, total: calls.append(done / total))
     assert psnr(tiled) > whole - 0.2
@@ -119,6 +119,6 @@ def test_the_papers_methods(options):
 
 
 def test_the_other_restorers_refuse_volumes():
-    for call in (partial(deblur_sparse, blur=1), partial(upscale_sparse, scale=2)):
-        with pytest.raises(ValueError, match=r"image has shape .* needs"):
+    for call in (partial(restore_tv, alpha=1), partial(upscale_sparse, scale=2)):
+        with pytest.raises(ValueError, match=r"has shape .* needs"):
             call(VOLUME)

@@ -1,5 +1,6 @@
 """Training steps with the most launches that each may take. Tests and benchmarks share them."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -72,21 +73,22 @@ class Restorer(NamedTuple):
 
 
 RESTORERS = {
-    "denoise_tv": Restorer(partial(restore.denoise_tv, noise_std=0.1), (3, 256, 256), 250, 3),
+    "denoise_tv": Restorer(partial(restore.denoise_tv, noise_std=0.1), (3, 256, 256), 250, 4),
     "denoise_sparse": Restorer(partial(restore.denoise_sparse, noise_std=0.1), (128, 128), 850, 40),
     "upscale_sparse, quick": Restorer(
         partial(restore.upscale_sparse, scale=2, refine=False), (128, 128), 250, 3
     ),
     "upscale_sparse": Restorer(partial(restore.upscale_sparse, scale=2), (128, 128), 800, 5),
     "deblur_sparse": Restorer(
-        partial(restore.deblur_sparse, blur=1.5, noise_std=0.01), (128, 128), 3600, 8
+        partial(restore.deblur_sparse, blur=1.5, noise_std=0.01), (128, 128), 3600, 15
     ),
 }
 
 
 def counted_restoration(restorer):
     """The counts of a second call."""
-    with stand_in(triton=True, zeroed=True) as count:
+    with stand_in(triton=True, zeroed=True) as count, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the result spans")  # noise is no blurred picture
         run = partial(restorer.call, torch.rand(restorer.shape).to(DEVICE))
         run()
         return count(run)

@@ -41,7 +41,7 @@ def cues_of(blocks: Blocks, axes: Tensor) -> Cues:
     calm_power = fine_power.quantile(0.15, dim=1)[:, None, None]
 
     corner, lines, *sectors = (energy @ _region_means() + FLOOR).log_().split(1, 2)
-    cells = (_cell_powers(planes) + FLOOR).log_()
+    cells = (cell_powers(cells_of(planes)).sort(2).values[..., _CELL_RANKS] + FLOOR).log_()
     powers = torch.cat([bands, corner, lines, cells], 2)
     # The mean of logarithms falls short of the logarithm of the mean by how uneven a band is.
     unevenness = (bands - energy.add_(FLOOR).log_() @ band_means())[..., 2:]
@@ -93,10 +93,14 @@ def _region_means() -> Tensor:
     return members / members.sum(0)
 
 
-def _cell_powers(planes: Tensor) -> Tensor:
-    """For some ranks of a block's cells: the variance that is left without a cell's slopes."""
-    cells = planes.unfold(2, _CELL, _CELL).unfold(3, _CELL, _CELL).flatten(4).flatten(2, 3)
-    return (cells @ _cell_curvatures()).square_().mean(3).sort(2).values[..., _CELL_RANKS]
+def cells_of(planes: Tensor) -> Tensor:
+    """From `(a, b, SIDE, SIDE)` to `(a, b, cells, pixels)`."""
+    return planes.unfold(2, _CELL, _CELL).unfold(3, _CELL, _CELL).flatten(4).flatten(2, 3)
+
+
+def cell_powers(cells: Tensor) -> Tensor:
+    """The variance that is left without a cell's slopes."""
+    return (cells @ _cell_curvatures()).square_().mean(-1)
 
 
 @cache

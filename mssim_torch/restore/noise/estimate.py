@@ -8,6 +8,7 @@ channels' covariance and levels.
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -19,8 +20,15 @@ from mssim_torch.restore.fitted import fitted
 from mssim_torch.restore.images import as_batch, full_precision, slices_of
 from mssim_torch.restore.noise import blocks
 from mssim_torch.restore.noise.blocks import Blocks
-from mssim_torch.restore.noise.cues import cues_of
-from mssim_torch.restore.noise.model import NoiseModel, pixel_covariance, white_noise
+from mssim_torch.restore.noise.cues import cell_powers, cells_of, cues_of
+from mssim_torch.restore.noise.model import (
+    RISING,
+    NoiseModel,
+    pixel_covariance,
+    variances_at,
+    white_noise,
+)
+from mssim_torch.restore.noise.mosaic import is_mosaic, packed, plain_samples, unpacked
 from mssim_torch.restore.noise.outliers import outlier_share, without_outliers
 from mssim_torch.restore.noise.reader import Jury, Verdict
 from mssim_torch.restore.noise.white import noise_level
@@ -38,11 +46,22 @@ _MOST_ASSUMED = 8.0  # times the median block's variance; a camera's colour nois
 _HARMLESS = 0.01  # caution leaves a σ of this share of the image's span: it can wipe out little
 _HARMLESS_BLOTCHES = 0.025  # the same for a colour camera's noise, whose power is mostly coarse
 _DOUBTFUL = 0.55  # an uncertainty, of about a third of σ
+_PALE = 0.07  # how near white a block is, and the share of such blocks that matters
+_FAR_MORE = 3.0  # in variance
+_MOST_COLOURED = 2.5  # from band to band of a nearly white spectrum
+_FEWEST_CELLS = 400
+_CALM_IN_TEXTURE = 1.3  # even the calmest cells of a textured scene hold some of it
+_BUSY = 1.8
+_PLAINLY_LOWERED = 0.75
+_STEEP = 0.8  # photons' σ against a curve's
+_MOST_LOWERED = 0.25
 _FAINTEST = 0.002  # a σ below this share of the image's span is not worth a doubt
 
 
 @full_precision
-def estimate_noise_model(image: Tensor, *, find_outliers: bool = True) -> NoiseModel:
+def estimate_noise_model(
+    image: Tensor, *, find_outliers: bool = True, mosaic: bool | None = None
+) -> NoiseModel:
     """The noise's level against brightness, its correlation between channels, and its spectrum.
 
     A batch gives one model for all its images, as for a burst. Pass it to a denoiser as
@@ -51,6 +70,7 @@ def estimate_noise_model(image: Tensor, *, find_outliers: bool = True) -> NoiseM
 
     Args:
         find_outliers: look for hot pixels and salt and pepper, which a denoiser then replaces.
+        mosaic: as for a denoiser.
 
     Example:
         >>> model = estimate_noise_model(0.5 + 0.1 * torch.randn(128, 128))
@@ -61,15 +81,18 @@ def estimate_noise_model(image: Tensor, *, find_outliers: bool = True) -> NoiseM
     pixels = as_batch("image", image, volumes=True).pixels
     if len(pixels) == 0:
         raise ValueError(f"image must hold an image, got shape {tuple(image.shape)}")
-    return model_of(pixels, find_outliers)
+    return model_of(pixels, find_outliers, is_mosaic(pixels, mosaic))
 
 
-def model_of(images: Tensor, find_outliers: bool) -> NoiseModel:
-    """For `(N, C, H, W)` or `(N, C, D, H, W)` floats."""
-    images = slices_of(images)
+def model_of(images: Tensor, find_outliers: bool, has_planes: bool) -> NoiseModel:
+    """For `(N, C, H, W)` or `(N, C, D, H, W)` floats. A mosaic `has_planes`."""
+    like = images
+    images = packed(images) if has_planes else slices_of(images)
     outliers = outlier_share(images) if find_outliers else 0.0
     if outliers:
         images = torch.stack([without_outliers(image) for image in images])
+    if has_planes:
+        images = plain_samples(unpacked(images, like), blocks.SIDE)
     return replace(_model_of_the_rest(images), outliers=outliers)
 
 
@@ -78,15 +101,44 @@ def _model_of_the_rest(images: Tensor) -> NoiseModel:
     if bounds.span > 0 and min(images.shape[2:]) >= blocks.SIDE:
         pixels = blocks.cut(images).clamp(bounds.low, bounds.high)  # a highlight counts as clipped
         if blocks.is_varied(pixels).sum() >= _FEWEST_BLOCKS:
-            seen = blocks.described(pixels, bounds)
-            axes = blocks.colour_axes(seen.detail)
-            verdict: Verdict = fitted(Jury, "noise_reader")(cues_of(seen, axes))
-            if verdict.whiteness[-1] > 0 and blocks.channels_differ(seen.detail):
-                return _channel_by_channel(images)
-            return _model_from(verdict, seen, axes, bounds)
+            model = _read(pixels, bounds)
+            return (
+                _channel_by_channel(images)
+                if model is None
+                else _without_glare(model, pixels, bounds)
+            )
     # So small an image cannot show more than a level.
     model = white_noise([noise_level(planes) for planes in images.unbind(1)])
     return replace(model, doubtful=bool(model.std.max() > _FAINTEST * bounds.span))
+
+
+def _read(pixels: Tensor, bounds: Bounds) -> NoiseModel | None:
+    """From blocks. None if the channels must be read apart."""
+    seen = blocks.described(pixels, bounds)
+    axes = blocks.colour_axes(seen.detail)
+    verdict: Verdict = fitted(Jury, "noise_reader")(cues_of(seen, axes))
+    if verdict.whiteness[-1] > 0 and blocks.channels_differ(seen.detail):
+        return None
+    return _without_texture(_model_from(verdict, seen, axes, bounds), pixels)
+
+
+def _without_glare(model: NoiseModel, pixels: Tensor, bounds: Bounds) -> NoiseModel:
+    """The model of the rest of the picture, if that plainly holds far more noise than its white.
+
+    Clipping and tone curves flatten the noise near white, and so calm an area misleads the readers.
+    """
+    is_pale = pixels.mean((1, 2, 3)) > bounds.high - _PALE * bounds.span
+    rest = pixels[~is_pale]
+    if is_pale.float().mean() < _PALE or blocks.is_varied(rest).sum() < 4 * _FEWEST_BLOCKS:
+        return model
+    other = _read(pixels.masked_fill(is_pale[:, None, None, None], bounds.high), bounds)
+    if other is None:
+        return model
+    means = rest.mean((2, 3)).T.numpy()
+    own, others = (variances_at(means, each).mean() for each in (model, other))
+    if others < _FAR_MORE * max(own, (_FAINTEST * bounds.span) ** 2):
+        return model
+    return replace(model, doubtful=True) if other.doubtful else other
 
 
 def _channel_by_channel(images: Tensor) -> NoiseModel:
@@ -131,6 +183,48 @@ def _model_from(verdict: Verdict, seen: Blocks, axes: Tensor, bounds: Bounds) ->
         spectrum=covariance / (divisor[:, None] * divisor),
         doubtful=bool(is_unsure),
     )
+
+
+def _without_texture(model: NoiseModel, pixels: Tensor) -> NoiseModel:
+    """Lower white noise that rises with the brightness, if texture has passed for it.
+
+    In linear light a scene's texture rises so too. But noise fills all cells alike, whereas texture
+    leaves some calmer than the model allows, and makes many far busier.
+    """
+    powers = model.spectrum.diagonal(0, 1, 2).sum(1)
+    is_white = powers.max() < _MOST_COLOURED * powers.min()
+    if not is_white or (model.std[:, -1] < RISING * model.std[:, 0]).all():
+        return model
+    cells = cells_of(pixels.transpose(0, 1)).flatten(1, 2).double()
+    means = cells.mean(2, True)
+    expected = variances_at(means[..., 0].numpy(), model)
+    scaled = (cells - means) / torch.from_numpy(expected).sqrt_().clamp_min_(1e-30)[..., None]
+    # Clipping and very few photons make a cell calm too, and leave many equal values in it.
+    ties = [(cells == end).sum(2) for end in cells.aminmax(dim=2, keepdim=True)]
+    is_telling = torch.maximum(*ties) < 4
+    if len(cells) > 1:  # the channels share one curve, which fits a faint one badly
+        is_telling &= torch.from_numpy(expected >= np.median(expected))
+    powers = cell_powers(scaled[is_telling].float())
+    if len(powers) < _FEWEST_CELLS:
+        return model
+    calm = float(powers.quantile(0.01)) / 0.316  # each over that quantile of noise alone
+    busy = float(powers.quantile(0.85)) / 1.384
+    factor = min(max(calm / min(_CALM_IN_TEXTURE, busy / _BUSY), _MOST_LOWERED), 1.0)
+    if len(model.std) > 1 and factor >= _PLAINLY_LOWERED:
+        return model  # the differences between colours have told noise from texture
+    std = factor * model.std
+    if (
+        factor < _PLAINLY_LOWERED
+    ):  # it is no speckle then, and photons' variance grows no faster than the light
+        light = (model.brightness - model.brightness[:, :1]).clamp_min(1e-30)
+        is_lit = model.brightness > means.quantile(0.05)
+        gains = (std.square() / light).where(is_lit, torch.inf).cummin(1).values
+        linear = (gains * light).sqrt()
+        # What has steepened the curve has raised its dark end too.
+        is_seen = model.brightness < means.quantile(0.95)
+        is_steep = (linear < _STEEP * std)[is_seen].any()
+        std = std.minimum(linear) * (factor if is_steep else 1)
+    return replace(model, std=std, doubtful=model.doubtful or factor < _PLAINLY_LOWERED)
 
 
 def _cautious(variances: Tensor, verdict: Verdict) -> Tensor:
@@ -186,6 +280,10 @@ _LEAST_STATED = 0.001
 _LEAST_ESTIMATED = 0.004
 _FINE = 3  # the first band in which the calm blocks of a blurred picture hold little but noise
 _CALM_SHARE = 0.35
+_MOST_IN_DOUBT = 0.03  # a page of print has no calm blocks
+_JPEG_BLOCK = 8
+_LEVEL_OVER_STEP = 1.5
+_MOST_FROM_JPEG = 0.012
 
 
 def expected_spectrum(image: Tensor, model: NoiseModel, contrast: float, is_stated: bool) -> Tensor:
@@ -203,14 +301,32 @@ def expected_spectrum(image: Tensor, model: NoiseModel, contrast: float, is_stat
     if not is_stated:
         planes = mixed(axes, image)
         powers.clamp_(min=powers.new_tensor([noise_level(each[None]) ** 2 for each in planes]))
-        if model.doubtful and min(image.shape[1:]) >= blocks.SIDE:
-            powers.clamp_(min=_calm_powers(planes))
+        in_blocks = _jpeg_level(planes[0])
+        if in_blocks > least * contrast:
+            powers.clamp_(min=min(in_blocks, _MOST_FROM_JPEG * contrast) ** 2)
+        elif model.doubtful and min(image.shape[-2:]) >= blocks.SIDE:
+            powers.clamp_(min=_calm_powers(planes).clamp(max=(_MOST_IN_DOUBT * contrast) ** 2))
     return spectrum
 
 
 def _calm_powers(planes: Tensor) -> Tensor:
     """`(bands, C)`. The scene fills the coarse bands, so they get the first fine one's power."""
-    pixels = blocks.cut(planes[None]).double()
+    pixels = blocks.cut(slices_of(planes[None])).double()
     powers = blocks.spectra(pixels).square() @ blocks.band_means().double()
     calm = powers.quantile(_CALM_SHARE, dim=0).T
     return torch.cat([calm[_FINE].expand(_FINE, -1), calm[_FINE:]])
+
+
+def _jpeg_level(plane: Tensor) -> float:
+    """The σ that JPEG's errors stand for, from the steps between its blocks.
+
+    In a blurred picture those errors are too smooth to be read as noise.
+    """
+    if min(plane.shape[-2:]) < 5 * _JPEG_BLOCK:
+        return 0.0
+    steps = []
+    for lines in (plane, plane.mT):
+        roughness = lines.diff(n=3).abs_().flatten(0, -2).mean(0).cpu()  # of each column
+        in_block = roughness.unfold(0, _JPEG_BLOCK, _JPEG_BLOCK).quantile(0.5, dim=0)
+        steps.append(float(in_block.max() - in_block.min()))
+    return _LEVEL_OVER_STEP * min(steps)

@@ -18,6 +18,7 @@ from mssim_torch.functional import checks
 # independent.
 
 FREQUENCIES = (0.04, 0.07, 0.11, 0.17, 0.25, 0.37, 0.55)  # cycles a pixel
+RISING = 1.5  # a σ that grows by this from dark to light is plainly not even
 _PERIOD = 128  # far beyond any lag that is asked for
 
 
@@ -160,6 +161,12 @@ class NoiseModel:
         return ", ".join(parts)
 
 
+def variances_at(places: np.ndarray, model: NoiseModel) -> np.ndarray:
+    """The noise's, at `(C, places)` brightnesses."""
+    curves = zip(places, model.brightness.numpy(), model.std.square().numpy(), strict=True)
+    return np.stack([np.interp(*each) for each in curves])
+
+
 def _span(dark: Tensor, bright: Tensor) -> str:
     low, high = (f"{float(each.square().mean().sqrt()):.3g}" for each in (dark, bright))
     return low if low == high else f"{low} in the dark to {high} in the light"
@@ -168,3 +175,40 @@ def _span(dark: Tensor, bright: Tensor) -> str:
 def white_noise(levels: Sequence[float]) -> NoiseModel:
     std = torch.tensor(levels, dtype=torch.float64, device="cpu")[:, None]
     return NoiseModel(torch.zeros_like(std), std, white(len(std)))
+
+
+@dataclass(frozen=True)
+class SensorNoise:
+    """The white noise of a linear sensor, which every restorer takes as its `noise_model`.
+
+        variance = gain · (value - black_level) + read_noise²
+
+    Args:
+        gain: what one photon adds to a pixel, in the image's units.
+        read_noise: the σ in the dark, in the image's units.
+        black_level: the value of no light.
+
+    Example:
+        >>> sensor = SensorNoise(gain=2.0, read_noise=3.0, black_level=100)
+        >>> sensor.model_for(torch.full((1, 8, 8), 108.0)).std.tolist()
+        [[3.0, 5.0]]
+    """
+
+    gain: float
+    read_noise: float = 0.0
+    black_level: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("gain", "read_noise", "black_level"):
+            checks.number(name, getattr(self, name), zero=True)
+
+    def model_for(self, image: Tensor) -> NoiseModel:
+        """For the channels of a `(C, ...)` image, up to its brightest value."""
+        _, high = checks.bounds(image)
+        ends = 0.0, max(high - self.black_level, self.gain)
+        light = torch.tensor(ends, dtype=torch.float64, device="cpu").expand(len(image), -1)
+        std = (self.gain * light + self.read_noise**2).sqrt()
+        return NoiseModel(self.black_level + light, std, white(len(image)))
+
+
+GivenModel = NoiseModel | SensorNoise | None

@@ -1,5 +1,6 @@
 """Turn an image into planes whose noise is about 1 everywhere and independent, and back."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,12 @@ import torch
 from torch import Tensor
 
 from mssim_torch.restore.channels import mixed
-from mssim_torch.restore.noise.model import NoiseModel, felt_covariance, pixel_covariance
+from mssim_torch.restore.noise.model import (
+    NoiseModel,
+    felt_covariance,
+    pixel_covariance,
+    variances_at,
+)
 from mssim_torch.restore.patches import dct_matrix
 
 _TABLE = 512  # entries of the transform and of its inverse
@@ -43,20 +49,19 @@ def _curves(places: np.ndarray, values: np.ndarray) -> _Curves:
     return _Curves(even[:, 0], even[:, 1] - even[:, 0], table)
 
 
-def _stabilisers(
-    brightness: np.ndarray, std: np.ndarray, is_signed: bool
-) -> tuple[_Curves, _Curves]:
+def _stabilisers(model: NoiseModel, is_signed: bool) -> tuple[_Curves, _Curves]:
     """f = ∫ dx / σ(x), and the inverse of x → E f(x + noise), which unlike f's has no bias."""
-    speckle = 0.0 if is_signed else _speckle_contrast(brightness, std)
+    brightness, std = model.brightness.numpy(), model.std.numpy()
+    speckle = 0.0 if is_signed else speckle_contrast(model)
     margin = 4 * std.max(1) + np.ptp(brightness, axis=1) / 100
     entries = _SPECKLE_TABLE if speckle else _TABLE
     x = np.linspace(brightness[:, 0] - margin, brightness[:, -1] + margin, entries, axis=1)
-    variance = _variances(x, brightness, std)
+    variance = variances_at(x, model)
     # What one photon adds to a pixel is the slope of the variance. It matters in the dark, but a
     # transform that is steep there would blow up the noise of negative values.
     photon = (std[:, -1] ** 2 - std[:, 0] ** 2).clip(0) / (x[:, -1] - x[:, 0])
     if not is_signed:
-        photon = 0 * photon if speckle else np.minimum(photon, _slope_in_the_dark(brightness, std))
+        photon = 0 * photon if speckle else np.minimum(photon, _slope_in_the_dark(model))
     felt = np.sqrt(variance + _FEW_PHOTONS * photon[:, None] ** 2)  # with Anscombe's term
     steps = np.diff(x) * 2 / (felt[:, 1:] + felt[:, :-1])
     forward = _curves(x, np.pad(steps.cumsum(1), ((0, 0), (1, 0))))
@@ -69,27 +74,26 @@ def _stabilisers(
     return forward, _curves(np.maximum.accumulate(expected, 1), x)
 
 
-def _variances(places: np.ndarray, brightness: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """The noise's at `(C, places)`."""
-    return np.stack([np.interp(*each) for each in zip(places, brightness, std**2, strict=True)])
-
-
-def _slope_in_the_dark(brightness: np.ndarray, std: np.ndarray) -> np.ndarray:
+def _slope_in_the_dark(model: NoiseModel) -> np.ndarray:
     """Of each channel's variance against its brightness."""
+    brightness = model.brightness.numpy()
     dark = _DARK * np.ptp(brightness, axis=1).clip(1e-30)
-    rise = _variances((brightness[:, 0] + dark)[:, None], brightness, std)[:, 0] - std[:, 0] ** 2
+    rise = (
+        variances_at((brightness[:, 0] + dark)[:, None], model)[:, 0] - model.std[:, 0].numpy() ** 2
+    )
     return rise.clip(0) / dark
 
 
-def _speckle_contrast(brightness: np.ndarray, std: np.ndarray) -> float:
+def speckle_contrast(model: NoiseModel) -> float:
     """σ over brightness, if that is about the same at all levels and large. Otherwise 0.
 
     Where no value is negative, such noise is far from Gaussian: it is skewed, as speckle is.
     """
+    brightness = model.brightness.numpy()
     if brightness[:, 0].any():
         return 0.0
     places = brightness[:, -1:] * np.array([0.05, 0.15, 0.4])
-    ratios = np.sqrt(_variances(places, brightness, std)) / places
+    ratios = np.sqrt(variances_at(places, model)) / places
     contrast = float(np.median(ratios))
     is_speckle = _LEAST_SPECKLE < contrast < 1.2 and ratios.max() < 1.6 * ratios.min()
     return contrast if is_speckle else 0.0
@@ -140,7 +144,7 @@ class Whitening:
         self.spectrum = mixing @ spectrum @ mixing.T
         self._curves = None
         if (std.amax(1) > _EVEN * std.amin(1)).any():
-            self._curves = _stabilisers(model.brightness.numpy(), std.numpy(), is_signed)
+            self._curves = _stabilisers(replace(model, std=std), is_signed)
         else:
             mixing = mixing / typical
             unmixing = typical[:, None] * unmixing

@@ -10,7 +10,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.kernels.pursuit import Rule
 from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
-from mssim_torch.restore.noise.model import NoiseModel
+from mssim_torch.restore.noise.model import GivenModel
 from mssim_torch.restore.noise.whitening import Whitening
 from mssim_torch.restore.patches import extended, in_tiles, sample_patches
 from mssim_torch.restore.scaling import Job, NoiseStd, by_slices_if_uneven, denoise_each
@@ -53,8 +53,9 @@ def denoise_sparse(
     image: Tensor,
     *,
     noise_std: NoiseStd = None,
-    noise_model: NoiseModel | None = None,
+    noise_model: GivenModel = None,
     remove_outliers: bool = True,
+    mosaic: bool | None = None,
     criterion: str = "ssim",
     data_range: DataRange = None,
     refine: bool = True,
@@ -69,8 +70,11 @@ def denoise_sparse(
         image: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, or volumes `(N,C,D,H,W)`, whose patches are 4×4×4.
             The result has its shape and dtype, and no graph.
         noise_std: of white noise, in the image's units: a number, or one per image or channel.
-        noise_model: from `estimate_noise_model`. With neither, each image's own is estimated.
+        noise_model: from `estimate_noise_model`, or a `SensorNoise`. With neither, each image's
+            own is estimated.
         remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
+        mosaic: whether it is a colour sensor's raw image, whose four planes are then denoised
+            together. None looks for a pattern that repeats every 2×2 pixels.
         criterion: "ssim", or "mse" for the classic K-SVD denoiser of Elad and Aharon.
         refine: with "ssim", add the passes over similar patches. False is the paper's.
         iterations: rounds of dictionary learning, on patches drawn by `seed`.
@@ -99,7 +103,15 @@ def denoise_sparse(
     batch = as_batch("image", image, volumes=True)
     method = partial(by_slices_if_uneven, denoise, _MOST_UNEVEN_AXIS)
     return denoise_each(
-        batch, noise_std, noise_model, remove_outliers, data_range, method, progress
+        batch,
+        noise_std,
+        noise_model,
+        remove_outliers,
+        mosaic,
+        data_range,
+        method,
+        progress,
+        backend,
     )
 
 

@@ -34,7 +34,7 @@ class _Layout(NamedTuple):
     margin: int  # by which tiles overlap: more than a match can lie away
 
 
-_LAYOUTS = {2: _Layout(3, 16, 1024, 24), 3: _Layout(1, 8, 128, 8)}  # by the spatial axes
+LAYOUTS = {2: _Layout(3, 16, 1024, 24), 3: _Layout(1, 8, 128, 8)}  # by the spatial axes
 # Chosen on scikit-image's photographs and LIVE's references.
 _GREY = Pass(1, 8, 6, 48), Pass(0.8, 8, 6, 48), Pass(0.6, 8, 5, 56), Pass(0.4, 6, 5, 56)
 _COLOUR = Pass(1, 5, 5, 48), Pass(0.7, 5, 5, 48), Pass(0.4, 5, 4, 48)
@@ -54,7 +54,7 @@ class Refiner(NamedTuple):
     def estimate(self, noisy: Tensor, progress: Progress, scale: int = 0) -> Tensor:
         """Denoise `(C, H, W)` or `(C, D, H, W)` planes: the image after `scale` halvings."""
         dims = noisy.dim() - 1
-        layout = _LAYOUTS[dims]
+        layout = LAYOUTS[dims]
         # The pursuit takes noise for white, at the next scale's level.
         levels = pixel_covariance(self.spectrum, scale + 1).diagonal().sqrt()
         unit = levels.to(noisy.dtype).to(noisy.device).view(-1, *[1] * dims)
@@ -137,6 +137,6 @@ def _cut_like(planes: Tensor, like: Tensor) -> Tensor:
 
 def _fitted(planes: Tensor, how: Pass) -> Tensor:
     """Mirrored until groups can be filled, and the grid of patches ends at the edges."""
-    smallest = _LAYOUTS[planes.dim() - 1].smallest_side
+    smallest = LAYOUTS[planes.dim() - 1].smallest_side
     sizes = [max(length, smallest) for length in planes.shape[1:]]
     return extended(planes, [size + (how.side - size) % how.stride for size in sizes])

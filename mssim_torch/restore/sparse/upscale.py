@@ -14,6 +14,7 @@ from mssim_torch.functional import checks
 from mssim_torch.functional.checks import DataRange
 from mssim_torch.restore.bounds import contrast_of
 from mssim_torch.restore.images import Progress, as_batch, full_precision, part_of
+from mssim_torch.restore.noise.model import GivenModel
 from mssim_torch.restore.patches import all_patches, in_tiles, overlap_add
 from mssim_torch.restore.scaling import NoiseStd
 from mssim_torch.restore.sparse import coupling
@@ -133,6 +134,7 @@ def upscale_sparse(
     dictionaries: Dictionaries | str | PathLike[str] | None = None,
     refine: bool | None = None,
     noise_std: NoiseStd = None,
+    noise_model: GivenModel = None,
     data_range: DataRange = None,
     progress: Progress = None,
     backend: str = "auto",
@@ -144,8 +146,8 @@ def upscale_sparse(
         dictionaries: your own, or their file. None takes those that ship with the package.
         refine: add rounds over similar patches, which sharpen edges and take up to twice as
             long. None does so unless the dictionaries are of version 1.
-        noise_std: of white noise to remove first, in the image's units: a number, or one per image
-            or channel. None takes the image to be clean.
+        noise_std, noise_model: as for a denoiser, of noise to remove first. With neither, the image
+            is taken to be clean.
         progress: called with the steps done and their total.
         backend: "auto", "eager", "numba", "triton" or "metal".
 
@@ -167,10 +169,11 @@ def upscale_sparse(
     batch = as_batch("image", image)
     unit = batch.ranges(data_range)
     small = batch.pixels / unit
-    if noise_std is not None:
+    if noise_std is not None or noise_model is not None:
         clean = denoise_sparse(
             batch.pixels,
             noise_std=noise_std,
+            noise_model=noise_model,
             data_range=unit.expand_as(batch.pixels[..., :1, :1]),
             progress=part_of(progress, 0, 2),
             backend=backend,
@@ -207,7 +210,7 @@ def _refinement(large: Tensor, small: Tensor, contrast: float, backend: str) -> 
         pairs = zip(large.split(1), small.split(1), strict=True)
         return torch.cat([_refinement(*pair, contrast, backend) for pair in pairs])
     first, last = _LEVELS[large.shape[-1] // small.shape[-1]]
-    schedule = Schedule(first * contrast, last * contrast, _ROUNDS, contrast, False, _PASS)
+    schedule = Schedule(first * contrast, last * contrast, _ROUNDS, contrast, None, _PASS)
 
     def agree(z: Tensor, _: float) -> Tensor:
         return back_projected(z[None], small[None], _PROJECTIONS)[0]
