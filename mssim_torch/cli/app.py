@@ -151,7 +151,7 @@ def deblur(
     output: Output,
     sigma: Annotated[
         str | None,
-        Option(help="A Gaussian's, in pixels, or one for each axis as 3,1,1; 1.5 by default."),
+        Option(help="A Gaussian's, in pixels, or for a volume as 3,1,1; 1.5 by default."),
     ] = None,
     kernel: Annotated[
         Path | None, Option(help="Any other blur: an image or .npy of one bright point under it.")

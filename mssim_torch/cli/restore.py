@@ -73,8 +73,11 @@ class Blurring(NamedTuple):
             sigmas = [float(each) for each in (self.sigma or _USUAL_BLUR).split(",")]
         except ValueError:
             sigmas = []
-        if len(sigmas) not in (1, dims):
-            raise ValueError(f"--sigma must be a number, or {dims} with commas, got {self.sigma!r}")
+        if len(sigmas) not in ((1, 3) if self.volume else (1,)):  # two could be a decimal comma
+            raise ValueError(
+                "--sigma must be a number such as 1.5, or with --volume three such as 3,1,1, "
+                f"got {self.sigma!r}"
+            )
         for sigma in sigmas:
             check_numbers(sigma=sigma)
         return restore.Blur(sigmas * (dims // len(sigmas)))
@@ -200,7 +203,7 @@ def upscale(
 
 # The files that say what happened to a picture: which pixels it lost, or how it was blurred.
 
-_FAINT_CHANNEL = 0.1  # of the brightest one's light; the shape of less is mostly noise
+_FAINT_CHANNEL = 0.1  # of the channels' mean light; the shape of less is mostly noise
 _MOST_APART = 0.08  # the share of a channel's light that may lie elsewhere than the others'
 
 
@@ -237,7 +240,8 @@ def known_in(path: Path, inverted: bool, picture: Picture) -> Tensor:
             f"has size {size_of(picture.size)}, but its mask {path} has {size_of(planes.shape)}"
         )
     known = (planes > max(planes.max(), 0) / 2) != inverted
-    if missing := missing_if_inverted(torch.from_numpy(known)) if known.any() else 1:
+    missing = missing_if_inverted(torch.from_numpy(known)) if known.any() else 1
+    if missing:
         advice = "leave out" if inverted else "pass"
         text.note(
             path, f"marks {missing:.0%} as missing: if those are the good, {advice} --invert-mask"

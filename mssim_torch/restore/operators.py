@@ -40,7 +40,9 @@ class Blur:
         dims = given.dim() if isinstance(given, Tensor) else len(given)
         if images.dim() < dims:
             raise ValueError(f"images need {dims} axes for this blur, got {tuple(images.shape)}")
-        planes = images.reshape(1, images.shape[:-dims].numel(), *images.shape[-dims:])
+        planes = (
+            images if images.dim() == dims + 2 else images.reshape(1, -1, *images.shape[-dims:])
+        )
         if not isinstance(given, Tensor):
             window = gaussian_window(given)
             return blur(pad(planes, window), window).reshape(images.shape)

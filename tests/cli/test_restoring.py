@@ -191,4 +191,5 @@ def test_deblur_a_volume(mssim):
         mssim(*deblur, "--volume", *flags)
         assert np.std(pixels("out.tif") - sharp) < 0.7 * np.std(pixels("in.tif") - sharp)
     assert "pass --volume" in mssim(*deblur, "--kernel", "kernel.npy", status=1).stderr
-    assert "2 with commas" in mssim(*deblur, "--sigma", "1.5,1,1", status=1).stderr
+    for sigma in ("1.5,1,1", "1,5", "wide"):
+        assert "such as 1.5" in mssim(*deblur, "--sigma", sigma, status=1).stderr

@@ -34,6 +34,7 @@ def test_blur_takes_even_kernels_and_arrays_of_two_or_three_axes(shape):
     expected = ndimage.convolve(images, odd[(None,) * (4 - odd.ndim)], mode="nearest")
     for given in (kernel, kernel.tolist(), torch.tensor(kernel)):
         torch.testing.assert_close(Blur(given)(images), torch.tensor(expected))
+    assert Blur(kernel)(images.new_zeros(0, 2, *shape)).shape == (0, 2, *shape)
 
 
 def test_blur_takes_a_sigma_for_each_axis():
