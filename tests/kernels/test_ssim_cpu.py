@@ -194,7 +194,7 @@ def test_edges_of_halving_in_the_pass(short_sums, data, taps, count, padding, wa
 
 @pytest.mark.parametrize(
     ("shape", "cores"),
-    [((1, 1, 128, 128, 128), 16), ((1, 1, 64, 64, 64), 4), ((1, 3, 512, 512), 16)],
+    [((1, 1, 128, 128, 128), 16), ((1, 1, 64, 64, 64), 4), ((1, 3, 512, 512), 24)],
 )
 def test_one_input_has_a_task_for_every_core(shape, cores):
     pair = noisy_pair(*shape, dtype=torch.float32)
