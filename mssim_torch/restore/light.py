@@ -16,6 +16,7 @@ from mssim_torch.restore.scaling import Job
 from mssim_torch.runtime.errors import warn_the_caller
 
 _FEWEST_CLIPPED = 4  # pixels
+_MOST_SCATTER = 0.03  # of white
 _SPIKY = 8.0  # the brightest pixel against the mean. Few photographs reach it.
 _MOST_STEPS = 97  # of Richardson and Lucy's method
 _STEPS_PER_TEST = 8
@@ -40,6 +41,7 @@ def light_of(job: Job, kernel: Tensor, std: float) -> Light | None:
     # A sensor may clip below the range's end, and JPEG or later noise may scatter what it clipped.
     is_plateau = int((image == high).sum()) >= _FEWEST_CLIPPED
     white = high if is_plateau else job.peak
+    std = min(std, _MOST_SCATTER * white)  # or under strong noise, grey would pass for white
     at_white, near_white = (int((image >= white - n * std).sum()) for n in (2, 6))
     are_piled_up = at_white > max(2 * (near_white - at_white), _FEWEST_CLIPPED)
     if (is_plateau and high == job.peak) or (are_piled_up and high < white + 6 * std):
