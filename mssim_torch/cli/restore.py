@@ -26,7 +26,6 @@ from mssim_torch.restore.noise.mosaic import is_mosaic
 from mssim_torch.restore.scaling import jobs_of
 
 _USUAL_BLUR = "1.5"
-_COARSENESS = 0.8  # the scale at which noise is felt, in halvings
 _TV_ITERATIONS = 80
 
 
@@ -120,7 +119,7 @@ def deblurred(
 ) -> Tensor:
     """For one image or volume in 0-1. `strength` also scales the least noise that is expected."""
     (job,) = jobs_of(as_batch("image", image, volumes=True), None, model, True, 1, None)
-    levels = job._replace(is_stated=is_stated).felt_levels(_COARSENESS, is_amplified=True)
+    levels = job._replace(is_stated=is_stated).felt_levels(is_amplified=True)
     noise_std = (strength * levels).clamp_max(MOST_NOISE)[None]
     if method == "sparse" and strength == 1 and not is_stated:  # it can use the whole spectrum
         return restore.deblur_sparse(

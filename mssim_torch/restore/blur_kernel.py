@@ -12,7 +12,13 @@ import torch
 from torch import Tensor
 
 from mssim_torch.functional import checks
-from mssim_torch.restore.operators import Blur, KernelLike, gaussian_window, sigmas_or_kernel
+from mssim_torch.restore.operators import (
+    Blur,
+    KernelLike,
+    gaussian_window,
+    sigmas_or_kernel,
+    with_odd_sides,
+)
 from mssim_torch.runtime.errors import warn_the_caller
 from mssim_torch.runtime.modes import ordinary
 from mssim_torch.window import gaussian_size
@@ -37,21 +43,17 @@ def kernel_of(name: str, blur: BlurLike, size: Sequence[int]) -> Tensor:
     raw = blur.kernel if isinstance(blur, Blur) else blur
     given = sigmas_or_kernel(name, raw, 2 if is_exact else len(size))
     if isinstance(given, Tensor):
-        # Without the zeros that have made its sides odd.
-        as_given = given[tuple(map(slice, np.shape(raw)))]
-        kernel = _checked(name, ordinary(as_given.detach()).cpu().double(), size)
+        kernel = _checked(name, ordinary(given.detach()).cpu().double(), size)
         if not is_exact:
             kernel = mended(name, kernel.numpy())
         elif _starts_in_the_corner(kernel.numpy()):
             warn_the_caller(f"{name} seems to have its centre in the corner: fftshift its kernel")
-        given = sigmas_or_kernel(name, kernel, len(size))
-        assert isinstance(given, Tensor)
+        kernel = with_odd_sides(kernel)
     else:
         _check_sigmas(name, given, size)
-        given = torch.from_numpy(
-            reduce(np.multiply.outer, map(np.array, gaussian_window(given).taps))
-        )
-    return given[(None,) * (len(size) - given.dim())]
+        taps = map(np.array, gaussian_window(given).taps)
+        kernel = torch.from_numpy(reduce(np.multiply.outer, taps))
+    return kernel[(None,) * (len(size) - kernel.dim())]
 
 
 def _check_sigmas(name: str, sigmas: Sequence[float], size: Sequence[int]) -> None:

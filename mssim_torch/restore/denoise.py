@@ -13,12 +13,20 @@ from mssim_torch.restore.images import Progress, as_batch, full_precision
 from mssim_torch.restore.noise.model import GivenModel
 from mssim_torch.restore.noise_aware import Tuning, posed
 from mssim_torch.restore.patches import in_tiles
-from mssim_torch.restore.scaling import Job, NoiseStd, by_slices_if_uneven, denoise_each, listed
+from mssim_torch.restore.scaling import (
+    TV_COARSENESS,
+    Job,
+    NoiseStd,
+    by_slices_if_uneven,
+    denoise_each,
+    jobs_of,
+    listed,
+)
 from mssim_torch.runtime.host import on_cpu_for_numba
 from mssim_torch.runtime.modes import unscripted
 
-_TILES = {2: (1024, 40), 3: (128, 16)}  # pixels a side, to bound the memory, and their overlap
-_COARSENESS = 0.8  # the scale at which noise is felt, in halvings; chosen on camera pairs
+_TILES = {2: 1024, 3: 128}  # pixels a side, which bounds the memory
+_MARGINS = {2: 40, 3: 16}  # by which tiles overlap, so that no seam shows
 _CAUTION = 0.7  # the weight's share for noise that is clearly coarse, and so like texture
 _MOST_UNEVEN = 2.2  # where channels begin to do better alone
 _MOST_UNEVEN_AXIS = 1.2  # where a volume's slices begin to do better alone
@@ -73,27 +81,18 @@ def denoise_tv(
         if strengths[job.number] == 0:
             return job.image
         dims = job.image.dim() - 1
-        noise = job.whitening(opponent=False, coarse=_COARSENESS)
+        noise = job.whitening(opponent=False, coarse=TV_COARSENESS)
         weight = strengths[job.number] * (10 * job.share(noise.level)) ** 0.1
         weight *= max(noise.coarseness**-4, _CAUTION)
         solve = partial(_descend, weight, iterations, backend)
         # With shared edges the cleanest channel would shield the others' noise.
         planes = noise.planes(job.image).unsqueeze(1 if noise.unevenness > _MOST_UNEVEN else 0)
-        planes = in_tiles(solve, planes, *_TILES[dims], job.progress, dims=dims)
+        planes = in_tiles(solve, planes, _TILES[dims], _MARGINS[dims], job.progress, dims=dims)
         return noise.image(planes.flatten(0, 1), job.image)
 
     method = partial(by_slices_if_uneven, denoise, _MOST_UNEVEN_AXIS)
-    return denoise_each(
-        batch,
-        noise_std,
-        noise_model,
-        remove_outliers,
-        mosaic,
-        data_range,
-        method,
-        progress,
-        backend,
-    )
+    jobs = jobs_of(batch, noise_std, noise_model, remove_outliers, data_range, progress, mosaic)
+    return denoise_each(batch, jobs, method, backend)
 
 
 def _descend(

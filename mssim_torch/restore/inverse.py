@@ -26,7 +26,6 @@ from mssim_torch.runtime.tensors import spread
 
 # Chosen on crops of LIVE's references and of photographs.
 _LEAST_NOISE = 0.002  # of the range
-_COARSENESS = 0.8  # the scale at which noise is felt, in halvings
 _TILES = {2: 768, 3: 128}  # pixels a side of the result, which bounds the memory
 _MARGIN = 24  # by which tiles overlap, beyond the kernel's size
 # Under an H:
@@ -50,7 +49,7 @@ def restored_for_noise(
     """Only our own operators are known to be local, so only they are solved in tiles."""
     operator = degrade.operator
     y = torch.stack([job.image for job in jobs])
-    levels = torch.stack([job.felt_levels(_COARSENESS, operator is not None) for job in jobs])
+    levels = torch.stack([job.felt_levels(operator is not None) for job in jobs])
     peaks = levels.new_tensor([job.peak for job in jobs])[:, None]
     levels = levels.maximum(_LEAST_NOISE * peaks)
     if start is not None and start.shape[1] != y.shape[1]:

@@ -46,6 +46,7 @@ class Blur:
         if not isinstance(given, Tensor):
             window = gaussian_window(given)
             return blur(pad(planes, window), window).reshape(images.shape)
+        given = with_odd_sides(given)
         for axis, side in enumerate(given.shape, start=2):
             planes = padded(planes, axis, border_of("replicate", side // 2))
         weights = given.to(planes.dtype).to(planes.device).flip(list(range(dims)))
@@ -55,7 +56,7 @@ class Blur:
 
 
 def sigmas_or_kernel(name: str, given: object, dims: int) -> Sigmas | Tensor:
-    """A σ for each axis, or a kernel with odd sides. A single σ serves `dims` axes."""
+    """A σ for each axis, or a kernel. A single σ serves `dims` axes."""
     if checks.is_number(given) or getattr(given, "shape", None) == ():
         return (checks.number(name, given.item() if hasattr(given, "item") else given),) * dims
     is_flat = isinstance(given, tuple | list) and all(map(checks.is_number, given))
@@ -67,6 +68,11 @@ def sigmas_or_kernel(name: str, given: object, dims: int) -> Sigmas | Tensor:
             f"{name} must be a 2-D or 3-D kernel that is not empty, or a tuple with a σ for each "
             f"axis, got shape {tuple(kernel.shape)}"
         )
+    return kernel
+
+
+def with_odd_sides(kernel: Tensor) -> Tensor:
+    """Zeros after each even side put the centre, which is at `side // 2`, in the middle."""
     for axis, side in enumerate(kernel.shape):
         kernel = extended(kernel, axis, 0, 1 - side % 2)
     return kernel

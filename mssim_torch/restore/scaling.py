@@ -1,7 +1,7 @@
 """What restorers first find out about each image: its noise and its range."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from statistics import median
 from typing import NamedTuple
@@ -61,11 +61,14 @@ class Job(NamedTuple):
         """The noise that a deblurring must expect, along the opponent axes."""
         return expected_spectrum(self.image, self.model, self.contrast(), self.is_stated)
 
-    def felt_levels(self, coarse: float, is_amplified: bool) -> Tensor:
-        """For each channel, the σ of white noise that would be as harmful."""
+    def felt_levels(self, is_amplified: bool) -> Tensor:
+        """For each channel, the σ of white noise that would be as harmful to total variation.
+
+        An estimate is raised in doubt only if the noise `is_amplified`, as by a deblurring.
+        """
         spectrum = self._replace(is_stated=self.is_stated or not is_amplified).expected_spectrum()
         axes = opponent_axes(len(self.image))
-        return (axes.T @ felt_covariance(spectrum, coarse) @ axes).diagonal().relu().sqrt()
+        return (axes.T @ felt_covariance(spectrum, TV_COARSENESS) @ axes).diagonal().relu().sqrt()
 
     def whitening(self, opponent: bool, coarse: float) -> Whitening:
         return Whitening(
@@ -76,6 +79,7 @@ class Job(NamedTuple):
         return max(level / self.peak, _NEGLIGIBLE)
 
 
+TV_COARSENESS = 0.8  # the scale at which TV feels noise, in halvings; chosen on camera pairs
 _NEGLIGIBLE = 1e-5  # of the range: less than a step of 16 bits
 _HOST = torch.device("cpu")
 
@@ -95,21 +99,11 @@ def _even_below(model: NoiseModel, image: Tensor) -> NoiseModel:
 
 
 def denoise_each(
-    batch: Batch,
-    noise_std: NoiseStd,
-    noise_model: GivenModel,
-    remove_outliers: bool,
-    mosaic: bool | None,
-    data_range: DataRange,
-    method: Callable[[Job], Tensor],
-    progress: Progress,
-    backend: str,
+    batch: Batch, jobs: Iterable[Job], method: Callable[[Job], Tensor], backend: str
 ) -> Tensor:
-    """Give `method` each image that has noise, with the model of it and its range."""
+    """Give `method` each of the batch's jobs that has noise, and put mosaics back together."""
     results = []
-    for job in jobs_of(
-        batch, noise_std, noise_model, remove_outliers, data_range, progress, mosaic
-    ):
+    for job in jobs:
         result = job.image
         if job.is_noisy:
             result = mended_if_dark(method(job), job.image, job.model, backend)

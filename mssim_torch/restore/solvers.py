@@ -16,7 +16,7 @@ from mssim_torch.restore.images import Progress
 from mssim_torch.restore.operators import Downsample
 from mssim_torch.runtime.tensors import spread
 
-# The data term of `restore_tv`, for images divided by their range.
+# The data term, for images divided by a unit: their range, or their noise's σ.
 
 Operator = Callable[[Tensor], Tensor]
 

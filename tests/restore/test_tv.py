@@ -168,7 +168,7 @@ def test_default_denoiser_beats_rof_at_its_best(clean):
 def test_tiles_leave_no_seams(monkeypatch):
     y = noisy(reference.photograph("camera")[..., :200, :130])
     whole = denoise_tv(y, noise_std=0.1)
-    monkeypatch.setitem(TILES, 2, (70, TILES[2][1]))
+    monkeypatch.setitem(TILES, 2, 70)
     torch.testing.assert_close(denoise_tv(y, noise_std=0.1), whole, rtol=0, atol=1e-3)
 
 

@@ -16,6 +16,7 @@ from mssim_torch.restore import (
     restore_tv,
     upscale_sparse,
 )
+from mssim_torch.restore.denoise import _MARGINS as MARGINS
 from mssim_torch.restore.denoise import _TILES as TILES
 from mssim_torch.restore.sparse.refine import LAYOUTS
 from tests import reference
@@ -103,7 +104,8 @@ def test_odd_shapes_and_integers(denoise, shape):
 def test_tiles_cost_no_quality_and_progress_ends(denoise, monkeypatch):
     y, calls = noisy(VOLUME), []
     whole = psnr(denoise(y, noise_std=0.1))
-    monkeypatch.setitem(TILES, 3, (16, 8))
+    monkeypatch.setitem(TILES, 3, 16)
+    monkeypatch.setitem(MARGINS, 3, 8)
     monkeypatch.setitem(LAYOUTS, 3, LAYOUTS[3]._replace(tile=16, margin=4))
     tiled = denoise(y, noise_std=0.1, progress=lambda done, total: calls.append(done / total))
     assert psnr(tiled) > whole - 0.2

@@ -51,10 +51,10 @@ _FAR_MORE = 3.0  # in variance
 _MOST_COLOURED = 2.5  # from band to band of a nearly white spectrum
 _FEWEST_CELLS = 400
 _CALM_IN_TEXTURE = 1.3  # even the calmest cells of a textured scene hold some of it
-_BUSY = 1.8
-_PLAINLY_LOWERED = 0.75
+_BUSY = 1.8  # busy cells against calm ones, from which on a scene counts as textured
+_PLAINLY_LOWERED = 0.75  # a factor on σ
 _STEEP = 0.8  # photons' σ against a curve's
-_MOST_LOWERED = 0.25
+_MOST_LOWERED = 0.25  # the least factor on σ
 _FAINTEST = 0.002  # a σ below this share of the image's span is not worth a doubt
 
 
@@ -207,15 +207,14 @@ def _without_texture(model: NoiseModel, pixels: Tensor) -> NoiseModel:
     powers = cell_powers(scaled[is_telling].float())
     if len(powers) < _FEWEST_CELLS:
         return model
-    calm = float(powers.quantile(0.01)) / 0.316  # each over that quantile of noise alone
+    calm = float(powers.quantile(0.01)) / 0.316  # noise alone has these quantiles: χ²(13) / 13
     busy = float(powers.quantile(0.85)) / 1.384
     factor = min(max(calm / min(_CALM_IN_TEXTURE, busy / _BUSY), _MOST_LOWERED), 1.0)
     if len(model.std) > 1 and factor >= _PLAINLY_LOWERED:
         return model  # the differences between colours have told noise from texture
     std = factor * model.std
-    if (
-        factor < _PLAINLY_LOWERED
-    ):  # it is no speckle then, and photons' variance grows no faster than the light
+    if factor < _PLAINLY_LOWERED:
+        # It is no speckle then, and photons' variance grows no faster than the light.
         light = (model.brightness - model.brightness[:, :1]).clamp_min(1e-30)
         is_lit = model.brightness > means.quantile(0.05)
         gains = (std.square() / light).where(is_lit, torch.inf).cummin(1).values

@@ -13,7 +13,7 @@ from mssim_torch.restore.images import Progress, as_batch, full_precision, part_
 from mssim_torch.restore.noise.model import GivenModel
 from mssim_torch.restore.noise.whitening import Whitening
 from mssim_torch.restore.patches import extended, in_tiles, sample_patches
-from mssim_torch.restore.scaling import Job, NoiseStd, by_slices_if_uneven, denoise_each
+from mssim_torch.restore.scaling import Job, NoiseStd, by_slices_if_uneven, denoise_each, jobs_of
 from mssim_torch.restore.sparse import polish
 from mssim_torch.restore.sparse.coder import PATCH_VALUES, SIDES, Coder
 from mssim_torch.restore.sparse.ksvd import learn, learn_online, overcomplete_dct
@@ -102,17 +102,8 @@ def denoise_sparse(
 
     batch = as_batch("image", image, volumes=True)
     method = partial(by_slices_if_uneven, denoise, _MOST_UNEVEN_AXIS)
-    return denoise_each(
-        batch,
-        noise_std,
-        noise_model,
-        remove_outliers,
-        mosaic,
-        data_range,
-        method,
-        progress,
-        backend,
-    )
+    jobs = jobs_of(batch, noise_std, noise_model, remove_outliers, data_range, progress, mosaic)
+    return denoise_each(batch, jobs, method, backend)
 
 
 def _by_groups(job: Job, noise: Whitening, effort: Effort) -> Tensor:
