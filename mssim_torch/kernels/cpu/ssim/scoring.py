@@ -181,8 +181,10 @@ _UNLUCKY = 3.0  # times the estimate is the most by which a single window is off
 _FLAT = 8 * _ROUNDING  # a variance below this share of its mean square is mostly rounding
 _FLAT_ROUNDINGS = 3.0  # the most by which a flat window is off
 # Far from the centres, the variances are too wrong to tell their own error. So there a mean square
-# counts by this as well, which settles no plane that lies some five harmless spans away.
+# counts by this as well, which with the usual C2 settles no plane that lies some five ranges away.
 _FAR = 3.0
+_USUAL_C2 = 0.03**2
+_LEAST_SAFE_C1 = 0.001**2  # a mean cancels far less than a variance, so only a tiny C1 matters
 # The next two scale squared errors of the gradient.
 _BLURRED_AWAY = 1 / 12  # what the blur back leaves of those of the coefficients
 _IN_DIFFERENCE = 1 / 16  # x - y is rounded before its centre is taken off
@@ -244,7 +246,7 @@ def probe_windows(job: Job) -> None:
     lanes = lanes_of(scratch)
     one = splat(scratch, 1.0)
     has_luminance = splat(scratch, job.needs.luminance)
-    far = splat(scratch, _FAR / (job.harmless_span * job.harmless_span))
+    far = splat(scratch, _FAR * max(_USUAL_C2 / job.c2, _LEAST_SAFE_C1 / job.c1))
     blurred = splat(scratch, _BLURRED_AWAY)
     centre_u = load(scratch, at.centre_u)
     centre_d = load(scratch, at.centre_d)
