@@ -11,12 +11,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 _ALLOCATOR_WORDS = "out of memory|can't allocate memory|not enough memory"
+# Control characters, line breaks, the marks that reorder a line, and bytes that are no text.
+_HARMFUL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 Row = dict[str, Any]
 
 
 def printable(value: object) -> str:
-    """Escape control characters, so that no name can steer the terminal or start a line."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+    """Escape what could steer the terminal or start a line. Any other name stays a path."""
+    return _HARMFUL.sub(lambda found: ascii(found[0])[1:-1], str(value))
 
 
 def say(message: str) -> None:
@@ -62,13 +64,15 @@ def print_rows(rows: Sequence[Row], columns: Sequence[str], form: str) -> None:
     if form != "table" and hasattr(sys.stdout, "reconfigure"):  # programs read these
         sys.stdout.reconfigure(encoding="utf-8")
     if form == "json":
-        finite = [{name: _json_value(row[name]) for name in columns} for row in rows]
+        finite = [{name: _json_value(row.get(name)) for name in columns} for row in rows]
         print(json.dumps(finite, indent=1, allow_nan=False))
     elif form == "csv":
         writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerows([columns, *([_csv_cell(row[name]) for name in columns] for row in rows)])
+        writer.writerow(columns)
+        writer.writerows([_csv_cell(row.get(name)) for name in columns] for row in rows)
     elif rows:
-        lines = [list(columns), *([_table_cell(row[name]) for name in columns] for row in rows)]
+        cells = [[_table_cell(row.get(name, "")) for name in columns] for row in rows]
+        lines = [list(columns), *cells]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         for line in lines:
             print("  ".join(map(str.ljust, line, widths)).rstrip())
