@@ -1,9 +1,11 @@
 """Writing a file so that it is either whole or not there."""
 
+import contextlib
 import errno
 import os
 import secrets
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 _IS_WINDOWS = os.name == "nt"
@@ -15,9 +17,8 @@ def write_atomically(path: Path, content: bytes, overwrite: bool) -> None:
 
     Raises FileExistsError rather than replace a file, unless `overwrite`.
     """
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".mssim-{secrets.token_hex(8)}.part")
-    try:
+    with _draft_for(path, path.parent) as draft:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("xb") as file:
             file.write(content)
             file.flush()
@@ -32,11 +33,26 @@ def write_atomically(path: Path, content: bytes, overwrite: bool) -> None:
         elif path.is_file() and not _IS_WINDOWS:  # where a read-only draft could not be removed
             draft.chmod(path.stat().st_mode)
         _replace(draft, path)
+
+
+def check_writable(path: Path, folder: Path) -> None:
+    """By trying, since permissions do not tell. `folder` is the nearest above it that exists."""
+    with _draft_for(path, folder) as draft:
+        draft.touch(exist_ok=False)
+
+
+@contextlib.contextmanager
+def _draft_for(path: Path, folder: Path) -> Iterator[Path]:
+    """A name that is gone afterwards. Errors name `path` in its place."""
+    draft = folder / f".mssim-{secrets.token_hex(8)}.part"
+    try:
+        yield draft
     except OSError as error:
         error.filename = str(path)
         raise
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # a read-only disk refuses even if there is none
+            draft.unlink()
 
 
 def _replace(draft: Path, path: Path) -> None:
