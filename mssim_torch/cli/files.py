@@ -9,101 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from mssim_torch._file_metrics import named
 from mssim_torch._file_metrics.pairs import View, aligned, pairs_of
 from mssim_torch.cli import paths, text
+from mssim_torch.cli.frames import Frame, with_apparent_range
 from mssim_torch.cli.jobs import Advance, run_jobs
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.io.decoding import RefusedError, check_extent, volumes_in
 from mssim_torch.io.folders import namesake
 from mssim_torch.io.names import folded, stem_of, suffix_of
-from mssim_torch.io.picture import FileError, Picture, planes_of
+from mssim_torch.io.picture import FileError, Picture
 from mssim_torch.io.write import WRITABLE_SUFFIXES, check_format, enlarged, obstacle, write
-from mssim_torch.restore.holes import fill_holes
 from mssim_torch.restore.images import Progress, part_of
 from mssim_torch.runtime.devices import choose_device
-
-# From a picture's frames to what a restorer sees, and back.
-#
-# Transparent pixels often hold black, or whatever was erased. A restorer would draw that into the
-# visible pixels beside them. So it is shown the visible colour, carried on under the transparency.
-
-_SAMPLED_PIXELS = 2**23  # of a stack, whose frames share one model of their noise
-_FAINTEST = 1 / 64  # of the greatest opacity. Below it, programs leave the colour to chance.
-
-
-class Frame(NamedTuple):
-    """What a restorer is given."""
-
-    number: int  # in its stack
-    image: Tensor  # (C, H, W), or (1, C, D, H, W) for a volume. White is 1.
-    visible: Tensor | None  # (1, H, W), or None if all is
-
-    @classmethod
-    def of(cls, still: Picture, number: int, device: torch.device) -> "Frame":
-        image = still.tensor(device)
-        if still.alpha is None:
-            return cls(number, image, None)
-        opacity = _opacity(still).to(device)
-        visible = _is_visible(opacity)
-        if still.premultiplied:
-            image = image / opacity
-        return cls(number, fill_holes(image[None], visible[None])[0], visible)
-
-    def stored(self, result: Tensor, still: Picture) -> Picture:
-        """The restorer's result as a picture like `still`, which this frame was made of."""
-        if result.shape != self.image.shape:
-            return _enlarged(result, still)
-        # What is to stay is copied, since float32 could not hold every file's values.
-        stays = result == self.image
-        if self.visible is not None:
-            stays |= ~self.visible
-        if still.alpha is not None and still.premultiplied:
-            result = result * _opacity(still).to(result.device)
-        new = still.with_tensor(result)
-        stays_in_file = stays.permute(1, 2, 0).cpu().numpy()
-        return replace(new, colour=np.where(stays_in_file, still.colour, new.colour))
-
-
-def noise_sample(picture: Picture) -> Tensor:
-    """`(frames, C, H, W)`, flat where it is hidden, since the noise estimate leaves that out."""
-    step = -(-picture.colour[..., 0].size // _SAMPLED_PIXELS)
-    stills = picture.frames()[min(step, picture.size[0]) // 2 :: step]
-    images = torch.stack([still.tensor() for still in stills])
-    if picture.alpha is None:
-        return images
-    opacity = torch.stack([_opacity(still) for still in stills])
-    visible = _is_visible(opacity)
-    images = (images / opacity if picture.premultiplied else images).where(visible, 0)
-    mean = images.sum((0, 2, 3), keepdim=True) / visible.sum().clamp_min(1)
-    return images.where(visible, mean)
-
-
-def _opacity(still: Picture) -> Tensor:
-    assert still.alpha is not None
-    return planes_of(still.alpha, still.opaque()).clamp_(0, 1)
-
-
-def _is_visible(opacity: Tensor) -> Tensor:
-    return opacity > _FAINTEST * opacity.max()
-
-
-def _enlarged(result: Tensor, still: Picture) -> Picture:
-    if still.alpha is None or not still.premultiplied:
-        return still.with_tensor(result)
-
-    def resized(planes: Tensor) -> Tensor:
-        return F.interpolate(planes[None], result.shape[1:], mode="bilinear")[0]
-
-    opacity = _opacity(still)
-    visible = _is_visible(opacity)
-    # Premultiplied colour is never hidden: where nothing is covered, it is a glow.
-    glow = still.tensor() * ~visible
-    return still.with_tensor(result.cpu() * resized(opacity * visible) + resized(glow))
-
 
 Restorer = Callable[[Frame, Progress], Tensor]
 
@@ -122,7 +42,8 @@ class Treatment(NamedTuple):
     restorer_for: Callable[[Path, Picture], Restorer]
     scale: int = 1
     volume: bool = False  # whether a stack is restored whole
-    holes: bool = False  # whether a file may hold NaN
+    # What a mask marks, as (frames, H, W). With this function, a file may also hold NaN.
+    damage_in: Callable[[Path, Picture], Tensor | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -156,13 +77,19 @@ class Files:
         device = choose_device(self.device)
         reference_of = self.partners(self.reference) if self.reference else None
 
-        def work(job: Job, advance: Advance) -> text.Row:
+        def work(job: Job, advance: Advance) -> text.Row | None:
+            if self._is_done(job):
+                return None
             return self._process_one(job, treatment, device, reference_of, advance)
 
         def show(rows: list[text.Row]) -> None:
             text.print_rows(rows, list(rows[0] if rows else []), "table")
 
-        run_jobs(treatment.title, jobs, work, show, self._is_done)
+        run_jobs(treatment.title, jobs, work, show)
+
+    def opened(self, path: Path, **how: bool) -> Picture:
+        """Restoring needs no range."""
+        return with_apparent_range(paths.opened(path, self.data_range, any_range=True, **how))
 
     def partners(self, place: Path) -> Callable[[Path], Path]:
         """From an input to its namesake in `place`, or if that is a file, to that."""
@@ -183,7 +110,8 @@ class Files:
         source, target, spare, _ = job
         scale = treatment.scale
         paths.check_free(target, self.overwrite)
-        picture = paths.opened(source, self.data_range, treatment.holes, treatment.volume)
+        has_holes = treatment.damage_in is not None
+        picture = self.opened(source, holes=has_holes, volume=treatment.volume)
         if spare and obstacle(suffix_of(target), picture, scale):
             text.note(source, f"is written as TIFF, since {suffix_of(target)} could not keep it")
             target = spare
@@ -192,7 +120,7 @@ class Files:
         clean = None
         if reference_of:
             path = reference_of(source)
-            clean = paths.opened(path, self.data_range, volume=treatment.volume)
+            clean = self.opened(path, volume=treatment.volume)
             before, _, notes = aligned(picture, clean, source, path, scale, multiple=scale)
             for note in notes:
                 text.note(source, note)
@@ -204,6 +132,9 @@ class Files:
         scores = {}
         if clean:
             after, clean, _ = aligned(result, clean, source, path, multiple=scale)
+            if has_holes:  # they are scored as black
+                black = np.nan_to_num(before.colour, nan=0, posinf=0, neginf=0)
+                before = replace(before, colour=black)
             scores = _scores(before, after, clean, View(device))
         if lost := write(target, result, self.overwrite):
             text.note(target, f"lacks what its source has: {', '.join(lost)}")
@@ -263,6 +194,7 @@ def _restored(
 ) -> Picture:
     """The picture with each frame restored, and perhaps enlarged."""
     _check_size(treatment, picture)
+    damage = treatment.damage_in(path, picture) if treatment.damage_in else None
     restorer = treatment.restorer_for(path, picture)
 
     def restore(frame: Frame, progress: Progress) -> Tensor:
@@ -276,15 +208,15 @@ def _restored(
     parts = volumes_in(picture) if treatment.volume else [slice(n, n + 1) for n in numbers]
     groups = [numbers[part] for part in parts]
     for done, group in enumerate(groups):
-        frames = [Frame.of(stills[number], number, device) for number in group]
+        frames = [Frame.of(stills[n], device, None if damage is None else damage[n]) for n in group]
         progress = part_of(advance, done, len(groups))
         if treatment.volume:
             volume = torch.stack([frame.image for frame in frames], 1)
-            results = restore(Frame(done, volume[None], None), progress)[0].unbind(1)
+            results = restore(Frame(volume[None]), progress)[0].unbind(1)
         else:
             results = (restore(frames[0], progress),)
-        for frame, result in zip(frames, results, strict=True):
-            stills[frame.number] = frame.stored(result, stills[frame.number])
+        for number, frame, result in zip(group, frames, results, strict=True):
+            stills[number] = frame.stored(result, stills[number])
     restored = picture.with_frames(stills)
     return enlarged(restored, treatment.scale) if treatment.scale > 1 else restored
 
@@ -301,8 +233,6 @@ def _check_size(treatment: Treatment, picture: Picture) -> None:
 
 
 def _scores(before: Picture, after: Picture, clean: Picture, view: View) -> text.Row:
-    """Holes in the input are scored as black."""
-    before = replace(before, colour=np.nan_to_num(before.colour, nan=0, posinf=0, neginf=0))
     stages = {"before": before} if before.size == after.size else {}
     return {
         f"{metric} {when}": named.score(metric, pairs_of(picture, clean, view))

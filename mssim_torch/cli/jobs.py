@@ -13,10 +13,10 @@ import torch.distributed as dist
 import typer
 
 from mssim_torch.cli import text
-from mssim_torch.cli.text import Row
 
 Advance = Callable[[int, int], object]
 _Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
 
 
 def _rank() -> tuple[int, int]:
@@ -46,15 +46,15 @@ def progress_bar(title: str) -> Iterator[Callable[[float, float], None]]:
 def run_jobs(
     title: str,
     jobs: Sequence[_Job | Exception],
-    work: Callable[[_Job, Advance], Row],
-    show: Callable[[list[Row]], None],
-    is_done: Callable[[_Job], bool] = lambda _: False,
+    work: Callable[[_Job, Advance], _Result | None],
+    show: Callable[[list[_Result]], None],
 ) -> None:
-    """`show` gets all rows, in order, on the first rank. A job is paths, or an error already."""
+    """`show` gets all results, in order, on the first rank. A job is paths, or an error already."""
     rank, ranks = _rank()
     store = _store() if ranks > 1 else None
     mine = jobs[rank::ranks]
-    results = list[Row | None]()
+    results: list[_Result | None] = []
+    has_failed = False
     with progress_bar(title) as update:
 
         def advance(done: int, most: int) -> None:
@@ -64,18 +64,20 @@ def run_jobs(
             try:
                 if isinstance(job, Exception):
                     raise job
-                results.append({} if is_done(job) else work(job, advance))
+                results.append(work(job, advance))
             except Exception as error:
                 text.report(error, job[0] if isinstance(job, tuple) else None)
                 results.append(None)
+                has_failed = True
             update(len(results), len(mine))
     if store is not None:
-        store.set(str(rank), pickle.dumps(results))  # type: ignore[arg-type, unused-ignore]
+        share = pickle.dumps((results, has_failed))
+        store.set(str(rank), share)  # type: ignore[arg-type, unused-ignore]
     # Only the first rank fails, or torchrun would stop it before it has printed.
     if rank == 0:
         others = [pickle.loads(store.get(str(k))) for k in range(1, ranks)] if store else []
-        shares = [results, *others]
+        shares, failures = zip((results, has_failed), *others, strict=True)
         results = [shares[i % ranks][i // ranks] for i in range(len(jobs))]
-        show([row for row in results if row])
-        if None in results:
+        show([result for result in results if result is not None])
+        if any(failures):
             raise typer.Exit(1)

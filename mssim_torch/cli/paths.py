@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from mssim_torch._atomic_write import check_writable
 from mssim_torch.cli import text
 from mssim_torch.io.folders import Listing, listing_of
 from mssim_torch.io.picture import FileError, Picture
@@ -23,15 +24,23 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise FileError(path, "is a folder, and a file name is needed")
     if os.path.lexists(path) and not overwrite:
         raise FileError(path, "already exists: pass --overwrite to replace it")
-    if not (
-        above := next(parent for parent in path.absolute().parents if parent.exists())
-    ).is_dir():
+    above = next(parent for parent in path.absolute().parents if parent.exists())
+    if not above.is_dir():
         raise FileError(path, f"cannot be written, since {above.name} is not a folder")
+    try:
+        check_writable(path, above)
+    except OSError as error:
+        raise FileError(path, f"cannot be written: {error.strerror}") from None
 
 
 def listed(folder: Path, excluding: Path | None = None) -> Listing:
-    listing = listing_of(folder, excluding)
-    note_skipped(folder, listing.skipped, "are not images")
+    return for_images(listing_of(folder, excluding))
+
+
+def for_images(listing: Listing) -> Listing:
+    """It must have some, and all else is named."""
+    listing.check_for_images()
+    note_skipped(listing.folder, sorted(listing.skipped + listing.videos), "are not images")
     return listing
 
 
@@ -42,10 +51,9 @@ def note_skipped(folder: Path, skipped: list[Path], reason: str) -> None:
         text.note(folder, f"skipped {len(skipped)} that {reason}: {names}{more}")
 
 
-def opened(
-    path: Path, data_range: float | None, holes: bool = False, volume: bool = False
-) -> Picture:
-    picture = read(path, data_range, holes, volume)
+def opened(path: Path, data_range: float | None, **how: bool) -> Picture:
+    """`how` is as for `read`."""
+    picture = read(path, data_range, **how)
     for note in picture.notes:
         text.note(path, note)
     return picture

@@ -12,7 +12,8 @@ from torch import Tensor
 from mssim_torch import restore
 from mssim_torch._file_metrics.pairs import size_of
 from mssim_torch.cli import paths, srgb, text
-from mssim_torch.cli.files import Files, Frame, Restorer, Treatment, noise_sample
+from mssim_torch.cli.files import Files, Restorer, Treatment
+from mssim_torch.cli.frames import Frame, noise_sample
 from mssim_torch.cli.limits import MOST_ATOMS, MOST_NOISE
 from mssim_torch.cli.noise import Noise
 from mssim_torch.cli.numbers import check_numbers
@@ -27,6 +28,8 @@ from mssim_torch.restore.scaling import jobs_of
 
 _USUAL_BLUR = "1.5"
 _TV_ITERATIONS = 80
+_MORE_STRENGTH = "if too much is left, raise --strength, such as to 2"
+_BLANK = "is the same everywhere, and so marks nothing: paint the damage black on white"
 
 
 def denoise(files: Files, method: str, noise: Noise, strength: float, volume: bool) -> None:
@@ -35,7 +38,7 @@ def denoise(files: Files, method: str, noise: Noise, strength: float, volume: bo
     if volume and noise.mosaic:
         raise ValueError("pass --volume or --mosaic, not both")
     noise = noise._replace(mosaic=False) if volume else noise
-    noise_of = noise.finder(files)
+    noise_of = noise.finder(files, _MORE_STRENGTH)
 
     def restorer(path: Path, picture: Picture) -> Restorer:
         model = noise_of(path, picture)
@@ -88,7 +91,7 @@ def deblur(files: Files, method: str, blurring: Blurring, noise: Noise, strength
     if blurring.linear and noise.gain is not None:
         raise ValueError("--gain is for values that are linear already: leave out --linear")
     blur = blurring.blur()
-    noise_of = noise.finder(files)
+    noise_of = noise.finder(files, _MORE_STRENGTH)
 
     def restorer(path: Path, picture: Picture) -> Restorer:
         if blurring.kernel:
@@ -149,19 +152,22 @@ def inpaint(files: Files, mask: Path | None, inverted: bool, noise: Noise) -> No
     paths.check_exists(mask)
     mask_of = mask and files.partners(mask)
 
+    def damage_in(path: Path, picture: Picture) -> Tensor | None:
+        damage = _marked_by(mask_of(path), inverted, picture) if mask_of else None
+        if (damage is not None and damage.any()) or not np.isfinite(picture.colour).all():
+            return damage
+        if mask_of:
+            raise ValueError(f"its mask {mask_of(path)} {_BLANK}")
+        raise ValueError("holds no NaN to fill in: pass --mask to say which pixels are known")
+
     def restorer(path: Path, picture: Picture) -> Restorer:
-        masks = known_in(mask_of(path), inverted, picture) if mask_of else None
-        if masks is None and np.isfinite(picture.colour).all():
-            raise ValueError("holds no NaN to fill in: pass --mask to say which pixels are known")
         noise_model = noise_of(path, picture) if noise.is_stated or noise.sample else None
 
         def fill(frame: Frame, advance: Progress) -> Tensor:
             known = frame.image.isfinite()
-            if masks is not None:
-                known &= masks[frame.number].to(known.device)
             if frame.visible is not None and frame.visible.any():
                 known &= frame.visible
-            # `known_in` has said so in the command's words, and NaN cannot be inverted.
+            # `_marked_by` has said so in the command's words, and NaN cannot be inverted.
             warnings.filterwarnings("ignore", "mask marks")
             return restore.inpaint_sparse(
                 frame.image, known, noise_model=noise_model, data_range=1, progress=advance
@@ -169,7 +175,7 @@ def inpaint(files: Files, mask: Path | None, inverted: bool, noise: Noise) -> No
 
         return fill
 
-    files.process(Treatment("inpainting", restorer, holes=True))
+    files.process(Treatment("inpainting", restorer, damage_in=damage_in))
 
 
 def upscale(
@@ -208,7 +214,7 @@ _MOST_APART = 0.08  # the share of a channel's light that may lie elsewhere than
 
 def kernel_in(path: Path, volume: bool) -> Tensor:
     """With a sum of 1, since a picture of a kernel has a brightness of its own."""
-    channels = _channels(path, volume)
+    channels = _over_black(read(path, data_range=1, volume=volume))
     if len(channels) > 1 and not volume:
         raise FileError(path, f"has {len(channels)} frames: pass --volume, or a --kernel of one")
     channels = np.moveaxis(channels if volume else channels[0], -1, 0)
@@ -231,26 +237,31 @@ def kernel_in(path: Path, volume: bool) -> Tensor:
     return kernel
 
 
-def known_in(path: Path, inverted: bool, picture: Picture) -> Tensor:
-    """`(frames, H, W)`, True where the mask is nearer its brightest value than 0."""
-    planes = _channels(path).mean(-1)
+def _marked_by(path: Path, inverted: bool, picture: Picture) -> Tensor:
+    """`(frames, H, W)`, True where the mask is nearer 0 than its brightest value."""
+    mask = read(path, data_range=1)
+    planes = _over_black(mask).mean(-1)
     if planes.shape not in (picture.size, (1, *picture.size[1:])):
         raise ValueError(
             f"has size {size_of(picture.size)}, but its mask {path} has {size_of(planes.shape)}"
         )
-    known = (planes > max(planes.max(), 0) / 2) != inverted
-    missing = missing_if_inverted(torch.from_numpy(known)) if known.any() else 1
-    if missing:
+    if mask.alpha is not None and not planes.any():  # black strokes on a transparent layer
+        opacity = mask.alpha.reshape(mask.size).astype(np.float64)
+        planes = opacity.max() - opacity
+    is_bright = planes > max(planes.max(), 0) / 2
+    if is_bright.all() or not is_bright.any():
+        return torch.zeros(picture.size, dtype=torch.bool)
+    known = torch.from_numpy(is_bright != inverted)
+    if missing := missing_if_inverted(known):
         advice = "leave out" if inverted else "pass"
         text.note(
             path, f"marks {missing:.0%} as missing: if those are the good, {advice} --invert-mask"
         )
-    return torch.from_numpy(known).expand(picture.size)
+    return (~known).expand(picture.size)
 
 
-def _channels(path: Path, volume: bool = False) -> np.ndarray:
-    """`(frames, H, W, C)` in float64, over black and in the file's own units."""
-    picture = read(path, data_range=1, volume=volume)
+def _over_black(picture: Picture) -> np.ndarray:
+    """`(frames, H, W, C)` in float64, and in the file's own units."""
     channels = picture.colour.astype(np.float64)
     if picture.alpha is not None and not picture.premultiplied:
         channels *= picture.alpha / picture.opaque()

@@ -9,9 +9,11 @@ from torch import Tensor
 from mssim_torch import restore
 from mssim_torch._extras import needs_extra
 from mssim_torch.cli import paths, text
+from mssim_torch.cli.frames import Frame
 from mssim_torch.cli.jobs import progress_bar
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.io.picture import FileError, Picture
+from mssim_torch.runtime.tensors import CPU
 
 # Those that scikit-image bundles and marks as public domain or CC0.
 _FREE_PHOTOGRAPHS = (
@@ -40,9 +42,8 @@ def train(
         errors += listing.unreadable if listing else []
         for path in listing.images if listing else [source]:
             try:
-                planes += [
-                    each.tensor().mean(0) for each in paths.opened(path, data_range).frames()
-                ]
+                stills = paths.opened(path, data_range).frames()
+                planes += [Frame.of(each, CPU).image.mean(0) for each in stills]
             except FileError as error:
                 errors.append(error)
     for each in errors:

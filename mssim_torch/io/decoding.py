@@ -50,7 +50,7 @@ def check_axes(axes: tuple[tuple[str, int], ...]) -> None:
 
 
 def plausible_dpi(dpi: Any) -> tuple[float, float] | None:
-    return (float(dpi[0]), float(dpi[1])) if dpi and all(1 < d < 65536 for d in dpi) else None
+    return (float(dpi[0]), float(dpi[1])) if dpi and all(1 < d < 2**32 for d in dpi) else None
 
 
 def stretched(pixels: np.ndarray, white: int) -> np.ndarray:
@@ -67,6 +67,14 @@ def in_8_bits(pixels: np.ndarray) -> np.ndarray:
     return (np.arange(2**16) / 257).round().astype(np.uint8)[pixels]
 
 
+def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
+    """A view of `(..., H, W, C)`, by EXIF's number for how they are stored."""
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(-3, -2)
+    down, across = (-1 if orientation in each else 1 for each in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    return pixels[..., ::down, ::across, :]
+
+
 def picture_of(
     pixels: np.ndarray, has_alpha: bool, orientation: object = 1, **kept: Any
 ) -> Picture:
@@ -75,10 +83,7 @@ def picture_of(
     pixels = pixels[0] if pixels.ndim == 4 and len(pixels) == 1 else pixels
     if pixels.dtype == bool:
         pixels = pixels * np.uint8(255)
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(-3, -2)
-    down, across = (-1 if orientation in each else 1 for each in ((3, 4, 7, 8), (2, 3, 6, 7)))
-    pixels = pixels[..., ::down, ::across, :]
+    pixels = upright(pixels, orientation)
     parts = (pixels[..., :-1], pixels[..., -1:]) if has_alpha else (pixels, None)
     picture = Picture(*parts, **{"peak": 0.0, **kept})
     if not picture.xmp:

@@ -1,14 +1,23 @@
 """Find the images in a folder, and pair those of two folders by their names."""
 
 import shlex
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from mssim_torch.io import containers
 from mssim_torch.io.names import folded, stem_of, suffix_of
 from mssim_torch.io.picture import FileError
-from mssim_torch.io.read import foreign_refusal, readable_suffixes, start_of
+from mssim_torch.io.read import (
+    REFUSED_SUFFIXES,
+    UNKNOWN_FORMAT,
+    VIDEO_REFUSAL,
+    foreign_refusal,
+    readable_suffixes,
+    start_of,
+)
 
 # Find the images in a folder.
 
@@ -16,21 +25,34 @@ from mssim_torch.io.read import foreign_refusal, readable_suffixes, start_of
 class Listing(NamedTuple):
     folder: Path
     images: list[Path]
-    skipped: list[Path]  # files that are not named as images, and links back to a folder above
-    unreadable: list[FileError]
+    videos: list[Path]
+    skipped: list[Path]  # other files, and links back to a folder above
+    unreadable: list[FileError]  # images of a refused format, and folders
+
+    def of_videos(self) -> "Listing":
+        """With the videos in place of the images."""
+        return self._replace(images=self.videos, videos=[], unreadable=[])
+
+    def check_for_images(self) -> None:
+        if self.images:
+            return
+        if self.unreadable:
+            raise self.unreadable[0]
+        if self.videos:
+            raise FileError(self.videos[0], VIDEO_REFUSAL)
+        others = f", only other files such as {self.skipped[0]}" if self.skipped else ""
+        raise FileError(self.folder, f"holds no images{others}")
 
 
 def listing_of(folder: Path, excluding: Path | None = None) -> Listing:
     """All below `folder`, sorted and through links, but for hidden names and `excluding`."""
-    found = Listing(folder, [], [], [])
+    found = Listing(folder, [], [], [], [])
     excluded = excluding and excluding.resolve()
 
     def visit(path: Path, above: tuple[Path, ...]) -> None:
         try:
-            if not path.is_dir():  # a broken link is to be reported when it is read
-                is_image = suffix_of(path).lower() in readable_suffixes()
-                is_file = path.is_file() or not path.exists()
-                (found.images if is_image and is_file else found.skipped).append(path)
+            if not path.is_dir():
+                _sort_into(found, path)
             elif (real := path.resolve()) in above:
                 found.skipped.append(path)
             elif not above or real != excluded:
@@ -41,18 +63,28 @@ def listing_of(folder: Path, excluding: Path | None = None) -> Listing:
             found.unreadable.append(FileError(path, f"is skipped: {error.strerror}"))
 
     visit(folder, ())
-    if not found.images:
-        if found.skipped:
-            _check_for_a_foreign_format(found.skipped[0])
-        others = f", only other files such as {found.skipped[0]}" if found.skipped else ""
-        raise (found.unreadable or [FileError(folder, f"holds no images{others}")])[0]
     return found
 
 
-def _check_for_a_foreign_format(path: Path) -> None:
-    """A folder of DICOM files is told how to become one of images."""
-    if path.is_file() and (refusal := foreign_refusal(start_of(path))):
-        raise FileError(path, refusal)
+def _sort_into(found: Listing, path: Path) -> None:
+    """A broken link counts by its name, so that it is reported when it is read."""
+    suffix = suffix_of(path).lower()
+    if path.exists() and not path.is_file():  # such as a pipe, which would never end
+        found.skipped.append(path)
+    elif suffix in readable_suffixes():
+        found.images.append(path)
+    elif (refusal := _refusal_of(path)) or suffix in REFUSED_SUFFIXES:
+        found.unreadable.append(FileError(path, refusal or UNKNOWN_FORMAT))
+    else:
+        (found.videos if suffix in containers.SUFFIXES else found.skipped).append(path)
+
+
+def _refusal_of(path: Path) -> str | None:
+    """By its content, since DICOM files often have no extension."""
+    try:
+        return foreign_refusal(start_of(path))
+    except (OSError, zlib.error):
+        return None
 
 
 # Pair the images of two folders by their names.

@@ -75,6 +75,7 @@ class Picture:
     alpha: np.ndarray | None = None  # the same with one channel
     peak: float = 1.0  # the value of white
     is_peak_its_own: bool = False  # whether that is only the span of these values
+    no_data: float | None = None  # the value that stands where nothing was measured
     profile: bytes | None = None
     colour_tag: ColourTag | None = None  # a profile overrides it
     exif: bytes | None = None  # without its orientation
@@ -122,8 +123,29 @@ class Picture:
         return [replace(self, colour=c, alpha=a) for c, a in zip(self.colour, alphas, strict=True)]
 
     def tensor(self, device: str | torch.device = "cpu") -> Tensor:
-        """The colour as `(C, H, W)` or `(frames, C, H, W)` float32, where white is 1."""
-        return planes_of(self.colour, self.peak).to(device)
+        """`(C, H, W)` or `(frames, C, H, W)` in float32, where white is 1 and no-data is NaN."""
+        missing = self.missing()
+        colour = (
+            self.colour if missing is None else np.where(missing, np.float32("nan"), self.colour)
+        )
+        return planes_of(colour, self.peak).to(device)
+
+    def missing(self) -> np.ndarray | None:
+        """Where the colour is no-data, or None if that is nowhere."""
+        if self.no_data is None:
+            return None
+        found = np.isnan(self.colour) if np.isnan(self.no_data) else self.colour == self.no_data
+        return found if found.any() else None
+
+    def missing_only_at(self, missing: np.ndarray) -> "Picture":
+        """With no-data there. A value that has become it by chance moves one step."""
+        assert self.no_data is not None
+        value = self.colour.dtype.type(self.no_data)
+        towards = value.dtype.type(1 if value == 0 else 0)
+        is_float = value.dtype.kind == "f"
+        beside = np.nextafter(value, towards) if is_float else value - 1 if value > 0 else value + 1
+        colour = np.where(self.colour == value, value.dtype.type(beside), self.colour)
+        return replace(self, colour=np.where(missing, value, colour))
 
     def part(self, index: slice | tuple[slice | EllipsisType, ...]) -> "Picture":
         """Some of its frames or pixels."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
@@ -17,14 +18,20 @@ with needs_extra("cli"):
     import imagecodecs
     from PIL import ExifTags, Image, ImageCms, ImageFile
 
-# Those that a test shows to be read rightly. Pillow opens others, and misreads some: it does not
-# scale the values of FITS, and would hand EPS to Ghostscript as a program.
+# Those that a test shows to be read rightly. Of its others, Pillow would hand EPS to Ghostscript as
+# a program, and IPTC may hold an EPS.
 FORMATS = (
-    *("AVIF", "BMP", "DCX", "DDS", "GIF", "ICO", "IM", "JPEG", "JPEG2000", "MSP", "PCX", "PNG"),
-    *("PPM", "PSD", "QOI", "SGI", "SUN", "TIFF", "WEBP", "XBM", "XPM"),
-    *("DIB", "SPIDER", "TGA"),  # which have no mark, and so are tried last
+    *("AVIF", "BLP", "BMP", "DCX", "DDS", "FITS", "FTEX", "GIF", "ICNS", "ICO", "IM", "JPEG"),
+    *("JPEG2000", "MSP", "PCX", "PIXAR", "PNG", "PPM", "PSD", "QOI", "SGI", "SUN", "TIFF", "WEBP"),
+    *("XBM", "XPM", "XVTHUMB"),
+    # These have a weak mark or none, and so are tried last.
+    *("CUR", "DIB", "FLI", "GBR", "IMT", "MCIDAS", "PCD", "SPIDER", "TGA"),
 )
-_ANIMATED = ("AVIF", "GIF", "PNG", "WEBP")
+FITS_REFUSAL = (
+    "is FITS, but not one plain image of 8 bits: "
+    "run np.save('image.npy', astropy.io.fits.getdata(path))"
+)
+_ANIMATED = ("AVIF", "FLI", "GIF", "PNG", "WEBP")
 _PAGED = ("DCX", "IM", "SPIDER")  # other formats' frames are layers or previews
 _HDR_TEXTURES = (94, 95, 96)  # DirectX's codes for BC6H
 _BAND_PIXELS = 2**22
@@ -56,9 +63,17 @@ def opened(path: Path) -> Iterator[ImageFile.ImageFile]:
 def decode(path: Path) -> Picture:
     """Read all frames of a file, at their full depth and with their metadata."""
     with opened(path) as image:
+        if image.format == "ICNS":
+            image.load()  # only then is its mode known
         if image.format == "DDS":
             _check_texture(path)
+        if image.format == "FITS":
+            _check_fits(image, path)
         count = getattr(image, "n_frames", 1) if image.format in _ANIMATED + _PAGED else 1
+        if image.format == "GIF" and (
+            count > 1 or "loop" in image.info or image.info.get("duration")
+        ):
+            _check_gif(path.read_bytes())
         decoding.check_extent(image.height, image.width, count * (4 if count > 1 else 1))
         file = path.read_bytes() if image.format in ("PNG", "JPEG2000", "AVIF") else b""
         kept: dict[str, Any] = {}
@@ -111,6 +126,36 @@ def _check_texture(path: Path) -> None:
         raise decoding.RefusedError("is a DDS texture with HDR or several layers: convert it first")
 
 
+def _check_fits(image: ImageFile.ImageFile, path: Path) -> None:
+    """Pillow would not scale the values, and would give one plane of a cube."""
+    with path.open("rb") as file:
+        header = file.read(image.tile[0].offset)
+    cards = re.findall(rb"(BSCALE|BZERO|NAXIS[3-9]) *= *([-+.\dE]+)", header)
+    if image.mode != "L" or any(float(value) != (name != b"BZERO") for name, value in cards):
+        raise decoding.RefusedError(FITS_REFUSAL)
+
+
+def _check_gif(file: bytes) -> None:
+    """Follow an animation's blocks to its end mark. Pillow takes the file's end for one."""
+
+    def after_palette(flags_at: int, start: int) -> int:
+        flags = file[flags_at]
+        return start + (3 << (flags & 7) + 1 if flags & 0x80 else 0)
+
+    try:
+        at = after_palette(10, 13)
+        while (mark := chr(file[at])) != ";":
+            if mark not in ",!":  # neither a frame nor an extension; viewers step over it
+                at += 1
+                continue
+            at = after_palette(at + 9, at + 10) + 1 if mark == "," else at + 2
+            while length := file[at]:
+                at += 1 + length
+            at += 1
+    except IndexError:
+        raise ValueError("it lacks its end mark") from None
+
+
 def _unkept(image: Image.Image, file: bytes) -> tuple[str, ...]:
     has_several = image.format in ("MPO", "PSD") and getattr(image, "n_frames", 1) > 1
     present = {
@@ -134,6 +179,15 @@ def without_orientation(info: dict[Any, Any]) -> tuple[bytes | None, object]:
         orientation = exif.pop(ExifTags.Base.Orientation, 1)
         rest = exif.tobytes() if exif else None
     return rest, orientation
+
+
+def enlarged_exif(data: bytes, scale: int) -> bytes:
+    """With the resolution of pixels `scale` times as fine."""
+    exif = Image.Exif()
+    exif.load(data)
+    for tag in {ExifTags.Base.XResolution, ExifTags.Base.YResolution} & set(exif):
+        exif[tag] *= scale
+    return exif.tobytes()
 
 
 def _at_full_depth(

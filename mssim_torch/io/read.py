@@ -1,5 +1,6 @@
 """Decode image files at their full depth. Content, not the file's name, decides the format."""
 
+import re
 import warnings
 import zlib
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mssim_torch.io import arrays, exr, heic, jpeg_xl, nifti, pfm, pillow, tiff
+from mssim_torch.io import arrays, containers, exr, heic, jpeg_xl, nifti, pfm, pillow, tiff
 from mssim_torch.io.decoding import RefusedError
 from mssim_torch.io.picture import FileError, Picture
 
@@ -26,18 +27,23 @@ def readable_suffixes() -> set[str]:
 
 
 def read(
-    path: Path, data_range: float | None = None, holes: bool = False, volume: bool = False
+    path: Path,
+    data_range: float | None = None,
+    holes: bool = False,
+    volume: bool = False,
+    any_range: bool = False,
 ) -> Picture:
     """`data_range` is the value of white where the file's type does not say.
 
     With `holes`, pixels may be NaN or infinite. `volume` says that an array has three spatial axes.
+    With `any_range`, values whose white is unknown get their own span for it.
     """
     start = b""
     try:
         start = start_of(path)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # decoders remark on metadata that is not used here
-            return with_peak(_decoder(start, volume)(path), data_range, holes)
+            return with_peak(_decoder(start, volume)(path), data_range, holes, any_range)
     except RefusedError as error:
         raise FileError(path, str(error)) from None
     except MemoryError:
@@ -57,6 +63,14 @@ def start_of(path: Path) -> bytes:
     return start[:_START]
 
 
+def is_video(path: Path) -> bool:
+    """False for a file that cannot be read, of which `read` tells more."""
+    try:
+        return path.is_file() and containers.is_video(start_of(path))
+    except (OSError, zlib.error):
+        return False
+
+
 def _decoder(start: bytes, volume: bool) -> Callable[[Path], Picture]:
     if start.startswith(b"\x93NUMPY"):
         return partial(arrays.decode, volume=volume)
@@ -64,6 +78,8 @@ def _decoder(start: bytes, volume: bool) -> Callable[[Path], Picture]:
         return heic.decode
     if refusal := foreign_refusal(start):
         raise RefusedError(refusal)
+    if containers.is_video(start):
+        raise RefusedError(VIDEO_REFUSAL)
     if start.startswith(tiff.MARKS):
         return tiff.decode
     if start.startswith(jpeg_xl.MARKS):
@@ -84,52 +100,38 @@ def _reason(error: Exception, start: bytes) -> str:
         return "is empty, and so damaged"
     if start.startswith(_KNOWN_STARTS) or b"ftypavi" in start:
         return "is truncated or damaged (its header cannot be read)"
-    return "is in an unknown format: convert it to PNG or TIFF"
+    return UNKNOWN_FORMAT
 
 
 # Formats that are not read, with the way from each to an array that is.
 
-_SAVE = "np.save('image.npy', {})"
 _DICOM = (
     "is DICOM: convert a series with dcm2niix, or with d = pydicom.dcmread(path) run "
-    + _SAVE.format("pydicom.pixels.apply_modality_lut(d.pixel_array, d)")
+    "np.save('image.npy', pydicom.pixels.apply_modality_lut(d.pixel_array, d))"
 )
-_FITS = "is FITS: run " + _SAVE.format("astropy.io.fits.getdata(path)")
-_VIDEO = (
-    "is a video ({}): write its frames to a folder with ffmpeg -i FILE %06d.png, or run "
-    + _SAVE.format("imageio.v3.imread(path)")
+VIDEO_REFUSAL = (
+    "is a video, which only mssim compare reads: write its frames to a folder with "
+    "ffmpeg -i FILE %06d.png"
 )
-_VIDEO_STARTS = {
-    b"\x1a\x45\xdf\xa3": "Matroska or WebM",
-    b"\0\0\1\xba": "MPEG",
-    b"\0\0\1\xb3": "MPEG",
-    b"\x30\x26\xb2\x75": "WMV",
-    b"FLV\1": "FLV",
-    b"OggS": "Ogg",
-    b"YUV4MPEG2": "Y4M",
-}
-_VIDEO_BRANDS = (b"iso", b"mp4", b"qt ", b"M4V", b"avc", b"3g", b"dash", b"XAVC", b"MSNV")
-_PACKET = 188  # bytes of an MPEG transport stream
+UNKNOWN_FORMAT = "is in an unknown format: convert it to PNG or TIFF"
+_FITS_MARK = b"SIMPLE  ="
+_FITS_OF_8_BITS = re.compile(rb".{80}BITPIX  = +8\b")
+# Of images all the same. A camera's raw file may begin as a TIFF, which holds only its preview.
+_RAW_SUFFIXES = ".arw .cr2 .cr3 .dng .nef .orf .pef .raf .rw2"
+REFUSED_SUFFIXES = (
+    f".dcm .emf .eps .fpx .iim .jxr .mic .mrc .nrrd .wmf .xcf {_RAW_SUFFIXES}".split()
+)
 
 
 def foreign_refusal(start: bytes) -> str | None:
-    """For a file that begins so."""
+    """For an image that begins so."""
     if start[128:132] == b"DICM":  # what comes before it may be a TIFF header
         return _DICOM
-    if start.startswith(b"SIMPLE  ="):
-        return _FITS
-    container = _container(start)
-    return container and _VIDEO.format(container)
-
-
-def _container(start: bytes) -> str | None:
-    if start[4:8] == b"ftyp":
-        return "MP4 or QuickTime" if start[8:].startswith(_VIDEO_BRANDS) else None
-    if start.startswith(b"RIFF") and start[8:12] == b"AVI ":
-        return "AVI"
-    if start[::_PACKET] == b"GGGG":
-        return "MPEG"
-    return next((name for mark, name in _VIDEO_STARTS.items() if start.startswith(mark)), None)
+    if start.startswith(_FITS_MARK) and not _FITS_OF_8_BITS.match(start):
+        return pillow.FITS_REFUSAL
+    if start.startswith((b"#?RADIANCE", b"#?RGBE")):
+        return "is Radiance HDR: convert it to OpenEXR or TIFF"
+    return None
 
 
 # Which value of a file is white.
@@ -138,11 +140,19 @@ _DEPTHS = (8, 10, 12, 14)
 _FURTHEST = 1e6  # beyond this many ranges, squares of values lose all sense in float32
 
 
-def with_peak(picture: Picture, given: float | None, holes: bool) -> Picture:
+def with_peak(picture: Picture, given: float | None, holes: bool, any_range: bool) -> Picture:
     """The picture with its white level: the format's own, the `given` one, or one that fits."""
     colour = picture.colour
     if colour.dtype.kind not in "uif":
         raise RefusedError(f"holds {colour.dtype} values, and real ones are needed")
+    if holes and np.isnan(picture.no_data or 0):  # those are the holes
+        picture = replace(picture, no_data=None)
+    if (missing := picture.missing()) is not None:
+        if missing.all():
+            raise RefusedError(f"holds nothing but its no-data value, {picture.no_data:g}")
+        colour = colour[~missing]
+        note = f"{100 * missing.mean():.3g}% of it is no-data, {picture.no_data:g}"
+        picture = _noted(picture, picture.peak, f"{note}, and is left out")
     if picture.peak:
         return picture
     # A scanner fills any part of 16 bits.
@@ -164,6 +174,8 @@ def with_peak(picture: Picture, given: float | None, holes: bool) -> Picture:
         return _with_own_range(picture, low, high)
     if picture.exr and colour.dtype.kind == "f" and max(-low, high) <= _FURTHEST:
         return _noted(picture, 1.0, f"it {held}, and white is taken as 1: see --data-range")
+    if any_range:
+        return _with_own_range(picture, low, high)
     raise RefusedError(f"{held}, so its range is unknown: pass --data-range")
 
 

@@ -19,10 +19,13 @@ with needs_extra("cli"):
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PLACING_TAGS = (33550, 33922, 34264, 50844)  # GeoTIFF's, which tie pixels to the ground
-GEO_TAGS = (*_PLACING_TAGS, 34735, 34736, 34737, 42112, 42113)
+_NO_DATA = 42113  # GDAL's
+GEO_TAGS = (*_PLACING_TAGS, 34735, 34736, 34737, 42112, _NO_DATA)
 _TEXT_TAGS = (269, 271, 272, 285, 306, 315, 33432)
 _UNKEPT_TAGS = {34665: "EXIF", 34853: "GPS position", 33723: "IPTC", 34377: "Photoshop's data"}
+_DESCRIPTION = 270
 _XMP = 700
+_UNCOMPRESSED = 1
 _JPEG = 7
 _FAX = (2, 3, 4)  # compressions that imagecodecs has only in releases for Python 3.11 and later
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
@@ -35,6 +38,7 @@ def decode(path: Path) -> Picture:
     """Read the largest page and all pages like it, with their tags."""
     with tifffile.TiffFile(path) as file:
         pages = [page.aspage() for page in file.pages]
+        _check_whole(file, pages)
         pages += [sub.aspage() for page in pages for sub in page.pages or ()]
         images = [page for page in pages if not page.is_mask] or pages
         main = max(images, key=lambda page: page.imagelength * page.imagewidth)
@@ -59,11 +63,39 @@ def decode(path: Path) -> Picture:
             has_alpha = True
         if main.bitspersample not in (8, 16) and pixels.dtype in (np.uint8, np.uint16):
             kept["peak"] = float(np.iinfo(pixels.dtype).max)
+        if _colour_model(main) in ("MINISBLACK", "RGB"):  # whose values are as they were stored
+            kept["no_data"] = _no_data(main, pixels.dtype)
         if pixels.size == array.size:
             kept["axes"] = axes
         else:
             kept |= {"tiff_options": {}, "ome": ()}
         return decoding.picture_of(pixels, has_alpha, main.tags.valueof("Orientation"), **kept)
+
+
+def _check_whole(file: tifffile.TiffFile, pages: list[tifffile.TiffPage]) -> None:
+    """Where pages or tags lie beyond the file's end, tifffile only logs it and goes on."""
+    handle = file.filehandle
+
+    def number(at: int, size: int) -> int:
+        handle.seek(at)
+        return int(np.frombuffer(handle.read(size), f"{file.byteorder}u{size}").item())
+
+    def tags_of(page: tifffile.TiffPage) -> range:
+        """Where each begins. After the last comes the link to the next page."""
+        first = page.offset + file.tiff.tagnosize
+        count = number(page.offset, file.tiff.tagnosize)
+        return range(first, first + count * file.tiff.tagsize, file.tiff.tagsize)
+
+    link = number(tags_of(pages[-1]).stop, file.tiff.offsetsize)
+    if link and link not in [page.offset for page in pages]:
+        raise ValueError(f"it ends after page {len(pages)}, and links to more")
+    codes = [number(at, 2) for at in tags_of(pages[0])]
+    if _DESCRIPTION in codes and _DESCRIPTION not in pages[0].tags:  # OME's comes last
+        raise ValueError("it lacks its description")
+    for page in pages:  # plain pixels are counted as they are read
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+        if page.compression != _UNCOMPRESSED and max(ends, default=0) > handle.size:
+            raise ValueError(f"it ends within page {page.index + 1}")
 
 
 def _kind(page: tifffile.TiffPage) -> tuple[Any, ...]:
@@ -111,6 +143,8 @@ def _ome_series(
         kept["unkept"] = (*kept["unkept"], "further series")
     axes = ((_SERIES, len(alike)), *zip(first.axes, first.shape, strict=True))
     decoding.check_axes(axes)
+    if any(page is None for each in alike for page in each.pages):  # they would be black
+        raise ValueError("it lacks slices that it describes, here or in other files")
     described = _ome_descriptions(file.ome_metadata or "")
     is_each_described = len(described) == len(file.series)
     if set(first.axes) <= set("TZCYXS"):
@@ -139,6 +173,20 @@ def _shown(pixels: np.ndarray, page: tifffile.TiffPage) -> tuple[np.ndarray, boo
     if model == "MINISWHITE":
         pixels[..., 0] = 1 - pixels[..., 0] if pixels.dtype.kind == "f" else ~pixels[..., 0]
     return pixels, bool(alphas)
+
+
+def _no_data(page: tifffile.TiffPage, dtype: np.dtype) -> float | None:
+    """As the pixels hold it, or None if they cannot."""
+    try:
+        value = float(page.tags.valueof(_NO_DATA, "").replace(",", "."))
+    except ValueError:
+        return None
+    if dtype.kind == "f":  # the lowest float is often written with too few digits to be one
+        largest = float(np.finfo(dtype).max)
+        is_extreme = math.isclose(abs(value), largest, rel_tol=1e-5)
+        return float(dtype.type(math.copysign(largest, value) if is_extreme else value))
+    fits = dtype.kind in "iu" and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+    return value if fits and value.is_integer() else None
 
 
 def _with_mask(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -171,10 +219,11 @@ def _metadata(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, Any
     options: dict[str, Any] = {
         "photometric": "rgb" if _colour_model(page) == "RGB" else "minisblack"
     }
+    if "XResolution" in page.tags and all(0 < each < 2**32 for each in page.get_resolution()):
+        options |= {"resolution": page.get_resolution(), "resolutionunit": page.resolutionunit}
     if file.is_imagej:
         own = {k: v for k, v in (file.imagej_metadata or {}).items() if k not in _IMAGEJ_LAYOUT}
-        options |= {"imagej": True, "metadata": own, "resolutionunit": page.resolutionunit}
-        options["resolution"] = page.get_resolution()
+        options |= {"imagej": True, "metadata": own}
         unkept += ["palette"] * (_colour_model(page) == "PALETTE")
     elif file.is_ome:
         unkept.append("OME metadata beyond names and pixel sizes")
@@ -203,7 +252,7 @@ def enlarged(picture: Picture, scale: int) -> Picture:
     if "resolution" in options:
         options["resolution"] = tuple(scale * each for each in options["resolution"])
     if any(tag[0] in _PLACING_TAGS for tag in picture.tiff_tags):
-        rest = tuple(tag for tag in picture.tiff_tags if tag[0] not in GEO_TAGS)
+        rest = tuple(tag for tag in picture.tiff_tags if tag[0] not in set(GEO_TAGS) - {_NO_DATA})
         picture = replace(picture, tiff_tags=rest, unkept=(*picture.unkept, "GeoTIFF tags"))
     series = tuple(_enlarged_series(each, scale) for each in picture.ome)
     return replace(picture, tiff_options=options, ome=series)
@@ -227,7 +276,7 @@ def encode(pixels: np.ndarray, picture: Picture) -> bytes:
     if options.get("imagej"):
         options["metadata"] = {**options["metadata"], "axes": names}
     else:
-        options |= {"compression": "zlib", "resolution": picture.dpi}
+        options = {"compression": "zlib", "resolution": picture.dpi, **options}
         options["metadata"] = None if names.replace("S", "") in ("YX", "IYX") else {"axes": names}
     xmp = [(_XMP, 1, len(picture.xmp), picture.xmp, True)] if picture.xmp else []
     options |= {"iccprofile": picture.profile, "extratags": [*picture.tiff_tags, *xmp]}

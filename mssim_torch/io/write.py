@@ -10,7 +10,7 @@ import numpy as np
 
 from mssim_torch._atomic_write import write_atomically
 from mssim_torch._extras import needs_extra
-from mssim_torch.io import arrays, avif, exr, jpeg_xl, nifti, pfm, png, tiff
+from mssim_torch.io import arrays, avif, exr, jpeg_xl, nifti, pfm, pillow, png, tiff
 from mssim_torch.io.decoding import RefusedError
 from mssim_torch.io.names import suffix_of
 from mssim_torch.io.picture import LINEAR, UNNAMED, FileError, Picture
@@ -33,11 +33,13 @@ _TIFF_KEEPS = (
     "TIFF tags",
     "ImageJ calibration",
     "OME series",
+    "resolution",
 )
+_PNG_KEEPS = (*_PHOTO, "colour tag", "gamma", "PNG text", "resolution")
 _FORMATS = {
     suffix: each
     for suffixes, each in {
-        ".png .apng": _Format("PNG", 16, True, True, (*_PHOTO, "colour tag", "gamma", "PNG text")),
+        ".png .apng": _Format("PNG", 16, True, True, _PNG_KEEPS),
         ".jpg .jpeg .jpe .jfif": _Format("JPEG", keeps=_PHOTO, longest_side=65500),
         ".tif .tiff": _Format("TIFF", 0, True, keeps=_TIFF_KEEPS),
         ".webp": _Format("WEBP", 8, True, True, _PHOTO, 16383),
@@ -58,6 +60,8 @@ _FORMATS = {
 _DTYPES = {8: ("u1",), 16: ("u1", "u2"), 32: ("f2", "f4")}
 _PACKAGES = {"EXR": exr.package, "NIFTI": nifti.package}
 _LONGEST_JPEG_XMP = 65504
+_MOST_JPEG_DPI = 65535  # more is no hint for printers, but a microscope's scale
+_MOST_PNG_DPI = 2**31 * 0.0254
 
 WRITABLE_SUFFIXES = tuple(_FORMATS)
 
@@ -101,6 +105,8 @@ def enlarged(picture: Picture, scale: int) -> Picture:
     """With the metadata that is right for pixels `scale` times as fine."""
     return replace(
         tiff.enlarged(picture, scale),
+        dpi=picture.dpi and (scale * picture.dpi[0], scale * picture.dpi[1]),
+        exif=picture.exif and pillow.enlarged_exif(picture.exif, scale),
         exr=picture.exr and exr.enlarged(picture.exr, scale),
         nifti=picture.nifti and nifti.enlarged(picture.nifti, scale),
     )
@@ -116,7 +122,11 @@ def write(path: Path, picture: Picture, overwrite: bool) -> list[str]:
         keeps.remove("XMP")
     if picture.colour_tag == UNNAMED or (form.name == "JXL" and picture.colour_tag != LINEAR):
         keeps.discard("colour tag")
-    file = encode(form.name, picture, keeps)
+    dpi = max(picture.dpi or [0])
+    if form.name == "PNG" and dpi > _MOST_PNG_DPI:
+        keeps.remove("resolution")
+    fits = dpi <= _MOST_JPEG_DPI or "resolution" in keeps
+    file = encode(form.name, picture if fits else replace(picture, dpi=None), keeps)
     if suffix.endswith(".gz"):
         file = gzip.compress(file, compresslevel=6, mtime=0)
     write_atomically(path, file, overwrite)
@@ -138,6 +148,7 @@ def _carried(picture: Picture) -> list[str]:
         "EXIF": picture.exif,
         "XMP": picture.xmp,
         "timing": picture.durations,
+        "resolution": picture.dpi and max(picture.dpi) > _MOST_JPEG_DPI,
         "gamma": chunks & {b"gAMA", b"cHRM"} and b"sRGB" not in chunks,
         "PNG text": chunks & set(png.TEXT_CHUNKS),
         "GeoTIFF tags": tags & set(tiff.GEO_TAGS),

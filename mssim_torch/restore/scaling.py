@@ -140,7 +140,7 @@ def jobs_of(
         bounds = Bounds(*checks.bounds(image))
         if not _is_ordinary(bounds, ranges[i]):
             bounds = usual_bounds(image)
-        peak = _apparent_range(image, bounds, ranges[i]) if data_range is None else ranges[i]
+        peak = apparent_range(image, bounds, ranges[i]) if data_range is None else ranges[i]
         least = torch.finfo(image.dtype).eps if given else _NEGLIGIBLE
         negligible = least * (min(peak, bounds.span) or peak)
         advance = part_of(progress, i, len(models))
@@ -206,7 +206,7 @@ def _is_ordinary(bounds: Bounds, peak: float) -> bool:
     return bounds.span <= FAR_ABOVE * peak and max(-bounds.low, bounds.high) >= FAR_BELOW * peak
 
 
-def _apparent_range(image: Tensor, bounds: Bounds, assumed: float) -> float:
+def apparent_range(image: Tensor, bounds: Bounds, assumed: float) -> float:
     """The range that the dtype implies, or for an image on quite another scale, its own."""
     if _is_ordinary(bounds, assumed) or bounds.span == 0:
         return assumed

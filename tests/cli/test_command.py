@@ -172,9 +172,13 @@ def test_denoise_says_what_it_did_with_outliers(mssim):
 
 
 def test_denoise_names_the_flag_when_in_doubt(mssim):
-    save("grass.png", photos.grass()[:256:2, :256:2])
-    assert "--noise-std" in mssim("denoise", "grass.png", "a.png").stderr
-    assert "--noise-std" not in mssim("denoise", "grass.png", "b.png", "--noise-std", 2).stderr
+    clean = photos.grass()[:256:2, :256:2]
+    save("grass.png", np.random.default_rng(0).normal(clean, 12).clip(0, 255).astype(np.uint8))
+    assert "--strength, such as to 2" in mssim("denoise", "grass.png", "a.png").stderr
+    mssim("denoise", "grass.png", "b.png", "--strength", 2)
+    weak, strong = (scores(read(Path(n)).colour[..., 0], clean)[1] for n in ("a.png", "b.png"))
+    assert strong > weak
+    assert "--strength" not in mssim("denoise", "grass.png", "c.png", "--noise-std", 2).stderr
 
 
 def test_deblur(mssim):

@@ -83,7 +83,7 @@ def test_inpaint_says_what_is_wrong_with_a_mask(mssim):
     inpaint = "inpaint", "in.png", "out.png"
     assert "pass --mask" in mssim(*inpaint, status=1).stderr
     assert "has 64×9" in mssim(*inpaint, "--mask", "small.png", status=1).stderr
-    assert "pass --invert-mask" in mssim(*inpaint, "--mask", "black.png", status=1).stderr
+    assert "marks nothing" in mssim(*inpaint, "--mask", "black.png", status=1).stderr
 
 
 def test_denoise_a_volume(mssim):

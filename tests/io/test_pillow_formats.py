@@ -45,10 +45,72 @@ def xpm():
     return "\n".join([*lines, *rows, "};"]).encode()
 
 
+def cur():
+    icon = bytearray(saved("ICO", RGB, bitmap_format="bmp"))
+    icon[2] = 2
+    return bytes(icon)
+
+
+def icns():
+    inner = saved("PNG", RGBA)
+    return struct.pack(">4sI4sI", b"icns", 16 + len(inner), b"icp4", 8 + len(inner)) + inner
+
+
+def blp():
+    file = io.BytesIO()
+    Image.fromarray(GREY).convert("P").save(file, "BLP")
+    return file.getvalue()
+
+
+def fits(pixels=GREY, **cards):
+    sides = {f"NAXIS{n}": side for n, side in enumerate(pixels.shape[::-1], 1)}
+    cards = {"SIMPLE": "T", "BITPIX": 8 * pixels.itemsize, "NAXIS": pixels.ndim, **sides, **cards}
+    header = "".join(f"{name:8}= {value:>20}".ljust(80) for name, value in cards.items()) + "END"
+    return header.ljust(2880).encode() + pixels[..., ::-1, :].tobytes().ljust(2880, b"\0")
+
+
+def fli():
+    def frame(pixels):
+        copy = struct.pack("<IH", 6 + pixels.size, 16) + pixels.tobytes()
+        return struct.pack("<IHH8x", 16 + len(copy), 0xF1FA, 1) + copy
+
+    body = frame(GREY) + frame(GREY.T)
+    return struct.pack("<I6HI108x", 128 + len(body), 0xAF12, 2, 16, 16, 8, 0, 40) + body
+
+
+def mcidas():
+    words = [0] * 64
+    words[1], words[8], words[9], words[10], words[13], words[33] = 4, 16, 16, 1, 1, 256
+    return struct.pack(">64i", *words) + GREY.tobytes()
+
+
+def pixar():
+    sides = struct.pack("<HH4xHH", 16, 16, 14, 2)
+    return (b"\x80\xe8".ljust(416, b"\0") + sides).ljust(1024, b"\0") + RGB.tobytes()
+
+
+def pcd():
+    """Black: no luma, and Photo CD's two neutral chromas."""
+    rows = bytes(2 * 768) + bytes([156] * 384 + [137] * 384)
+    return (bytes(2048) + b"PCD_").ljust(96 * 2048, b"\0") + rows * 256
+
+
 # The lossy formats, and more kinds of the common ones, are in the other files.
 CASES = {
     "AVIF": [(saved("AVIF", GREY, quality=100), GREY)],
     "BMP": [(saved("BMP", each), each) for each in (RGB, GREY, BITS)],
+    "BLP": [(blp(), np.dstack([GREY] * 3))],
+    "CUR": [(cur(), RGB)],
+    "FITS": [(fits(), GREY), (fits(BSCALE=1.0, BZERO=0), GREY)],
+    "FLI": [(fli(), np.stack([np.dstack([each] * 3) for each in (GREY, GREY.T)]))],
+    "FTEX": [(struct.pack("<4s8i", b"FTEX", 0, 16, 16, 1, 1, 1, 32, 768) + RGB.tobytes(), RGB)],
+    "GBR": [(struct.pack(">5I", 21, 1, 16, 16, 1) + b"\0" + GREY.tobytes(), GREY)],
+    "ICNS": [(icns(), RGBA)],
+    "IMT": [(b"width 16\nheight 16\npixel n8\n\x0c" + GREY.tobytes(), GREY)],
+    "MCIDAS": [(mcidas(), GREY)],
+    "PCD": [(pcd(), np.zeros((512, 768, 3)))],
+    "PIXAR": [(pixar(), RGB)],
+    "XVTHUMB": [(b"P7 332\n16 16 255\n" + (BITS * np.uint8(255)).tobytes(), np.dstack([BITS] * 3))],
     "DCX": [(dcx(), PAGES)],
     "DDS": [(saved("DDS", each), each) for each in (RGB, RGBA, GREY)],
     "DIB": [(saved("DIB", RGB), RGB)],
@@ -92,4 +154,15 @@ def test_the_others_are_refused(tmp_path):
     cube[113] = 0xFE
     (tmp_path / "a").write_bytes(cube)
     with pytest.raises(FileError, match="several layers"):
+        read(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [fits(GREY.astype(">i2")), fits(BZERO=-128), fits(BSCALE=0.5), fits(np.stack([GREY] * 3))],
+    ids=["deep", "shifted", "scaled", "cube"],
+)
+def test_fits_that_would_be_misread_is_refused(tmp_path, content):
+    (tmp_path / "a").write_bytes(content)
+    with pytest.raises(FileError, match="astropy"):
         read(tmp_path / "a")
