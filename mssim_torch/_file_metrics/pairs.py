@@ -1,5 +1,6 @@
 """Two pictures as they are scored. Floats exist for one band of rows at a time."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,26 +14,36 @@ from mssim_torch.io import decoding
 from mssim_torch.io.decoding import volumes_in
 from mssim_torch.io.picture import FileError, Picture, planes_of
 from mssim_torch.io.pillow import colour_name
-from mssim_torch.kernels.pyramid import block_mean
+from mssim_torch.kernels.pyramid import block_mean, masked_mean
+from mssim_torch.runtime.tensors import working_dtype
 
 _BAND_PIXELS = 2**20
 _FEWEST_ROWS = 32
+_LONGEST_STRIDE = 4  # bands begin on its grid
 
 
 class Pair(NamedTuple):
-    """`rows(top, bottom)` gives the distorted image and the reference, where white is 1.
+    """`rows(top, bottom)` gives the distorted image and the reference.
 
     Each is `(backgrounds, C, rows, W)`, or for a volume `(backgrounds, C, D, rows, W)`.
     """
 
     rows: Callable[[int, int], tuple[Tensor, Tensor]]
     size: tuple[int, ...]
+    channels: tuple[str, ...]  # their names
+    white: float = 1.0  # a video's planes come as their integers
+    has_holes: bool = False  # whether some pixels are NaN, for no-data
 
     def bands(self, reach: int = 0) -> Iterator[tuple[int, int]]:
         """The rows at which windows begin that need `reach` more."""
         height = self.size[-2] - reach
-        step = max(_BAND_PIXELS * self.size[-2] // int(np.prod(self.size)), _FEWEST_ROWS)
+        step = max(_BAND_PIXELS * self.size[-2] // math.prod(self.size), _FEWEST_ROWS)
+        step -= step % _LONGEST_STRIDE
         return ((top, min(top + step, height)) for top in range(0, height, step))
+
+    def known(self, x: Tensor, y: Tensor) -> Tensor | None:
+        """Where both of these rows have data."""
+        return ~(x.isnan() | y.isnan()) if self.has_holes else None
 
     def shrunk(self, factor: int) -> "Pair":
         """The means of blocks, as `block_mean` of the whole images gives them."""
@@ -41,15 +52,35 @@ class Pair(NamedTuple):
 
         def piece(top: int, bottom: int) -> list[Tensor]:
             spare = int(top > 0 and factor > 2)  # such a block begins above its first row
-            images = self.rows((top - spare) * factor, min(bottom * factor, height))
-            return [block_mean(each, factor, each.dtype)[:, :, spare:] for each in images]
+            x, y = self.rows((top - spare) * factor, min(bottom * factor, height))
+            known = self.known(x, y)
+            means = [masked_mean(each, known, factor, working_dtype(x, y)) for each in (x, y)]
+            if known is not None:
+                is_empty = block_mean(~known, factor, torch.bool)
+                means = [each.masked_fill(is_empty, torch.nan) for each in means]
+            return [each[:, :, spare:] for each in means]
 
         def rows(top: int, bottom: int) -> tuple[Tensor, Tensor]:
             pieces = [piece(at, min(at + step, bottom)) for at in range(top, bottom, step)]
             x, y = (torch.cat(each, 2) for each in zip(*pieces, strict=True))
             return x, y
 
-        return Pair(rows, (-(-height // factor), -(-width // factor)))
+        return self._replace(rows=rows, size=(-(-height // factor), -(-width // factor)))
+
+    def heightened(self, margin: int) -> "Pair":
+        """With its first and its last row repeated `margin` times."""
+        *depth, height, width = self.size
+
+        def rows(top: int, bottom: int) -> tuple[Tensor, Tensor]:
+            above = max(margin - top, 0)
+            below = max(bottom - margin - height, 0)
+            x, y = (
+                torch.cat([*[own[..., :1, :]] * above, own, *[own[..., -1:, :]] * below], -2)
+                for own in self.rows(top - margin + above, bottom - margin - below)
+            )
+            return x, y
+
+        return self._replace(rows=rows, size=(*depth, height + 2 * margin, width))
 
 
 class View(NamedTuple):
@@ -61,6 +92,10 @@ class View(NamedTuple):
     volume: bool = False
     backgrounds: tuple[float, ...] = (0.0, 1.0)  # the greys that transparent pictures are laid on
 
+    def check_crop(self, size: tuple[int, ...]) -> None:
+        if 2 * self.crop >= min(size[1:]):
+            raise ValueError(f"has size {size_of(size)}, and --crop {self.crop} leaves nothing")
+
 
 def size_of(size: tuple[int, ...]) -> str:
     frames = f" in {size[0]} frames" if len(size) == 3 and size[0] > 1 else ""
@@ -71,8 +106,7 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
     """One for each frame, or for each volume. Grey beside colour is repeated in each channel."""
     frames, height, width = x.size
     bands = max(x.colour.shape[-1], y.colour.shape[-1])
-    if 2 * view.crop >= min(height, width):
-        raise ValueError(f"has size {size_of(x.size)}, and --crop {view.crop} leaves nothing")
+    view.check_crop(x.size)
     if view.volume and frames == 1:
         raise ValueError("has one frame, and --volume needs a stack")
     if view.brightness and bands not in (1, 3):
@@ -86,7 +120,7 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
 
     def shown(picture: Picture, top: int, bottom: int) -> Tensor:
         part = np.s_[..., view.crop + top : view.crop + bottom, view.crop : width - view.crop, :]
-        images = planes_of(picture.colour[part], picture.peak).to(view.device)
+        images = picture.part(part).tensor(view.device)
         images = images.expand(*images.shape[:-3], bands, -1, -1)
         if picture.alpha is None or not is_transparent:
             images = images.expand(len(view.backgrounds) if is_transparent else 1, *images.shape)
@@ -98,8 +132,15 @@ def pairs_of(x: Picture, y: Picture, view: View) -> list[Pair]:
         images = view.brightness(images) if view.brightness and bands == 3 else images
         return images.transpose(1, 2) if view.volume else images
 
+    scored = 1 if view.brightness else bands
+    names = {1: "Y", 3: "RGB"}.get(scored) or [f"band {n}" for n in range(1, scored + 1)]
+
     def pair(x: Picture, y: Picture, *size: int) -> Pair:
-        return Pair(lambda *rows: (shown(x, *rows), shown(y, *rows)), size)
+        def rows(top: int, bottom: int) -> tuple[Tensor, Tensor]:
+            return shown(x, top, bottom), shown(y, top, bottom)
+
+        has_holes = x.missing() is not None or y.missing() is not None
+        return Pair(rows, size, tuple(names), has_holes=has_holes)
 
     size = height - 2 * view.crop, width - 2 * view.crop
     if view.volume:
@@ -141,12 +182,15 @@ def aligned(
     return Aligned(x, y, notes + _differences(x, y, y_path))
 
 
+def check_sizes(
+    x: tuple[int, ...], y: tuple[int, ...], x_path: Path, y_path: Path, verb: str = "has"
+) -> None:
+    if x != y:
+        raise FileError(x_path, f"{verb} size {size_of(x)}, but {y_path} has size {size_of(y)}")
+
+
 def _check_alike(x: Picture, y: Picture, size: tuple[int, ...], x_path: Path, y_path: Path) -> None:
-    if size != y.size:
-        verb = "has" if size == x.size else "will have"
-        raise FileError(
-            x_path, f"{verb} size {size_of(size)}, but {y_path} has size {size_of(y.size)}"
-        )
+    check_sizes(size, y.size, x_path, y_path, "has" if size == x.size else "will have")
     bands = x.colour.shape[-1], y.colour.shape[-1]
     if bands[0] != bands[1] and set(bands) != {1, 3}:
         raise FileError(x_path, f"has {bands[0]} bands, but {y_path} has {bands[1]}")

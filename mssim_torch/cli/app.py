@@ -23,6 +23,13 @@ class Metric(Enum):
     cw_ssim = "cw-ssim"
     weber = "weber"
     psnr = "psnr"
+    ssim_worst = "ssim-worst"
+
+
+class Convention(Enum):
+    ffmpeg = "ffmpeg"
+    matlab = "matlab"
+    skimage = "skimage"
 
 
 class Method(Enum):
@@ -77,6 +84,13 @@ def compare(
     metric: Metrics = None,
     as_json: Json = False,
     as_csv: Csv = False,
+    convention: Annotated[
+        Convention | None, Option("--as", help="Compute ssim as that program does.")
+    ] = None,
+    per_frame: Annotated[bool, Option("--per-frame", help="Print a row for each frame.")] = False,
+    plot: Annotated[
+        Path | None, Option(help="Write a chart of score against time: .png, .pdf or .svg.")
+    ] = None,
     map_file: Annotated[
         Path | None, Option("--map", help="Write a heat map of SSIM, or its values to a .npy.")
     ] = None,
@@ -102,16 +116,28 @@ def compare(
     device: Device = "cpu",
     overwrite: Overwrite = False,
 ) -> None:
-    """Score two files, two folders, or a folder against one file. The default metric is ssim."""
-    from mssim_torch.cli.compare import Comparison, HeatMap, view_for
-    from mssim_torch.cli.text import output_format
+    """Score images or videos: two files, two folders, or a folder against one file.
+
+    The default metric is ssim. Beside a video, a folder of images holds its frames.
+    """
+    from mssim_torch._file_metrics import windows
+    from mssim_torch.cli.charts import Chart, HeatMap
+    from mssim_torch.cli.compare import Comparison, view_for
+    from mssim_torch.cli.report import Report
 
     if colour_scale and not map_file:
         raise ValueError("--colour-scale needs --map")
-    heat_map = HeatMap(map_file, colour_scale, overwrite) if map_file else None
-    view = view_for(device, luma, crop, volume, background.value if background else None)
-    comparison = Comparison(_names(metric, "ssim"), view, downsample, data_range, heat_map, suffix)
-    comparison.run(reference, distorted, output_format(as_json, as_csv), fail_below)
+    comparison = Comparison(
+        names=_names(metric, "ssim"),
+        view=view_for(device, luma, crop, volume, background.value if background else None),
+        method=windows.Method(downsample, convention.value if convention else None),
+        data_range=data_range,
+        heat_map=HeatMap(map_file, colour_scale, overwrite) if map_file else None,
+        suffix=suffix,
+    )
+    chart = Chart(plot, overwrite) if plot else None
+    report = Report(text.output_format(as_json, as_csv), per_frame, chart, fail_below)
+    comparison.run(reference, distorted, report)
 
 
 def denoise(
@@ -290,18 +316,17 @@ def evaluate(
     overwrite: Overwrite = False,
 ) -> None:
     """Correlate metrics with opinion scores. The defaults are ssim, ssim-rho and ssim-cos."""
+    from mssim_torch.cli.charts import Chart
     from mssim_torch.cli.evaluate import report
-    from mssim_torch.cli.text import output_format
     from mssim_torch.evaluate.study import DEFAULT_METRICS
 
     columns = {"reference": reference_column, "distorted": distorted_column}
     columns |= {"score": score_column, "distortion": distortion_column}
     report(
         database,
-        output_format(as_json, as_csv),
+        text.output_format(as_json, as_csv),
         resamples,
-        plot,
-        overwrite,
+        Chart(plot, overwrite) if plot else None,
         device,
         metrics=_names(metric, *DEFAULT_METRICS),
         downsample=downsample,

@@ -1,73 +1,31 @@
 """`mssim compare`."""
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from functools import cache, lru_cache, partial
+from itertools import accumulate
 from pathlib import Path
-from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 import typer
-from PIL import Image, ImageDraw
 
-from mssim_torch._file_metrics import named
-from mssim_torch._file_metrics.pairs import View, aligned, pairs_of, size_of
+from mssim_torch._file_metrics import named, windows
+from mssim_torch._file_metrics.pairs import Pair, View, aligned, pairs_of, size_of
+from mssim_torch._file_metrics.timeline import Moment, Timeline
+from mssim_torch._file_metrics.windows import Method
 from mssim_torch.cli import paths, text
-from mssim_torch.cli.jobs import run_jobs
+from mssim_torch.cli.charts import HeatMap
+from mssim_torch.cli.jobs import Advance, run_jobs
 from mssim_torch.cli.numbers import check_numbers
+from mssim_torch.cli.pairing import frames_in, pairs_in
+from mssim_torch.cli.report import Report, Scored
 from mssim_torch.functional.colour import studio_luma
-from mssim_torch.io.folders import Listing, pair_folders, with_suffix
-from mssim_torch.io.names import suffix_of
+from mssim_torch.io.decoding import RefusedError, importing
 from mssim_torch.io.picture import FileError, Picture
-from mssim_torch.io.read import readable_suffixes
-from mssim_torch.io.write import write
+from mssim_torch.io.read import is_video
 from mssim_torch.runtime.devices import choose_device
-
-# The picture of `mssim compare --map`.
-
-_NARROWEST_SCALE = 128
-
-
-class HeatMap(NamedTuple):
-    path: Path
-    colour_scale: bool
-    overwrite: bool
-
-    def write(self, values: np.ndarray) -> None:
-        """`(frames, H, W)`: a pixel for each window, from dark purple at 0 to yellow at 1."""
-        if self.path.suffix.lower() == ".npy":
-            pixels = values[..., None]
-        else:
-            pixels = np.stack([self._coloured(frame) for frame in values])
-        write(self.path, Picture(pixels if len(pixels) > 1 else pixels[0]), self.overwrite)
-
-    def _coloured(self, values: np.ndarray) -> np.ndarray:
-        from matplotlib import colormaps
-
-        table = colormaps["viridis"](np.arange(256), bytes=True)[:, :3]
-        pixels = table[np.stack([(256 * row).clip(0, 255).astype(np.uint8) for row in values])]
-        return _above_scale(pixels, table) if self.colour_scale else pixels
-
-
-def _above_scale(pixels: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The map keeps its place in the top left corner."""
-    height = len(pixels)
-    width = max(pixels.shape[1], _NARROWEST_SCALE)
-    unit = max(width // 48, 10)
-    page = Image.new("RGB", (width, height + 3 * unit), "white")
-    page.paste(Image.fromarray(pixels))
-    bar = Image.fromarray(table[None]).resize((width, unit), Image.Resampling.NEAREST)
-    page.paste(bar, (0, height + unit // 2))
-    for label, across, anchor in (
-        ("0", 0, "la"),
-        ("SSIM 0.5", width / 2, "ma"),
-        ("1", width, "ra"),
-    ):
-        place = across, height + 1.6 * unit
-        ImageDraw.Draw(page).text(place, label, "black", anchor=anchor, font_size=unit)
-    return np.asarray(page)
-
 
 _BELOW = 3  # the exit status; 1 is an error and 2 a wrong argument
 _GREYS = {"black": 0.0, "white": 1.0}
@@ -81,57 +39,72 @@ def view_for(device: str, luma: bool, crop: int, volume: bool, background: str |
 class Comparison(NamedTuple):
     names: list[str]
     view: View
-    downsample: bool
+    method: Method
     data_range: float | None
     heat_map: HeatMap | None
     suffix: str  # of the distorted files' names
 
-    def run(self, reference: Path, distorted: Path, form: str, least: float | None) -> None:
-        """Score each pair of files, and print the rows in that form."""
-        self._check(reference, distorted, least)
+    def run(self, reference: Path, distorted: Path, report: Report) -> None:
+        """Score each pair of files, and print the rows."""
+        self._check(reference, distorted, report)
+        pairs = pairs_in(reference, distorted, self.suffix)
+        if self.heat_map and list(pairs) != [(reference, distorted)]:
+            raise ValueError("--map needs two files, got a folder")
+        opened = partial(paths.opened, data_range=self.data_range, volume=self.view.volume)
         # One reference is read once. Of many, none is kept while the next is read.
-        reading = lru_cache(0 if reference.is_dir() else 1)(paths.opened)
-        low: list[text.Row] = []
+        opened_reference = lru_cache(0 if reference.is_dir() else 1)(opened)
+        is_too_low = False
 
-        def work(pair: tuple[Path, Path], _: object) -> text.Row:
-            y = reading(pair[0], self.data_range, volume=self.view.volume)
-            x = paths.opened(pair[1], self.data_range, volume=self.view.volume)
-            scores = self._scores(x, y, pair[1], pair[0])
-            return {"reference": str(pair[0]), "distorted": str(pair[1]), **scores}
+        def work(pair: tuple[Path, Path], advance: Advance) -> Scored:
+            y_path, x_path = pair
+            has_video = is_video(x_path) or is_video(y_path)
+            try:
+                if has_video:
+                    timeline = self._of_clips(x_path, y_path, advance)
+                else:
+                    y = opened_reference(y_path)
+                    timeline = self._of_pictures(opened(x_path), y, x_path, y_path, advance)
+            except FileError:
+                raise
+            except ValueError as error:
+                raise FileError(x_path, str(error)) from None
+            return Scored(y_path, x_path, timeline, has_video)
 
-        def show(rows: list[text.Row]) -> None:
-            low.extend(row for row in rows if least is not None and not row[self.names[0]] >= least)
-            if form == "table" and len(rows) > 1:
-                means = {name: fmean(row[name] for row in rows) for name in self.names}
-                rows = [*rows, {"reference": f"mean of {len(rows)}", "distorted": "", **means}]
-            text.print_rows(rows, ["reference", "distorted", *self.names], form)
-            for row in low:
-                text.say(f"{row['distorted']}: {self.names[0]} is below {least:g}")
+        def show(results: list[Scored]) -> None:
+            nonlocal is_too_low
+            is_too_low = report.show(self.names, results)
 
-        run_jobs("comparing", _pairs(reference, distorted, self.suffix), work, show)
-        if low:
+        run_jobs("comparing", pairs, work, show)
+        if is_too_low:
             raise typer.Exit(_BELOW)
 
-    def _check(self, reference: Path, distorted: Path, least: float | None) -> None:
+    def _check(self, reference: Path, distorted: Path, report: Report) -> None:
         """Refuse options that cannot work, before any file is read."""
         check_numbers(data_range=self.data_range)
         paths.check_exists(reference, distorted)
-        if reference.is_dir() and not distorted.is_dir():
-            raise ValueError(f"{distorted} must be a folder, since {reference} is one")
-        if self.suffix and not reference.is_dir():
-            raise ValueError(f"--suffix pairs two folders, and {reference} is a file")
-        if least is not None and math.isnan(least):
+        downsample, convention = self.method
+        if report.least is not None and math.isnan(report.least):
             raise ValueError("--fail-below must be a number, got nan")
-        if least is not None and self.names[0] == "weber":
+        if report.least is not None and self.names[0] == "weber":
             raise ValueError("--fail-below needs a first metric that rises with quality, got weber")
-        if self.view.volume and (self.downsample or set(self.names) - {"ssim", "psnr", "weber"}):
+        if self.view.volume and (downsample or set(self.names) - {"ssim", "psnr", "weber"}):
             raise ValueError("--volume takes ssim, psnr and weber, without --downsample")
+        if convention and "ssim" not in self.names:
+            raise ValueError(f"--as {convention} changes the metric ssim alone: add --metric ssim")
+        if convention and downsample:
+            raise ValueError("pass --as or --downsample, not both")
+        if convention == "ffmpeg" and self.view.volume:
+            raise ValueError("pass --as ffmpeg or --volume, not both")
         if self.heat_map:
-            if distorted.is_dir():
-                raise ValueError("--map needs two files, got a folder")
             paths.check_free(self.heat_map.path, self.heat_map.overwrite)
+        if report.chart:
+            report.chart.check()
+        if self.heat_map and report.chart and self.heat_map.path == report.chart.path:
+            raise ValueError(f"--map and --plot need two files, got {report.chart.path} for both")
 
-    def _scores(self, x: Picture, y: Picture, x_path: Path, y_path: Path) -> dict[str, float]:
+    def _of_pictures(
+        self, x: Picture, y: Picture, x_path: Path, y_path: Path, advance: Advance
+    ) -> Timeline:
         x, y, notes = aligned(x, y, x_path, y_path, multiple=self.view.crop)
         if len(self.view.backgrounds) > 1 and x.is_transparent() != y.is_transparent():
             notes.append(
@@ -140,44 +113,58 @@ class Comparison(NamedTuple):
             )
         for note in notes:
             text.note(x_path, note)
-        try:
-            pairs = pairs_of(x, y, self.view)
-            scores = {name: named.score(name, pairs, self.downsample) for name in self.names}
-        except ValueError as error:
-            raise FileError(x_path, str(error)) from None
-        if min(pairs[0].size) < named.WINDOW and any("ssim" in name for name in self.names):
-            text.note(x_path, f"is only {size_of(pairs[0].size)}, so the window is cut to fit")
+        pairs = pairs_of(x, y, self.view)
+        is_timed = len(y.durations) == len(pairs) and any(y.durations)
+        starts = [each / 1000 for each in accumulate(y.durations, initial=0)]
+        moments = (Moment([pair], starts[n] if is_timed else None) for n, pair in enumerate(pairs))
+        timeline, _ = self._scored(moments, len(pairs), x_path, advance)
         if self.heat_map:
-            maps = [named.local_ssim(pair, self.downsample).numpy() for pair in pairs]
+            maps = [windows.local_ssim(pair, self.method).numpy() for pair in pairs]
             self.heat_map.write(np.concatenate(maps) if self.view.volume else np.stack(maps))
-        return scores
+        return timeline
 
+    def _of_clips(self, x_path: Path, y_path: Path, advance: Advance) -> Timeline:
+        if self.view.volume:
+            raise ValueError("--volume is for stacks, and a video is scored frame by frame")
+        try:
+            with importing("video"):
+                from mssim_torch._file_metrics.clips import (
+                    Clip,
+                    Clips,
+                    open_clip,
+                    sharing_the_cores,
+                )
+        except RefusedError as error:
+            raise FileError(x_path if is_video(x_path) else y_path, str(error)) from None
+        note_once = cache(text.note)
 
-def _pairs(
-    reference: Path, distorted: Path, suffix: str
-) -> Sequence[tuple[Path, Path] | FileError]:
-    if reference.is_dir():
-        listings = paths.listed(reference, distorted), paths.listed(distorted, reference)
-        return _paired_by_suffix(*listings, suffix) if suffix else pair_folders(*listings)
-    if not distorted.is_dir():
-        return [(reference, distorted)]
-    listing = paths.listed(distorted)
-    return [*((reference, path) for path in listing.images), *listing.unreadable]
+        def opened(path: Path) -> AbstractContextManager[Clip]:
+            files = frames_in(path) if path.is_dir() else [path]
+            return open_clip(path, files, self.data_range, partial(note_once, path))
 
+        with opened(y_path) as y, opened(x_path) as x, sharing_the_cores():
+            as_ffmpeg = self.method.convention == "ffmpeg"
+            moments = Clips(x, y, self.view, as_ffmpeg, partial(note_once, x_path)).moments()
+            count = max(x.expected_frames, y.expected_frames)
+            timeline, worst = self._scored(moments, count, x_path, advance)
+        if self.heat_map:
+            self.heat_map.write(windows.local_ssim(worst, self.method).numpy()[None])
+        return timeline
 
-def _paired_by_suffix(
-    first: Listing, second: Listing, suffix: str
-) -> Sequence[tuple[Path, Path] | FileError]:
-    """The second folder may hold other models' results too, or be the first."""
-    example = Path("name" + Path(suffix).name)
-    if suffix_of(example).lower() in readable_suffixes():
-        suffix = suffix.removesuffix(suffix_of(example))
-    chosen = with_suffix(second, suffix)
-    if not chosen:
-        raise FileError(second.folder, f"has no image whose name ends in --suffix {suffix!r}")
-    if first.folder.samefile(second.folder):
-        first = first._replace(images=sorted(set(first.images) - set(with_suffix(first, suffix))))
-    else:
-        others = sorted(set(second.images) - set(chosen))
-        paths.note_skipped(second.folder, others, "lack the suffix")
-    return pair_folders(first, second._replace(images=chosen), suffix)
+    def _scored(
+        self, moments: Iterable[Moment], expected: int, path: Path, advance: Advance
+    ) -> tuple[Timeline, Pair]:
+        """With the first plane of the worst frame."""
+        timeline = Timeline(self.names[0], self.view.crop)
+        for number, (planes, time) in enumerate(moments):
+            scores: dict[str, float] = {}
+            for name in self.names:
+                scores |= named.frame_scores(name, planes, self.method)
+            timeline.add(scores, time)
+            if timeline.worst_frame == number:
+                worst = planes[0]
+            advance(number + 1, max(expected, number + 1))
+        is_wangs = not self.method.convention and any("ssim" in name for name in self.names)
+        if is_wangs and min(worst.size) < windows.WINDOW:
+            text.note(path, f"is only {size_of(worst.size)}, so the window is cut to fit")
+        return timeline, worst

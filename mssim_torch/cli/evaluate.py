@@ -1,17 +1,15 @@
 """`mssim evaluate`."""
 
-import io
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from mssim_torch._atomic_write import write_atomically
 from mssim_torch.cli import paths, text
+from mssim_torch.cli.charts import Chart
 from mssim_torch.cli.jobs import progress_bar
 from mssim_torch.cli.numbers import check_numbers
 from mssim_torch.evaluate.agreement import COEFFICIENTS, Agreement
 from mssim_torch.evaluate.study import evaluate
-from mssim_torch.io.picture import FileError
 from mssim_torch.restore.images import part_of
 from mssim_torch.runtime.devices import choose_device
 
@@ -22,18 +20,15 @@ def report(
     database: Path,
     form: str,
     resamples: int,
-    plot: Path | None,
-    overwrite: bool,
+    chart: Chart | None,
     device: str,
     **options: Any,
 ) -> None:
     """`options` are those of `evaluate`."""
     check_numbers(data_range=options["data_range"])
     paths.check_exists(database)
-    if plot:
-        paths.check_free(plot, overwrite)
-        if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise FileError(plot, "needs one of the extensions .png, .pdf, .svg")
+    if chart:
+        chart.check()
     with progress_bar("scoring") as update:
         result = evaluate(database, device=choose_device(device), progress=update, **options)
     for note in result.notes[:_MOST_NOTES]:
@@ -53,10 +48,8 @@ def report(
                 row["distortion_name"] = result.distortion_names.get(kind or "", "")
             rows.append(row)
     text.print_rows(rows, list(rows[0]), form)
-    if plot:
-        file = io.BytesIO()
-        result.plot().savefig(file, format=plot.suffix[1:].lower())
-        write_atomically(plot, file.getvalue(), overwrite)
+    if chart:
+        chart.write(result.plot())
 
 
 def _cells(found: Agreement, form: str, with_intervals: bool) -> text.Row:

@@ -1,20 +1,29 @@
 """What `mssim compare` makes of odd files, and its options."""
 
 import contextlib
+import csv
 import json
 import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import tifffile
 import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from PIL import Image, ImageCms
+from scipy.ndimage import gaussian_filter
+from skimage import data as photos
 from skimage.color import rgb2ycbcr
+from skimage.metrics import structural_similarity
 
 import mssim_torch as m
 from mssim_torch._file_metrics import named
 from mssim_torch._file_metrics.pairs import View, pairs_of
+from mssim_torch._file_metrics.windows import Method, local_ssim, worst_region
 from mssim_torch.cli.app import Metric
 from mssim_torch.io.picture import Picture
 from tests import reference
@@ -47,12 +56,15 @@ def test_bands_give_what_whole_images_give(monkeypatch, downsample):
         "cw-ssim": m.cw_ssim(x, y),
         "weber": m.weber_distance(x, y, channel_weights=0.5),
         "psnr": -10 * (x - y).square().mean().log10(),
+        "ssim-worst": F.avg_pool2d(
+            m.ssim_map(x, y, downsample=downsample).mean(0)[None], 32, 1
+        ).min(),
     }
     assert list(expected) == named.NAMES == [each.value for each in Metric]
     for name, value in expected.items():
         assert named.score(name, pairs, downsample) == pytest.approx(value.item(), rel=1e-5), name
     whole = m.ssim_map(x, y, downsample=downsample).mean(0)
-    torch.testing.assert_close(named.local_ssim(pairs[0], downsample), whole, rtol=0, atol=1e-4)
+    torch.testing.assert_close(local_ssim(pairs[0], Method(downsample)), whole, rtol=0, atol=1e-4)
 
 
 def test_transparency_counts_and_hidden_colour_does_not(compared):
@@ -157,3 +169,84 @@ def test_the_colour_scale(mssim):
     plain, scaled = (np.array(Image.open(name)) for name in ("plain.png", "scaled.png"))
     assert np.array_equal(scaled[:54, :54], plain)
     np.testing.assert_allclose(scaled[62, [0, -1]], [[68, 1, 84], [253, 231, 36]], atol=3)
+
+
+def matlab(x, y):
+    """As its manual has it: every axis is blurred, colours too, over a repeated border."""
+    x, y = x / 255, y / 255
+    mx, my, xx, yy, xy = (
+        gaussian_filter(each, 1.5, mode="nearest", radius=5) for each in (x, y, x * x, y * y, x * y)
+    )
+    luminance = (2 * mx * my + 1e-4) / (mx**2 + my**2 + 1e-4)
+    return luminance * (2 * (xy - mx * my) + 9e-4) / (xx + yy - mx**2 - my**2 + 9e-4)
+
+
+@pytest.mark.parametrize("is_colour", [False, True])
+def test_other_conventions(mssim, monkeypatch, is_colour):
+    monkeypatch.setattr("mssim_torch._file_metrics.pairs._BAND_PIXELS", 1000)
+    y = photos.astronaut()[60:160, 170:230] if is_colour else CLEAN
+    x = np.random.default_rng(0).normal(y, 15).clip(0, 255).astype(np.uint8)
+    save("x.png", x)
+    save("y.png", y)
+
+    def score(convention, *more):
+        result = mssim("compare", "y.png", "x.png", "--json", "--as", convention, *more)
+        return json.loads(result.stdout)[0]
+
+    peer = structural_similarity(x, y, channel_axis=2 if is_colour else None)
+    assert score("skimage")["ssim"] == pytest.approx(peer, abs=1e-6)
+    expected = matlab(x, y)
+    assert score("matlab", "--map", "m.npy")["ssim"] == pytest.approx(expected.mean(), abs=1e-6)
+    np.testing.assert_allclose(np.load("m.npy"), np.atleast_3d(expected).mean(2), atol=1e-5)
+    assert list(score("ffmpeg"))[2:] == ["ssim", *("RGB" if is_colour else "Y"), "dB"]
+    for wrong in (["-m", "psnr"], ["--downsample"]):
+        assert (
+            "--as" in mssim("compare", "y.png", "x.png", "--as", "matlab", *wrong, status=1).stderr
+        )
+
+
+@settings(max_examples=25)
+@given(st.integers(3, 120), st.integers(3, 120), st.integers(0, 99))
+def test_the_worst_region_is_the_lowest_mean(height, width, seed):
+    generator = np.random.default_rng(seed)
+    y = generator.random((height, width))
+    x = y + generator.normal(size=y.shape) * gaussian_filter(generator.random(y.shape), 3) ** 4
+    sides = [min(11, side - 1 | 1) for side in y.shape]
+    x32, y32 = x.astype(np.float32), y.astype(np.float32)
+    local = m.ssim_map(*map(torch.from_numpy, (x32, y32)), window_size=sides, spatial_dims=2)
+    region = [min(32, side) for side in local.shape]
+    means = F.avg_pool2d(local.double()[None], region, 1)[0]
+    with mock.patch("mssim_torch._file_metrics.pairs._BAND_PIXELS", 1):
+        (pair,) = pairs_of(Picture(x32[..., None]), Picture(y32[..., None]), View())
+        found = worst_region(pair, False)
+    assert found.score == pytest.approx(means.min().item(), abs=1e-6)
+    top = int(found.y - (region[0] + sides[0] - 1) / 2)
+    left = int(found.x - (region[1] + sides[1] - 1) / 2)
+    assert means[top, left].item() == pytest.approx(found.score, abs=1e-6)
+
+
+@pytest.mark.parametrize("options", [[], ["--crop", "20"], ["--downsample"]])
+def test_a_black_square_cannot_hide(mssim, options):
+    damaged = photos.astronaut()
+    save("y.png", damaged)
+    damaged[50:90, 350:390] = 0
+    save("x.png", damaged)
+    mssim("compare", "y.png", "x.png", "--fail-below", 0.98, *options)
+    worst = ["-m", "ssim-worst", "--json", "--fail-below", 0.9, *options]
+    (row,) = json.loads(mssim("compare", "y.png", "x.png", *worst, status=3).stdout)
+    assert [row["region_x"], row["region_y"]] == pytest.approx([370, 70], abs=10)
+
+
+def test_names_stay_paths_in_csv(mssim):
+    names = [
+        "Screenshot 9.41\u202fAM.png",
+        "写真\u3000一.png",
+        "می\u200cخواهم.png",
+        "👩\u200d💻.png",
+    ]
+    for name in [*names, "gnp.\u202eexe.png"]:
+        save(f"folder/{name}", NOISY)
+    printed = mssim("compare", "clean.png", "folder", "--csv").stdout_bytes.decode()
+    cells = [Path(row["distorted"]) for row in csv.DictReader(printed.splitlines())]
+    assert sorted(each.name for each in cells if each.exists()) == sorted(names)
+    assert "\u202e" not in printed
