@@ -1,5 +1,6 @@
 """The `mssim` command."""
 
+import gc
 import signal
 import sys
 
@@ -36,3 +37,5 @@ def main() -> None:
 
             sys.exit(command.main(sys.argv[2:]))
         sys.exit(f"error: {error}")
+    finally:
+        gc.freeze()  # a last search of torch's objects for garbage would take half a second
