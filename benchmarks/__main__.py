@@ -26,6 +26,7 @@ SUITES = [
     "gpu_code",
     "gpu_steps",
     "command",
+    "video",
     "training",
     "perceptual",
     "total_variation",

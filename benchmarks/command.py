@@ -5,36 +5,20 @@ for tiny files shows what torch and Numba take. The large pair has 10,000² RGB 
 which are 0.6 GB when decoded.
 """
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 from skimage import data
 
-from benchmarks.harness import Report
+from benchmarks.harness import MSSIM, Report, process_cost
 from mssim_torch.check.report import Table
 
 
 def measured(arguments: str, folder: str) -> dict[str, Any]:
-    start, command = time.perf_counter(), [sys.executable, "-c", _CHILD, *arguments.split()]
-    env = {**os.environ, "PYTHONPATH": str(Path.cwd())}
-    kilobytes = int(subprocess.check_output(command, cwd=folder, env=env))
-    seconds = time.perf_counter() - start
-    return {"command": f"`mssim {arguments}`", "s": seconds, "peak, GB": kilobytes * 1.024e-6}
-
-
-# A child's peak starts at its parent's, so a small process stands between.
-_CHILD = """
-import resource, subprocess, sys
-subprocess.run([sys.executable, "-m", "mssim_torch", *sys.argv[1:]], stdout=sys.stderr, check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
+    seconds, gigabytes = process_cost([*MSSIM, *arguments.split()], folder)
+    return {"command": f"`mssim {arguments}`", "s": seconds, "peak, GB": gigabytes}
 
 
 def run() -> Report:

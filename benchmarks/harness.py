@@ -5,6 +5,7 @@ import gc
 import os
 import subprocess
 import sys
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from mssim_torch.check.timing import Call
 from mssim_torch.functional.colour import studio_luma
 from mssim_torch.io.read import read
 
+MSSIM = [sys.executable, "-m", "mssim_torch"]
 NOISY = "with_noise(photo, 25)"
 
 
@@ -96,6 +98,22 @@ print(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
         "s": seconds,
         "process peak, GB": kilobytes * 1.024e-6,
     }
+
+
+def process_cost(command: list[str], folder: str) -> tuple[float, float]:
+    """Its seconds, and its resident peak in GB."""
+    # A child's peak starts at its parent's, so a small process stands between.
+    between = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=sys.stderr, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+    env = {**os.environ, "PYTHONPATH": str(Path.cwd())}
+    start = time.perf_counter()
+    printed = subprocess.check_output(
+        [sys.executable, "-c", between, *command], cwd=folder, env=env
+    )
+    return time.perf_counter() - start, int(printed) * 1.024e-6
 
 
 def photo_pair(shape: tuple[int, ...], device: str = "cpu") -> tuple[Tensor, Tensor]:
