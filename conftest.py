@@ -40,7 +40,7 @@ def _no_planned_steps():
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of public test images; see CONTRIBUTING.md."""
+    """The folder of public test images; see "Test data" in CONTRIBUTING.md."""
     folder = os.environ.get("MSSIM_TEST_DATA")
     if not folder:
         pytest.skip("MSSIM_TEST_DATA is not set")

@@ -23,7 +23,7 @@ if not _only_shows_help():
     )
     from mssim_torch.losses.weber import WeberLoss, WeberRatioLoss
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CWSSIMLoss",

@@ -116,6 +116,7 @@ class _Similarity(_MeanOverImages):
         mask: Tensor | None = None,
         weight: Tensor | None = None,
     ) -> None:
+        """Add a batch of `preds` and `target`, with a `mask` and a `weight` as for `ssim`."""
         options = self._for_call(self.options, preds, mask, weight)
         looks = self._due_looks(options, preds, self._objective())
         losses, counted = self._losses(preds, target, options, looks)
@@ -129,7 +130,11 @@ class _Similarity(_MeanOverImages):
 
 
 class SSIM(_Similarity):
-    """Mean `ssim`. It takes that function's options, except `reduction`, and those of `Metric`.
+    """Mean `ssim`. A call adds a batch, and returns its mean with a gradient. `update` only adds.
+
+    Args:
+        per_channel: keep a mean for each channel.
+        kwargs: the options of `ssim` except `reduction`, and those of torchmetrics' `Metric`.
 
     Example:
         >>> metric = SSIM()
@@ -140,7 +145,7 @@ class SSIM(_Similarity):
 
 
 class MSSSIM(_Similarity):
-    """Mean `ms_ssim`."""
+    """Mean `ms_ssim`, with its `scale_weights`. The `kwargs` are as for `SSIM`."""
 
     _keywords = (*_Similarity._keywords, "scale_weights")
 
@@ -169,19 +174,19 @@ class _Pooled(_Similarity):
 
 
 class SSIMRho(_Pooled):
-    """Mean `ssim_rho`."""
+    """Mean `ssim_rho`. The `kwargs` are its options, and as for `SSIM`."""
 
     _kind = "rho"
 
 
 class SSIMCos(_Pooled):
-    """Mean `ssim_cos`."""
+    """Mean `ssim_cos`. The `kwargs` are its options, and as for `SSIM`."""
 
     _kind = "cos"
 
 
 class CWSSIM(_Similarity):
-    """Mean `cw_ssim`. It takes no mask."""
+    """Mean `cw_ssim`. The `kwargs` are its options, and as for `SSIM`. It takes no mask."""
 
     _keywords = (*Wavelets._fields, *SHARED, "per_channel")
 
@@ -200,7 +205,7 @@ class CWSSIM(_Similarity):
 
 
 class WeberDistance(_MeanOverImages):
-    """Mean `weber_distance`. It takes that function's options, except `mask` and `reduction`."""
+    """Mean `weber_distance`. The `kwargs` are its options, except `mask` and `reduction`."""
 
     higher_is_better = False
     _keywords = tuple(
@@ -215,6 +220,7 @@ class WeberDistance(_MeanOverImages):
         self.options = options
 
     def update(self, preds: Tensor, target: Tensor, mask: Tensor | None = None) -> None:
+        """Add a batch of `preds` and `target`, with a `mask` as for `ssim`."""
         if self.options.get("data_range") is None and self.options.get("floor") is None:
             self._check_units(preds, target, mask, sets_floor=True)
         values = weber_distance(preds, target, mask=mask, reduction="none", **self.options)

@@ -20,7 +20,7 @@ from mssim_torch.runtime.host import on_cpu_for_numba
 # left as noisy as it came is wrong by 0.1.
 _FOR_CHOICES = 1e-2
 _FOR_SCENES = 1e-3  # the worst is at 8e-5 on a CPU, and a GPU rounds otherwise
-# The limit of GPUs that docs/api.md states.
+# The limit of GPUs that docs/backends.md states.
 _BEYOND_FLOAT32 = ("one dark corner", "offset with a highlight", "fill in one image")
 # Of the kernels' cases. The others take the gradient of x alone, as training does.
 _WITH_BOTH_GRADIENTS = (

@@ -1,4 +1,4 @@
-"""What the commands refuse before any work. `docs/command.md` lists these with the files' own."""
+"""What the commands refuse before any work. `docs/files.md` lists these with the files' own."""
 
 MOST_ATOMS = 32_768  # their products with one another then fill 4.3 GB
 MOST_RESAMPLES = 1_000_000

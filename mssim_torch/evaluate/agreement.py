@@ -20,13 +20,19 @@ _FEWEST_FOR_LOGISTIC = 10
 
 @dataclass(frozen=True)
 class Agreement:
-    """Coefficients as magnitudes, since some databases rate quality and others damage."""
+    """Coefficients as magnitudes, since some databases rate quality and others damage.
+
+    Attributes:
+        pairs: how many were rated.
+        pearson, spearman, kendall: the correlations. Pearson's is taken after the logistic.
+        intervals: 95%, for each of those by its name.
+    """
 
     pairs: int
-    pearson: float  # after the logistic
+    pearson: float
     spearman: float
     kendall: float
-    intervals: dict[str, tuple[float, float]]  # 95%, for each coefficient by name
+    intervals: dict[str, tuple[float, float]]
 
 
 def agreement(
@@ -39,8 +45,14 @@ def agreement(
 ) -> Agreement:
     """Pearson's, Spearman's and Kendall's (τ-b) correlation, with percentile bootstrap intervals.
 
-    The logistic is fitted once, and not again for each resample. What constant or fewer than three
-    values leave undefined is NaN. `progress` is called with the resamples done and their total.
+    For Pearson's, the scores are first mapped to the opinions by a monotone logistic of five
+    parameters, or for fewer than ten pairs a line. It is fitted once, and not for each resample.
+    What constant or fewer than three values leave undefined is NaN.
+
+    Args:
+        scores, opinions: one of each for every pair.
+        resamples, seed: of the bootstrap.
+        progress: called with the resamples done and their total.
 
     Example:
         >>> round(agreement([1, 2, 3, 4], [80, 60, 30, 40]).spearman, 2)

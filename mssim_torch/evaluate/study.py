@@ -30,13 +30,20 @@ DEFAULT_METRICS = ("ssim", "ssim-rho", "ssim-cos")
 
 @dataclass(frozen=True)
 class Evaluation:
-    """One entry for each pair, in the database's order."""
+    """What `evaluate` returns. Each array has an entry for each pair, in the database's order.
 
-    scores: dict[str, np.ndarray]  # by metric
+    Attributes:
+        scores: by metric.
+        opinions, distortions: from the database.
+        distortion_names: for those distortions that are numbers.
+        notes: on how files were read.
+    """
+
+    scores: dict[str, np.ndarray]
     opinions: np.ndarray
     distortions: np.ndarray
-    distortion_names: dict[str, str] = field(default_factory=dict)  # for those that are numbers
-    notes: tuple[str, ...] = ()  # on how files were read
+    distortion_names: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def agreement(
         self,
@@ -47,7 +54,10 @@ class Evaluation:
         seed: int = 0,
         progress: Callable[[int, int], object] | None = None,
     ) -> Agreement:
-        """Over all pairs, or those with one distortion, by its number or its name."""
+        """Of one `metric` over all pairs, or those with one `distortion`, by its number or name.
+
+        `resamples`, `seed` and `progress` are as for `mssim_torch.evaluate.agreement`.
+        """
         numbers = {name: number for number, name in self.distortion_names.items()}
         distortion = numbers.get(distortion or "", distortion)
         checks.one_of("metric", metric, list(self.scores))
@@ -117,6 +127,8 @@ def evaluate(
         encoding: of a CSV that is neither UTF-8 nor UTF-16.
         columns: other names in the CSV, such as `{"score": "quality"}`.
         reference_folder, distorted_folder: where the images are, if not beside the list.
+        device: where they are scored.
+        progress: called with the pairs done and their total.
     """
     names = [metrics] if isinstance(metrics, str) else list(metrics)
     for name in [] if isinstance(metrics, Mapping) else names:

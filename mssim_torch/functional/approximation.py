@@ -21,6 +21,7 @@ def weber_approximation(
     solution to a local minimum. The basis, of shape `(K, *target.shape)`, need not be orthogonal.
 
     Args:
+        target, a: the intensities to approximate, and as for `weber_distance`.
         floor: below it T follows its tangent. The default is a hundredth of the least value if the
             target is positive, and else 1/255 of its largest magnitude.
 

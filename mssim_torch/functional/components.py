@@ -23,14 +23,18 @@ class Components(NamedTuple):
 
 @on_cpu_for_numba
 def ssim_components(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Components:
-    """The maps `luminance`, `contrast` and `structure`, whose product is `ssim_map`.
+    r"""The maps `luminance`, `contrast` and `structure`, whose product is `ssim_map`.
 
-        luminance = (2·μx·μy + C1) / (μx² + μy² + C1)
-        contrast = (2·σx·σy + C2) / (σx² + σy² + C2)
-        structure = (σxy + C3) / (σx·σy + C3),  with C3 = C2 / 2
+    .. math::
+        l = \frac{2 \mu_x \mu_y + C_1}{\mu_x^2 + \mu_y^2 + C_1} \qquad
+        c = \frac{2 \sigma_x \sigma_y + C_2}{\sigma_x^2 + \sigma_y^2 + C_2} \qquad
+        s = \frac{2 \sigma_{xy} + C_2}{2 \sigma_x \sigma_y + C_2}
 
-    They are differentiable, and take the options of `ssim_map`. Each is raised to its own of the
-    `exponents`, and is 0 where `mask` leaves a window out. A `weight` multiplies the first alone.
+    They are differentiable. Each is raised to its own of the `exponents`, and is 0 where `mask`
+    leaves a window out. A `weight` multiplies the first alone.
+
+    Args:
+        input, target, options: as for `ssim_map`.
 
     Example:
         >>> x = torch.rand(3, 32, 32)

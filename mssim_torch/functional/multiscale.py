@@ -18,17 +18,19 @@ def ms_ssim(
     per_channel: bool = False,
     **options: Unpack[Keywords],
 ) -> Tensor:
-    """Multi-scale SSIM of each channel, averaged over the channels.
+    r"""Multi-scale SSIM of each channel, averaged over the channels.
 
-        MS-SSIM = Π tj ^ wj
+    .. math:: \text{MS-SSIM} = \prod_j t_j^{w_j}
 
     tj is the mean contrast-structure term after j halvings, and the whole SSIM at the last scale.
     A term below 0.001 enters the product as 0.001 and adds wj·(tj - 0.001) to it, so that
-    anti-correlated images keep a gradient.
+    anti-correlated images keep a gradient. An odd size repeats its last pixel before it is halved.
+    A scale that a mask leaves without windows counts as 1.
 
     Args:
-        scale_weights: the exponents wj, finest scale first, used as given. Wang's five by default.
-        reduction, per_channel, options: as for `ssim`.
+        scale_weights: the exponents wj, finest scale first, used as given. Wang's five, the
+            default, need 161 pixels a side.
+        input, target, reduction, per_channel, options: as for `ssim`.
 
     Example:
         >>> x = torch.rand(1, 3, 64, 64)

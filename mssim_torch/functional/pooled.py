@@ -34,10 +34,11 @@ def ssim_rho(
     patch around the window's centre.
 
     Args:
-        weights_from: "input", the distorted image, or "target".
-        detach_weights: True keeps a network from gaining by moving the weights.
-        block_size, patch_size, sample_step: 4, 32 and 4, as in the paper.
-        reduction, per_channel, options: as for `ssim`.
+        weights_from: "input", the distorted image and the default, or "target".
+        detach_weights: True, the default, keeps a network from gaining by moving the weights.
+        block_size, patch_size, sample_step: luminance and contrast are measured on blocks of 4×4,
+            and correlated over a patch of 32×32 at every fourth pixel, as in the paper.
+        input, target, reduction, per_channel, options: as for `ssim`.
 
     Example:
         >>> x = torch.rand(1, 3, 48, 48)
@@ -56,7 +57,11 @@ def ssim_cos(
     per_channel: bool = False,
     **options: Unpack[PooledKeywords],
 ) -> Tensor:
-    """`ssim_rho` with the cosine between luminance and contrast in place of their correlation."""
+    """`ssim_rho` with the cosine between luminance and contrast in place of their correlation.
+
+    Args:
+        input, target, reduction, per_channel, options: as for `ssim_rho`.
+    """
     return _score(input, target, "cos", reduction, per_channel, options)
 
 
@@ -72,6 +77,9 @@ def pooling_weights(
     backend: str = "auto",
 ) -> Tensor:
     """The weight that `ssim_rho` (kind "rho") or `ssim_cos` ("cos") gives each pixel's window.
+
+    Args:
+        image, data_range, block_size, patch_size, sample_step, backend: as for `ssim_rho`.
 
     Example:
         >>> pooling_weights(torch.rand(3, 48, 48), "cos").shape

@@ -58,32 +58,45 @@ def ssim(
     per_channel: bool = False,
     backend: str = "auto",
 ) -> Tensor:
-    """Mean structural similarity (Wang et al. 2004), differentiable in both images.
+    r"""Mean structural similarity (Wang et al. 2004), differentiable in both images.
 
-        SSIM = (2·μx·μy + C1)(2·σxy + C2) / ((μx² + μy² + C1)(σx² + σy² + C2))
+    .. math::
+        \mathrm{SSIM} = \frac{(2 \mu_x \mu_y + C_1)(2 \sigma_{xy} + C_2)}
+        {(\mu_x^2 + \mu_y^2 + C_1)(\sigma_x^2 + \sigma_y^2 + C_2)}
+
+    The moments are those under each window. The result is float64 if either image is, and
+    otherwise float32, under autocast too. Each gradient has its image's dtype.
 
     Args:
         input, target: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, `(N,C,D,H,W)`, or `(N,C,L)` with
             `spatial_dims=1`. If one has N = 1, it is scored against each of the other's images.
-            With `spatial_dims` any number of axes may come first, and they broadcast as in torch.
-            Those after N are averaged as channels are, so a video is scored frame by frame.
-        data_range: a number, one per image, or a tensor such as `(C,1,1)` that broadcasts to the
-            channels. None is 1 for floats and booleans, and the maximum for uint8 and uint16.
-        window_size, sigma: a number or one per axis. `sigma=None` is a box.
-        taps: your own window in their place, for all axes or for each. It is normalised.
+        data_range: the span from black to white: a number, one per image, or a tensor such as
+            `(C,1,1)` that broadcasts to the channels. None is 1 for floats and booleans, and the
+            maximum for uint8 and uint16. Values outside it are legal. It gets no gradient.
+        window_size, sigma: a number or one per axis. `sigma=None` is a box. An even window's centre
+            is the pixel before its middle.
+        taps: your own non-negative window in their place, as one list or one for each axis, where
+            None keeps the Gaussian. It is normalised, and its first tap meets the first pixel.
         stride: a number or one per axis. It keeps every such window from the first.
         k: Ci = (ki · data_range)².
         exponents: of luminance, contrast and structure. A negative term keeps its sign.
         padding: "valid", "zeros", "reflect", "replicate" or "circular", or one of them per axis.
+            All but the first give each pixel a window.
         sample_covariance: scale second moments by n / (n - 1), as scikit-image does.
-        downsample: first average blocks, to about 256 pixels on the shorter side.
-        mask: boolean. Pixels where it is False may hold anything.
+        downsample: first average blocks of round(min(H, W) / 256) a side, as Wang's ssim.m does.
+        spatial_dims: 1, 2 or 3. None means 3 for five axes, and else 2. With it any number of axes
+            may come first, and they broadcast as in torch. Those after N are averaged as channels
+            are, so a video is scored frame by frame.
+        mask: boolean, broadcast to the input. Where it is False, pixels may hold NaN, and get zero
+            gradient.
         mask_mode: with "windows", a window counts only if all its pixels are True. With
             "renormalize" it uses those that are, and counts if its centre is.
-        weight: non-negative. Each window is weighted by the value at its centre.
-        channel_weights: one per channel. They multiply `weight`.
-        reduction: "mean" or "sum" over images, or "none" for shape `(N,)`. Each image's weights
-            are normalised by themselves. "weighted_mean" normalises them over the whole batch.
+        weight: non-negative, broadcast to the input, and differentiable. Each window is weighted by
+            the value at its centre.
+        channel_weights: one per channel. They multiply `weight`, and get no gradient. Of several
+            axes after N, they go to the one that has their length.
+        reduction: "mean" or "sum" over images, or "none" for shape `(N,)`. Each image's weights are
+            normalised by themselves. "weighted_mean" normalises them over the whole batch.
         per_channel: keep the channel axis, for shape `(C,)`, or `(N, C)` with "none".
         backend: "auto", "eager", "numba", "triton" or "metal".
 
@@ -118,8 +131,11 @@ def ssim(
 def ssim_map(input: Tensor, target: Tensor, **options: Unpack[Keywords]) -> Tensor:
     """The SSIM of each window and channel, differentiable, with as many axes as `input`.
 
-    It takes the options of `ssim` except `reduction` and `per_channel`. Each window is multiplied
-    by its `weight`, and is 0 if `mask` leaves it out.
+    Each window is multiplied by its `weight`, and is 0 if `mask` leaves it out. So the mean of
+    1 - map is not the masked loss: it counts each such window as a loss of 1.
+
+    Args:
+        input, target, options: as for `ssim`, without `reduction` and `per_channel`.
 
     Example:
         >>> ssim_map(torch.rand(3, 32, 32), torch.rand(3, 32, 32)).shape
@@ -146,6 +162,9 @@ def ssim_value_and_grad(
 
     With several scores, each image or channel gets the gradient of its own. The gradient has the
     dtype of `input`, or for integers that of the score.
+
+    Args:
+        input, target, reduction, per_channel, options: as for `ssim`.
 
     Example:
         >>> value, gradient = ssim_value_and_grad(torch.rand(16, 16), torch.rand(16, 16))

@@ -87,11 +87,14 @@ def cw_ssim(
     per_channel: bool = False,
     **options: Unpack[WaveletKeywords],
 ) -> Tensor:
-    """Complex-wavelet SSIM of each channel, which forgives small shifts. It lies in 0 to 1.
+    r"""Complex-wavelet SSIM of each channel, which forgives small shifts. It lies in 0 to 1.
 
-        CW-SSIM = (2·|mean of a·b̄| + K) / (mean of |a|² + |b|² + K)
+    .. math::
+        \text{CW-SSIM} = \frac{2 |\operatorname{mean}(a \bar b)| + K}
+        {\operatorname{mean}(|a|^2 + |b|^2) + K}
 
-    for the two images' bands a and b, averaged over windows and orientations.
+    for the two images' bands a and b, averaged over windows and orientations. A band is the image
+    filtered to one octave and one direction. The defaults need 49 pixels a side.
 
     Args:
         levels: the bands hold the octave around a wavelength of 2^(levels + 1) pixels.
@@ -100,8 +103,9 @@ def cw_ssim(
         k: K = (k · data_range)². Waves far fainter than k count as equal.
         pooling_sigma: windows are weighted by a Gaussian about the middle, whose σ is this share
             of the height. With None they all count alike.
-        data_range, spatial_dims, weight, channel_weights, reduction, per_channel, backend: as for
-            `ssim`.
+        input, target, reduction, per_channel: as for `ssim`, in 2-D.
+        options: the first five, and of `ssim`'s `data_range`, `spatial_dims`, `weight`,
+            `channel_weights` and `backend`. It always runs in plain torch.
 
     Example:
         >>> x = torch.rand(64, 64)

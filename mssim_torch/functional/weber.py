@@ -162,18 +162,20 @@ def weber_distance(
     reduction: str = "mean",
     backend: str = "auto",
 ) -> Tensor:
-    """Each image's Lp distance between transformed intensities, in the images' own units.
+    r"""Each image's Lp distance between transformed intensities, in the images' own units.
 
-        D = (Σ over channels of w · mean over pixels of |T(input) - T(target)|^p)^(1/p)
+    .. math:: D = \Big( \sum_c w_c \operatorname{mean} |T(x_c) - T(y_c)|^p \Big)^{1/p}
 
     Args:
+        input, target: x and y, of one shape. In a video, the channels c must be the second axis.
         a: a number or one per channel. T(v) is log v for a = 1, and v^(1-a) otherwise.
-        floor: below it T follows its tangent. The default is `data_range` / 255.
+        p: at least 1.
+        floor: below it T follows its tangent. The default is `data_range` / 255. For HDR, pass the
+            darkest level that matters.
         channel_weights: w, 1 by default.
         normalize: divide T by |1 - a|, which makes the distance continuous in a.
         measure: T itself, the antiderivative of an intensity density, in place of `a` and `floor`.
-        mask: boolean, broadcast to the input. Other pixels may hold NaN.
-        backend: "auto", "eager", "numba", "triton" or "metal".
+        data_range, mask, spatial_dims, reduction, backend: as for `ssim`.
 
     Example:
         >>> weber_distance(torch.full((4, 4), 0.2), torch.full((4, 4), 0.1))

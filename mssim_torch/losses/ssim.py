@@ -86,7 +86,7 @@ class _WindowedLoss(Loss):
         weight: Tensor | None = None,
         data_range: DataRange = None,
     ) -> Tensor:
-        """The loss. A `mask`, `weight` or `data_range` given here replaces the constructor's."""
+        """`input` against `target`. A `mask`, `weight` or `data_range` replaces the module's."""
         options = self._for_call(self._options(), input, mask, weight, data_range)
         objective = self._objective()
         looks = self._due_looks(options, input, objective)
@@ -106,7 +106,15 @@ class _WindowedLoss(Loss):
 
 
 class SSIMLoss(_WindowedLoss):
-    """1 - `ssim`, with its options, never clamped.
+    """1 - `ssim`, never clamped. It holds no parameters or buffers, and so works on any device.
+
+    Args:
+        data_range: the value of white; 1 for floats by default. It may be given in each call.
+        mask, mask_mode, weight, channel_weights: which pixels count, and how much, as for `ssim`. A
+            mask and a weight may be given in each call.
+        window_size, sigma, taps, stride, padding: the windows, as for `ssim`.
+        k, exponents, sample_covariance, downsample: the formula, as for `ssim`.
+        spatial_dims, reduction, per_channel, backend: as for `ssim`.
 
     Example:
         >>> prediction = torch.rand(4, 3, 32, 32, requires_grad=True)
@@ -123,7 +131,12 @@ def _checked_share(ssim_weight: float) -> float:
 class L1SSIMLoss(_WindowedLoss):
     """(1 - w)·L1 + w·(1 - `ssim`) in one pass, where L1 is in the images' own units.
 
-    With `padding="zeros"` it is the objective of 3-D Gaussian splatting.
+    With `padding="zeros"` it is the objective of 3-D Gaussian splatting. A mask or a weight
+    applies to the pixels of L1 too.
+
+    Args:
+        ssim_weight: w, from 0 to 1.
+        reduction, per_channel, options: as for `SSIMLoss`.
 
     Example:
         >>> L1SSIMLoss(0.2)(torch.ones(3, 16, 16), torch.ones(3, 16, 16))
@@ -149,7 +162,11 @@ class L1SSIMLoss(_WindowedLoss):
 
 
 class MSSSIMLoss(_WindowedLoss):
-    """1 - `ms_ssim`, with its options, never clamped.
+    """1 - `ms_ssim`, never clamped.
+
+    Args:
+        scale_weights: an exponent for each scale, as for `ms_ssim`.
+        reduction, per_channel, options: as for `SSIMLoss`.
 
     Example:
         >>> MSSSIMLoss()(torch.rand(2, 3, 176, 176), torch.rand(2, 3, 176, 176)).shape
@@ -178,7 +195,9 @@ class MSSSIMLoss(_WindowedLoss):
 class L1MSSSIMLoss(MSSSIMLoss):
     """(1 - w)·L1 + w·(1 - `ms_ssim`), where L1 is in the images' own units.
 
-    The default w is that of Zhao et al. 2017.
+    Args:
+        ssim_weight: w, from 0 to 1. The default is that of Zhao et al. 2017.
+        scale_weights, reduction, per_channel, options: as for `MSSSIMLoss`.
 
     Example:
         >>> L1MSSSIMLoss()(torch.ones(3, 176, 176), torch.ones(3, 176, 176))
@@ -229,19 +248,22 @@ class _PooledLoss(_WindowedLoss):
 
 
 class SSIMRhoLoss(_PooledLoss):
-    """1 - `ssim_rho`, with its options, never clamped."""
+    """1 - `ssim_rho`, with its `reduction`, `per_channel` and other `options`, never clamped."""
 
     _kind = "rho"
 
 
 class SSIMCosLoss(_PooledLoss):
-    """1 - `ssim_cos`, with its options, never clamped."""
+    """1 - `ssim_cos`, with its `reduction`, `per_channel` and other `options`, never clamped."""
 
     _kind = "cos"
 
 
 class CWSSIMLoss(Loss):
-    """1 - `cw_ssim`, with its options. It sees one octave, so train with it beside another loss.
+    """1 - `cw_ssim`. It sees one octave, so train with it beside another loss.
+
+    Args:
+        reduction, per_channel, options: as for `cw_ssim`.
 
     Example:
         >>> CWSSIMLoss(levels=2)(torch.rand(4, 3, 32, 32), torch.rand(4, 3, 32, 32)).shape
@@ -275,7 +297,7 @@ class CWSSIMLoss(Loss):
         weight: Tensor | None = None,
         data_range: DataRange = None,
     ) -> Tensor:
-        """The loss. A `weight` or `data_range` given here replaces the constructor's."""
+        """`input` against `target`. A `weight` or `data_range` replaces the module's."""
         given: Any = {name: getattr(self, name) for name in (*Wavelets._fields, *SHARED)}
         own, shared = split_wavelet_options(given)
         shared = self._for_call(shared, input, None, weight, data_range)

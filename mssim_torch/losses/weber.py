@@ -58,9 +58,11 @@ class _IntensityLoss(Loss):
 
 
 class WeberLoss(_IntensityLoss):
-    """The mean of |T(input) - T(target)|^p, with the T and the options of `weber_distance`.
+    """The mean of |T(input) - T(target)|^p. With a = 0 it is exactly `L1Loss` or `MSELoss`.
 
-    With a = 0 it is `L1Loss` or `MSELoss`. The reduction is over images, as for the other losses.
+    Args:
+        a, p, floor, channel_weights, normalize, measure: as for `weber_distance`, which defines T.
+        data_range, spatial_dims, reduction, backend: as for `ssim`.
 
     Example:
         >>> WeberLoss(a=0.5, p=1)(torch.full((4, 4), 0.25), torch.ones(4, 4))
@@ -108,7 +110,7 @@ class WeberLoss(_IntensityLoss):
         mask: Tensor | None = None,
         data_range: DataRange = None,
     ) -> Tensor:
-        """The loss. With a = 0 and p of 1 or 2, it is torch's own."""
+        """`input` against `target`, with a `mask` and a `data_range` as for `ssim`."""
         pair = self._intensities(input, target, mask, data_range)
         is_classic = (
             checks.is_number(self.a)
@@ -126,7 +128,12 @@ class WeberLoss(_IntensityLoss):
 
 
 class WeberRatioLoss(_IntensityLoss):
-    """The mean of (1 - input / target)². Below `floor`, that divides the error instead."""
+    """The mean of (1 - input / target)².
+
+    Args:
+        floor: where the target is darker, this divides the error. It is `data_range` / 255 if None.
+        data_range, spatial_dims, reduction, backend: as for `ssim`.
+    """
 
     @explaining_keywords
     def __init__(
@@ -155,6 +162,7 @@ class WeberRatioLoss(_IntensityLoss):
         mask: Tensor | None = None,
         data_range: DataRange = None,
     ) -> Tensor:
+        """`input` against `target`, with a `mask` and a `data_range` as for `ssim`."""
         return (
             self._intensities(input, target, mask, data_range).relative_errors(self.reduction).value
         )

@@ -1,4 +1,4 @@
-"""Noise-aware MSSIM-TV denoising. `docs/restoration.md` states the objective in full."""
+"""Noise-aware MSSIM-TV denoising. `docs/maths.md` states the objective."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -56,7 +56,8 @@ def denoise_tv(
     Args:
         image: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, or volumes `(N,C,D,H,W)`. The result has its shape
             and dtype, and no graph.
-        noise_std: of white noise, in the image's units: a number, or one per image or channel.
+        noise_std: of white noise, in the image's units: a number, one per image, one per channel,
+            or `(N, C)`. A flat list that could be either is one per image.
         noise_model: from `estimate_noise_model`, or a `SensorNoise`. With neither, each image's
             own is estimated.
         remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
@@ -64,8 +65,10 @@ def denoise_tv(
             together. None looks for a pattern that repeats every 2×2 pixels.
         strength: multiplies the total variation; a number or one per image. 0 returns the image.
         iterations: each is three primal-dual steps. SSIM's gradient is renewed every third.
+        data_range: as for `ssim`. With None, an image far from its dtype's range, such as floats in
+            0-255, gets its own: its brightest level but for highlights, or a customary one near it.
         progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba", "triton" or "metal".
+        backend: as for `ssim`.
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
@@ -113,7 +116,12 @@ def _descend(
 
 
 class TVDenoiser(nn.Module):
-    """`denoise_tv` as a module, with its options. A `noise_std` in a call replaces its noise."""
+    """`denoise_tv` as a module.
+
+    Args:
+        noise_std, noise_model, remove_outliers, mosaic: the noise, as for `denoise_tv`.
+        strength, data_range, iterations, backend: as for `denoise_tv`.
+    """
 
     # For modules that were saved without them.
     backend = "auto"
@@ -147,6 +155,7 @@ class TVDenoiser(nn.Module):
 
     @unscripted
     def forward(self, image: Tensor, noise_std: NoiseStd = None) -> Tensor:
+        """The denoised `image`. A `noise_std` given here replaces the module's noise."""
         return denoise_tv(
             image,
             noise_std=self.noise_std if noise_std is None else noise_std,

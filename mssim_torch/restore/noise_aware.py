@@ -1,6 +1,6 @@
 """The objective of `denoise_tv`, and of `restore_tv` where the noise sets its weights.
 
-Images are in units of their noise. `docs/restoration.md` states the objective in full.
+Images are in units of their noise. `docs/maths.md` states the objective.
 
 1. A *pilot*, a first estimate, is found with squared errors and plain TV.
 2. TV is lowered across the pilot's edges, and wherever SSIM holds less firmly.

@@ -30,11 +30,17 @@ _WANGS_K = (0.01, 0.03)
 
 @dataclass(frozen=True)
 class Restoration:
-    """What `restore_tv` returns. N is 1 for a single image."""
+    """What `restore_tv` returns. N is 1 for a single image.
+
+    Attributes:
+        image: the result.
+        energy: `(iterations + 1, N)`, from the start. It is constant once an image has stopped.
+        converged: `(N,)`, boolean.
+    """
 
     image: Tensor
-    energy: Tensor  # (iterations + 1, N), from the start; constant once an image has stopped
-    converged: Tensor  # (N,), boolean
+    energy: Tensor
+    converged: Tensor
 
 
 @on_cpu_for_numba
@@ -68,19 +74,22 @@ def restore_tv(
     `alpha` out. The noise then sets it and `k`, and the objective is that of `denoise_tv`.
 
     Args:
-        observed: y, as `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. Without `alpha` and `mask`, also
-            volumes `(N,C,D,H,W)`.
-        alpha: a number or one per image.
+        observed: y, as `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. Without `alpha` and `mask`, also volumes
+            `(N,C,D,H,W)`.
+        alpha: α, larger to smooth more: a number or one per image.
         noise_std, noise_model, remove_outliers: for the noise in y, as in `denoise_tv`.
         operator: H, such as `Blur` or `Downsample`: any differentiable function of `(N,C,H,W)`
             images in the units of `observed` that treats each image alone. None is the identity.
         mask: for inpainting, True where y is known. Other pixels may hold NaN.
         initial: where to start. Needed if H changes the shape and is not `Downsample`.
-        fidelity: "ssim", or "l2" for the mean of (H(x) - y)² / 2.
-        method: "proximal", or "flow" for the paper's explicit steps of `time_step`.
-        tolerance: an image stops after five iterations that move its energy by a smaller share.
-        progress: called with the iterations done and `max_iterations`.
-        backend: "auto", "eager", "numba", "triton" or "metal".
+        fidelity: "ssim", or "l2" for the mean of (H(x) - y)² / 2. α is then scikit-image's weight.
+        method: "proximal" is FISTA with backtracking, whose energy never rises. "flow" is the
+            paper's curvature flow with λ = 255 / α, channel by channel.
+        max_iterations, tolerance: an image stops after five iterations in a row that move its
+            energy by a smaller share than that.
+        time_step: of "flow".
+        window_size, sigma, k: as for `ssim`, over a repeated border.
+        data_range, progress, backend: as for `denoise_tv`.
 
     Example:
         >>> result = restore_tv(torch.rand(32, 32), alpha=0.1, fidelity="l2")

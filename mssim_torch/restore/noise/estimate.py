@@ -3,7 +3,12 @@
     replace outliers → cut blocks → find their colour axes → cues → the readers → a `NoiseModel`
 
 A reader sees each colour axis as a plane with noise of its own. Here their verdict becomes the
-channels' covariance and levels.
+channels' covariance and levels, which are then corrected:
+
+- The less sure the readers are, the more the level is lowered, since losing detail is worse than
+  leaving noise. A colour camera's blotchy noise is lowered only if the model is `doubtful`.
+- White noise that rises with the light is lowered where the scene is textured.
+- If an area is nearly white, the rest is also read alone, and counts if it has far more noise.
 """
 
 from dataclasses import replace
@@ -70,7 +75,7 @@ def estimate_noise_model(
 
     Args:
         find_outliers: look for hot pixels and salt and pepper, which a denoiser then replaces.
-        mosaic: as for a denoiser.
+        image, mosaic: as for `denoise_tv`.
 
     Example:
         >>> model = estimate_noise_model(0.5 + 0.1 * torch.randn(128, 128))

@@ -179,9 +179,9 @@ def white_noise(levels: Sequence[float]) -> NoiseModel:
 
 @dataclass(frozen=True)
 class SensorNoise:
-    """The white noise of a linear sensor, which every restorer takes as its `noise_model`.
+    r"""The white noise of a linear sensor, which every restorer takes as its `noise_model`.
 
-        variance = gain · (value - black_level) + read_noise²
+    .. math:: \sigma^2 = \text{gain} \cdot (\text{value} - \text{black level}) + \text{read noise}^2
 
     Args:
         gain: what one photon adds to a pixel, in the image's units.
@@ -203,7 +203,7 @@ class SensorNoise:
             checks.number(name, getattr(self, name), zero=True)
 
     def model_for(self, image: Tensor) -> NoiseModel:
-        """For the channels of a `(C, ...)` image, up to its brightest value."""
+        """For the channels of `image`, `(C, ...)`, up to its brightest value."""
         _, high = checks.bounds(image)
         ends = 0.0, max(high - self.black_level, self.gain)
         light = torch.tensor(ends, dtype=torch.float64, device="cpu").expand(len(image), -1)

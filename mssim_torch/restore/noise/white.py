@@ -17,10 +17,11 @@ _ROUNDS = 3  # of leaving out the patches that hold texture
 
 
 def estimate_noise(image: Tensor) -> Tensor:
-    """The noise's standard deviation in the image's units: `(N,)` for a batch, else a scalar.
+    """The σ of white noise in `image`, in its units: `(N,)` for a batch, else a scalar.
 
     Patches of a clean image lie near a subspace, so the smallest eigenvalues of their covariance
     are the noise's own. They are those whose mean equals their median (Chen, Zhu and Heng 2015).
+    It reads low on correlated noise, leaves out flat and clipped areas, and gives 0 for a drawing.
 
     Example:
         >>> round(estimate_noise(0.5 + 0.1 * torch.randn(128, 128)).item(), 2)

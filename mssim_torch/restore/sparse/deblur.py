@@ -67,14 +67,10 @@ def deblur_sparse(
             and dtype, and no graph.
         blur: a Gaussian's σ in pixels, a tuple with one for each axis, a `Blur`, or a kernel that
             the scene was *convolved* with: the picture of one bright point, at `side // 2`.
-        noise_std: of white noise, in the image's units: a number, or one per image or channel.
-        noise_model: from `estimate_noise_model`, or a `SensorNoise`. With neither, each image's
-            own is estimated.
-            An estimate is raised where the image plainly holds more noise.
-        remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
+        noise_std, noise_model, remove_outliers: as for `denoise_tv`. An estimate is raised where
+            the image plainly holds more noise.
         seed: draws the patches that the dictionary is learned from.
-        progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba", "triton" or "metal".
+        data_range, progress, backend: as for `denoise_tv`.
 
     Example:
         >>> from mssim_torch.restore import Blur

@@ -69,17 +69,11 @@ def denoise_sparse(
     Args:
         image: `(H,W)`, `(C,H,W)`, `(N,C,H,W)`, or volumes `(N,C,D,H,W)`, whose patches are 4×4×4.
             The result has its shape and dtype, and no graph.
-        noise_std: of white noise, in the image's units: a number, or one per image or channel.
-        noise_model: from `estimate_noise_model`, or a `SensorNoise`. With neither, each image's
-            own is estimated.
-        remove_outliers: replace hot pixels and salt and pepper first, if the model has any.
-        mosaic: whether it is a colour sensor's raw image, whose four planes are then denoised
-            together. None looks for a pattern that repeats every 2×2 pixels.
+        noise_std, noise_model, remove_outliers, mosaic: the noise, as for `denoise_tv`.
         criterion: "ssim", or "mse" for the classic K-SVD denoiser of Elad and Aharon.
         refine: with "ssim", add the passes over similar patches. False is the paper's.
-        iterations: rounds of dictionary learning, on patches drawn by `seed`.
-        progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba", "triton" or "metal".
+        iterations, seed: the rounds of dictionary learning, and what draws their patches.
+        data_range, progress, backend: as for `denoise_tv`.
 
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(48, 48)

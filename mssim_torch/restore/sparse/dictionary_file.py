@@ -26,7 +26,7 @@ _LARGEST_FILE = 2**28
 
 @dataclass(frozen=True, eq=False)
 class Dictionaries:
-    """What `train_dictionaries` learns for one scale.
+    """What `train_dictionaries` learns for one `scale`.
 
     A patch p of 25 values, less its mean, is coded as `p @ features ≈ c @ low`. The detail that
     bicubic interpolation misses in the patch's central 3×3 pixels is then `p @ linear + c @ high`.
@@ -65,7 +65,7 @@ class Dictionaries:
         return 1 if self.regressions is None else 2
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the file whole or not at all. One that exists is replaced only with `overwrite`."""
+        """Write `path` whole or not at all. One that exists is replaced only with `overwrite`."""
         version = self._version()
         arrays = {name: _compact(getattr(self, name)) for name in _ARRAYS[version]}
         file = io.BytesIO()
@@ -74,7 +74,7 @@ class Dictionaries:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Dictionaries":
-        """Read a file that `save` wrote. A damaged or newer one raises `ValueError`."""
+        """Read the `path` that `save` wrote. A damaged or newer file raises `ValueError`."""
         with Path(path).open("rb") as file:
             try:
                 with zipfile.ZipFile(file) as archive:

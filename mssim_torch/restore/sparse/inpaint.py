@@ -51,11 +51,10 @@ def inpaint_sparse(
     Args:
         image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its shape and dtype, and no graph.
         mask: True where a pixel is known. It broadcasts to the image. Other pixels may hold NaN.
-        noise_std, noise_model: as for a denoiser, of the known pixels, which are then denoised
-            too. With neither they come back unchanged.
+        noise_std, noise_model: as for `denoise_tv`, of the known pixels, which are then
+            denoised too. With neither they come back unchanged.
         seed: draws the patches that the dictionary is learned from.
-        progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba", "triton" or "metal".
+        data_range, progress, backend: as for `denoise_tv`.
 
     Example:
         >>> ramp = torch.linspace(0, 1, 32).expand(32, 32)

@@ -37,8 +37,12 @@ def ksvd(
 
     It starts from the overcomplete DCT, 2-D if n is a square, and alternates `omp` with a rank-one
     update of each atom. An atom that goes unused or repeats another is replaced by the error of a
-    signal drawn, by `seed`, from the worst coded. The other arguments are those of `omp`; with none
-    of them, `max_atoms` is n / 10.
+    signal drawn from the worst coded.
+
+    Args:
+        iterations, seed: the rounds, and what draws those signals.
+        max_atoms, tolerance, noise_std: as for `omp`. With none of them, `max_atoms` is n / 10.
+        progress, backend: as for `denoise_tv`.
 
     Example:
         >>> ksvd(torch.randn(500, 16), 32, iterations=2).shape

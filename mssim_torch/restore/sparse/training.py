@@ -53,12 +53,18 @@ def train_dictionaries(
     progress: Progress = None,
     backend: str = "auto",
 ) -> Dictionaries:
-    """Learn dictionaries for `upscale_sparse` from sharp images, each `(H,W)` or `(C,H,W)`.
+    """Learn dictionaries for `upscale_sparse` from sharp `images`, each `(H,W)` or `(C,H,W)`.
 
-    The low dictionary comes from `iterations` rounds of K-SVD on up to `patches` patches,
-    drawn by `seed` from the images in several sizes and orientations. The high-resolution one is
-    the least-squares fit to their codes. Each atom's regression is then fitted to the patches that
-    it suits best, of up to 16 times as many.
+    The low dictionary comes from K-SVD on patches of the images in several sizes and orientations.
+    The high-resolution one is the least-squares fit to their codes. Each atom's regression is then
+    fitted to the patches that it suits best, of up to 16 times as many.
+
+    Args:
+        scale: 2, 3 or 4.
+        atoms: the dictionary's size. Each needs at least 16 patches.
+        patches, seed: the most to learn from, and what draws them.
+        iterations: rounds of K-SVD.
+        data_range, progress, backend: as for `denoise_tv`.
     """
     checks.one_of("scale", checks.integer("scale", scale), SCALES)
     for name, value in (("atoms", atoms), ("patches", patches), ("iterations", iterations)):

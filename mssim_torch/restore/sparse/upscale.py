@@ -139,17 +139,18 @@ def upscale_sparse(
     progress: Progress = None,
     backend: str = "auto",
 ) -> Tensor:
-    """Enlarge by 2, 3 or 4, adding the detail that a dictionary predicts from each patch.
+    """Enlarge, adding the detail that a dictionary predicts from each patch.
 
     Args:
-        image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`. The result has its dtype, and no graph.
-        dictionaries: your own, or their file. None takes those that ship with the package.
-        refine: add rounds over similar patches, which sharpen edges and take up to twice as
-            long. None does so unless the dictionaries are of version 1.
-        noise_std, noise_model: as for a denoiser, of noise to remove first. With neither, the image
-            is taken to be clean.
-        progress: called with the steps done and their total.
-        backend: "auto", "eager", "numba", "triton" or "metal".
+        image: `(H,W)`, `(C,H,W)` or `(N,C,H,W)`, taken to be shrunk by antialiased bicubic
+            filtering. The result has its dtype, and no graph.
+        scale: 2, 3 or 4.
+        dictionaries: your own `Dictionaries`, or their file. None takes the package's.
+        refine: add rounds over similar patches, which sharpen edges and take up to twice as long.
+            None does so unless the dictionaries are of version 1.
+        noise_std, noise_model: as for `denoise_tv`, of noise to remove first. With neither, the
+            image is taken to be clean.
+        data_range, progress, backend: as for `denoise_tv`.
 
     Example:
         >>> upscale_sparse(torch.rand(3, 16, 20), 2).shape

@@ -160,7 +160,7 @@ def scorer(
 #     for the rows of the gradient at their centres:
 #         add up its squares
 #     when all tasks are done, for each plane:
-#         it is *settled* if both estimates are well within the promise of `docs/api.md`
+#         it is *settled* if both estimates are well within the promise of `docs/backends.md`
 #
 # A variance is a mean square less a squared mean, so its error is about one rounding of that
 # square. Where pixels vary, those errors have either sign, and cancel in the sum. Where they are
