@@ -4,7 +4,7 @@ The scenes are those of `check/scenes.py`, at 1×3×128×160 in float32. Each ce
 value, and the relative error of the gradient for the input, against the plain formula in float64.
 "One dark corner" has fine detail thousands of ranges from the value nearest zero, and in
 "mismatched units" one image is 255 times the other. On a GPU, such scenes meet
-[the limits](../api.md#accuracy).
+[the limits](../backends.md#accuracy).
 """
 
 from collections.abc import Callable

@@ -4,6 +4,13 @@ Compiled ahead of time and read from the binaries; nothing here ran on a GPU. In
 in the loop over rows, for each pixel that a strip owns: the halo of columns is included, that of
 rows is not, and a volume's inner loop over 11 slices counts once. The other
 kernels are those of an MS-SSIM, a pooled, a Weber and a masked step, and of the restorers.
+
+For each pixel, a float32 step with one gradient moves 20 bytes: 8 are read, 4 are written, and 8
+scale the gradient. Each pixel is read again ten rows later; if that never hits the cache, it is 28.
+The halo adds 20 rows to each chunk. Storing three fields for backward would move 44 bytes and take
+four times the memory, and computing everything twice would take 660 instructions. The stall counts
+in the sm_86 code, without the prefetch, suggest 29 to 36 picoseconds on an RTX 4090 and 52 to 76 on
+an A100. Nothing has checked that estimate.
 """
 
 import re

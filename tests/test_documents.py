@@ -11,6 +11,7 @@ from PIL import Image, ImageFilter
 from skimage import data
 
 from tests.conftest import ROOT
+from tests.videos import FRAMES, encode, noisy
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,20 +27,22 @@ def samples(tmp_path, monkeypatch):
     for folder in ("originals", "distorted", "results"):
         (tmp_path / folder).mkdir()
     for level in (5, 10, 20):
-        noisy = Image.fromarray(
+        distorted = Image.fromarray(
             np.random.default_rng(0).normal(clean, level).clip(0, 255).astype(np.uint8)
         )
         clean.save(f"originals/{level}.png")
-        noisy.save(f"distorted/{level}.png")
-        noisy.save(f"results/{level}_x4.png")
+        distorted.save(f"distorted/{level}.png")
+        distorted.save(f"results/{level}_x4.png")
         rows.append(f"originals/{level}.png,distorted/{level}.png,{level},noise")
     for name, image in {
         "clean": clean,
-        "noisy": noisy,
+        "noisy": distorted,
         "blurred": clean.filter(ImageFilter.BLUR),
         "mask": Image.fromarray(np.eye(64) == 0),
     }.items():
         image.save(f"{name}.png")
+    encode(tmp_path / "source.mp4", FRAMES)
+    encode(tmp_path / "encoded.mp4", noisy(FRAMES))
     np.save("kernel.npy", np.reshape(ImageFilter.BLUR.filterargs[3], (5, 5)))
     (tmp_path / "scores.csv").write_text("\n".join(rows))
 
@@ -55,10 +58,10 @@ def test_page(page, samples, mssim):
     text, names = page.read_text(encoding="utf-8"), {}
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+    for language, code in re.findall(r"^```(\S*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(code, names)
-        if language in ("python", "dockerfile", "text"):
+        if language != "sh":
             continue
         for program, *arguments in map(shlex.split, re.findall(r"^[^#\n].*", code, re.MULTILINE)):
             if program != "python3":  # `.ci/run` runs the README's two commands

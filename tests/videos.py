@@ -48,6 +48,11 @@ def decoded(path):
         return list(file.decode(video=0))
 
 
+def planes(frame):
+    dtype = np.uint8 if frame.format.components[0].bits == 8 else np.uint16
+    return [np.frombuffer(p, dtype).reshape(p.height, -1)[:, : p.width] for p in frame.planes]
+
+
 def filtered(description, *paths):
     """The frames that one of FFmpeg's filters gives for these files."""
     inputs = list(map(decoded, paths))

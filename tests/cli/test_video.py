@@ -13,7 +13,7 @@ from PIL import Image
 from skimage.metrics import structural_similarity
 
 from tests.cli.test_command import save
-from tests.videos import FRAMES, decoded, encode, filtered, noisy, tag_as_turned
+from tests.videos import FRAMES, decoded, encode, filtered, noisy, planes, tag_as_turned
 
 WANG = {"gaussian_weights": True, "use_sample_covariance": False}
 
@@ -30,11 +30,6 @@ def rows(mssim):
 
 def lossless(name, frames=FRAMES, **options):
     return encode(Path(name), frames, "ffv1", **options)
-
-
-def planes(frame):
-    dtype = np.uint8 if frame.format.components[0].bits == 8 else np.uint16
-    return [np.frombuffer(p, dtype).reshape(p.height, -1)[:, : p.width] for p in frame.planes]
 
 
 def by_scikit_image(x_path, y_path, white=255, count=3):

@@ -6,9 +6,11 @@ import pytest
 import torch
 
 from tests import reference
+from tests.cli.test_compare import matlab
 from tests.compat.test_compat import close
 from tests.conftest import ROOT
 from tests.reference import noisy_pair
+from tests.videos import FRAMES, decoded, encode, filtered, noisy, planes
 
 
 @pytest.fixture(scope="module")
@@ -41,3 +43,16 @@ def test_piq_piqa_and_ignite(recipes):
     metric = ignite.metrics.SSIM(data_range=1)
     metric.update((x, y))
     assert recipes["ignite_ssim"](x, y, data_range=1) == pytest.approx(metric.compute(), abs=1e-5)
+
+
+def test_matlab(recipes):
+    x, y = (255 * each.numpy() for each in noisy_pair(3, 20, 22))
+    got = recipes["matlab_ssim"](torch.tensor(x / 255), torch.tensor(y / 255))
+    assert got.item() == pytest.approx(matlab(x, y).mean())
+
+
+def test_ffmpeg(recipes, tmp_path):
+    paths = encode(tmp_path / "x.mp4", noisy(FRAMES)), encode(tmp_path / "y.mp4", FRAMES)
+    x, y = ([torch.tensor(each) for each in planes(decoded(path)[0])] for path in paths)
+    expected = float(filtered("ssim", *paths)[0].metadata["lavfi.ssim.All"])
+    assert recipes["ffmpeg_ssim"](x, y).item() == pytest.approx(expected, abs=2e-5)

@@ -1,4 +1,4 @@
-"""The promise of docs/api.md on awkward scenes.
+"""The promise of docs/backends.md on awkward scenes.
 
 Value and gradient are within 1e-5 and 1e-4 of float64. On other backends than Numba they may
 instead be at most three times as far from it as the plain float32 formula.
