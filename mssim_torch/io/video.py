@@ -94,15 +94,14 @@ class Frame(NamedTuple):
         frame = self.stored if _PLANAR.fullmatch(self.stored.format.name) else self._planar(own)
         dtype = np.uint8 if own.bits == 8 else np.uint16
         planes = [frame.planes[each.plane] for each in frame.format.components[: len(own.planes)]]
-        arrays = [
-            np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[
-                :, : plane.width, None
-            ]
-            for plane in planes
-        ]
-        if self.orientation != 1:
-            arrays = [decoding.upright(each, self.orientation).copy() for each in arrays]
-        return [each[..., 0] for each in arrays]
+        arrays = []
+        for plane in planes:
+            padded_rows = np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1, 1)
+            pixels = padded_rows[:, : plane.width]
+            if self.orientation != 1:
+                pixels = decoding.upright(pixels, self.orientation).copy()
+            arrays.append(pixels[..., 0])
+        return arrays
 
     def in_rgb(self, is_deep: bool) -> "Frame":
         """As exactly as it can be done, for a frame that meets another format."""
