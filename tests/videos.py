@@ -1,5 +1,6 @@
 """Small videos, and what FFmpeg's own filter makes of two."""
 
+import re
 from fractions import Fraction
 
 import av
@@ -53,17 +54,25 @@ def planes(frame):
     return [np.frombuffer(p, dtype).reshape(p.height, -1)[:, : p.width] for p in frame.planes]
 
 
-def filtered(description, *paths):
-    """The frames that one of FFmpeg's filters gives for these files."""
+def scored_by_ffmpeg(name, *paths):
+    """What the filter of that name reports for each frame of these files."""
     inputs = list(map(decoded, paths))
     graph = av.filter.Graph()
-    node = graph.add(description)
+    node = graph.add(name)
     sources = [graph.add_buffer(template=frames[0]) for frames in inputs]
     for number, source in enumerate(sources):
         source.link_to(node, 0, number)
-    node.link_to(graph.add("buffersink"))
+    # Through a file, since a frame has no `metadata` before PyAV 18.
+    report = paths[0].with_suffix(f".{name}")
+    printer = graph.add("metadata", mode="print", file=f"file:{report}", direct="1")
+    graph.link_nodes(node, printer, graph.add("buffersink"))
     graph.configure()
     for source, frames in zip(sources, inputs, strict=True):
         for frame in [*frames, None]:
             source.push(frame)
-    return [graph.pull() for _ in inputs[0]]
+    for _ in inputs[0]:
+        graph.pull()
+    return [
+        {key: float(value) for key, value in re.findall(r"(\w+)=(.+)", lines)}
+        for lines in report.read_text().split("frame:")[1:]
+    ]

@@ -97,9 +97,9 @@ def test_resolution_is_kept_and_scaled(mssim, per_unit, unit):
     for scale in (1, 2):
         with tifffile.TiffFile(f"{scale}.tif") as file:
             assert file.pages[0].resolutionunit == unit
-            assert file.pages[0].resolution == pytest.approx(
-                (scale * per_unit, scale * per_unit / 2)
-            )
+            expected = (scale * per_unit, scale * per_unit / 2)
+            # Older tifffile rounds each resolution that it writes by a few millionths.
+            assert file.pages[0].resolution == pytest.approx(expected, rel=1e-5)
 
 
 def test_resolution_in_other_formats(mssim):

@@ -13,7 +13,7 @@ from PIL import Image
 from skimage.metrics import structural_similarity
 
 from tests.cli.test_command import save
-from tests.videos import FRAMES, decoded, encode, filtered, noisy, planes, tag_as_turned
+from tests.videos import FRAMES, decoded, encode, noisy, planes, scored_by_ffmpeg, tag_as_turned
 
 WANG = {"gaussian_weights": True, "use_sample_covariance": False}
 
@@ -71,10 +71,7 @@ def test_as_ffmpeg(rows, monkeypatch, pixels, scene):
     distorted = noisy(clean, 12 if scene == "photograph" else 1)
     y = lossless("y.mkv", clean, pixels=pixels, full=True)
     x = lossless("x.mkv", distorted, pixels=pixels, full=True)
-    theirs = [
-        {key.split(".")[-1]: float(value) for key, value in frame.metadata.items()}
-        for frame in filtered("ssim", x, y)
-    ]
+    theirs = scored_by_ffmpeg("ssim", x, y)
     for ours, expected in zip(rows(y, x, "--as", "ffmpeg", "--per-frame"), theirs, strict=True):
         assert ours["dB"] == pytest.approx(expected["dB"], abs=1e-3)
         for key in expected.keys() - {"dB"}:
@@ -82,7 +79,7 @@ def test_as_ffmpeg(rows, monkeypatch, pixels, scene):
     (row,) = rows(y, x, "--as", "ffmpeg", "-m", "ssim", "-m", "psnr")
     overall = np.mean([each["All"] for each in theirs])
     assert [row["ssim"], row["dB"]] == pytest.approx([overall, -10 * np.log10(1 - overall)], 1e-4)
-    error = np.mean([float(f.metadata["lavfi.psnr.mse_avg"]) for f in filtered("psnr", x, y)])
+    error = np.mean([each["mse_avg"] for each in scored_by_ffmpeg("psnr", x, y)])
     white = 1023 if "10" in pixels else 255
     assert row["psnr"] == pytest.approx(10 * np.log10(white**2 / error), abs=1e-3)
 

@@ -10,7 +10,7 @@ from tests.cli.test_compare import matlab
 from tests.compat.test_compat import close
 from tests.conftest import ROOT
 from tests.reference import noisy_pair
-from tests.videos import FRAMES, decoded, encode, filtered, noisy, planes
+from tests.videos import FRAMES, decoded, encode, noisy, planes, scored_by_ffmpeg
 
 
 @pytest.fixture(scope="module")
@@ -54,5 +54,5 @@ def test_matlab(recipes):
 def test_ffmpeg(recipes, tmp_path):
     paths = encode(tmp_path / "x.mp4", noisy(FRAMES)), encode(tmp_path / "y.mp4", FRAMES)
     x, y = ([torch.tensor(each) for each in planes(decoded(path)[0])] for path in paths)
-    expected = float(filtered("ssim", *paths)[0].metadata["lavfi.ssim.All"])
+    expected = scored_by_ffmpeg("ssim", *paths)[0]["All"]
     assert recipes["ffmpeg_ssim"](x, y).item() == pytest.approx(expected, abs=2e-5)
