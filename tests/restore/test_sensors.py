@@ -127,6 +127,21 @@ def test_texture_in_linear_light_is_not_taken_for_noise(name, step):
     assert psnr(denoise_tv(image), clean) > psnr(image, clean) - 1.3
 
 
+@pytest.mark.parametrize(("powers", "least_gain"), [((3,), 8), ((1, 1, 4), 11)])
+def test_calm_black_areas_do_not_make_speckle_pass_for_texture(powers, least_gain):
+    scene = photograph("astronaut")[0, -len(powers) :, :256, 100:356]
+    clean = scene ** torch.tensor(powers)[:, None, None]
+    image = clean * (1 + 0.3 * torch.randn_like(clean))
+    assert psnr(denoise_tv(image), clean) > psnr(image, clean) + least_gain
+
+
+def test_faint_photon_noise_leaves_a_texture_its_dark_pixels():
+    clean = photograph("grass")[0, :, :256, :256]
+    image = counted(clean, 8000)
+    result = denoise_tv(image, noise_model=SensorNoise(1 / 8000))
+    assert psnr(result, clean) > psnr(image, clean)
+
+
 def test_a_sensor_in_its_own_units():
     photons = 200 * SCENE[1:2] ** 2.2
     raw = 500 + 3 * torch.poisson(photons) + 4 * torch.randn_like(photons)

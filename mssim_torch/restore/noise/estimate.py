@@ -27,7 +27,6 @@ from mssim_torch.restore.noise import blocks
 from mssim_torch.restore.noise.blocks import Blocks
 from mssim_torch.restore.noise.cues import cell_powers, cells_of, cues_of
 from mssim_torch.restore.noise.model import (
-    RISING,
     NoiseModel,
     pixel_covariance,
     variances_at,
@@ -54,6 +53,7 @@ _DOUBTFUL = 0.55  # an uncertainty, of about a third of σ
 _PALE = 0.07  # how near white a block is, and the share of such blocks that matters
 _FAR_MORE = 3.0  # in variance
 _MOST_COLOURED = 2.5  # from band to band of a nearly white spectrum
+_LINEAR_RISE = 3.0  # of σ from dark to light; clipping at black alone can double it
 _FEWEST_CELLS = 400
 _CALM_IN_TEXTURE = 1.3  # even the calmest cells of a textured scene hold some of it
 _BUSY = 1.8  # busy cells against calm ones, from which on a scene counts as textured
@@ -124,7 +124,12 @@ def _read(pixels: Tensor, bounds: Bounds) -> NoiseModel | None:
     verdict: Verdict = fitted(Jury, "noise_reader")(cues_of(seen, axes))
     if verdict.whiteness[-1] > 0 and blocks.channels_differ(seen.detail):
         return None
-    return _without_texture(_model_from(verdict, seen, axes, bounds), pixels)
+    model = _model_from(verdict, seen, axes, bounds)
+    factor = _texture_factor(model, pixels)
+    if len(axes) == 1:
+        return _lowered_for_texture(model, factor, pixels)
+    # The channels share one curve, which may be too high for a faint channel alone.
+    return None if factor < _PLAINLY_LOWERED else model
 
 
 def _without_glare(model: NoiseModel, pixels: Tensor, bounds: Bounds) -> NoiseModel:
@@ -190,16 +195,16 @@ def _model_from(verdict: Verdict, seen: Blocks, axes: Tensor, bounds: Bounds) ->
     )
 
 
-def _without_texture(model: NoiseModel, pixels: Tensor) -> NoiseModel:
-    """Lower white noise that rises with the brightness, if texture has passed for it.
+def _texture_factor(model: NoiseModel, pixels: Tensor) -> float:
+    """A factor on σ, below 1 if texture has passed for white noise that rises with the light.
 
     In linear light a scene's texture rises so too. But noise fills all cells alike, whereas texture
     leaves some calmer than the model allows, and makes many far busier.
     """
     powers = model.spectrum.diagonal(0, 1, 2).sum(1)
     is_white = powers.max() < _MOST_COLOURED * powers.min()
-    if not is_white or (model.std[:, -1] < RISING * model.std[:, 0]).all():
-        return model
+    if not is_white or (model.std[:, -1] < _LINEAR_RISE * model.std[:, 0]).all():
+        return 1.0
     cells = cells_of(pixels.transpose(0, 1)).flatten(1, 2).double()
     means = cells.mean(2, True)
     expected = variances_at(means[..., 0].numpy(), model)
@@ -207,18 +212,20 @@ def _without_texture(model: NoiseModel, pixels: Tensor) -> NoiseModel:
     # Clipping and very few photons make a cell calm too, and leave many equal values in it.
     ties = [(cells == end).sum(2) for end in cells.aminmax(dim=2, keepdim=True)]
     is_telling = torch.maximum(*ties) < 4
-    if len(cells) > 1:  # the channels share one curve, which fits a faint one badly
-        is_telling &= torch.from_numpy(expected >= np.median(expected))
+    # Near black the curve is often far too high, which says nothing of the rest.
+    is_telling &= torch.from_numpy(expected >= np.median(expected))
     powers = cell_powers(scaled[is_telling].float())
     if len(powers) < _FEWEST_CELLS:
-        return model
+        return 1.0
     calm = float(powers.quantile(0.01)) / 0.316  # noise alone has these quantiles: χ²(13) / 13
     busy = float(powers.quantile(0.85)) / 1.384
-    factor = min(max(calm / min(_CALM_IN_TEXTURE, busy / _BUSY), _MOST_LOWERED), 1.0)
-    if len(model.std) > 1 and factor >= _PLAINLY_LOWERED:
-        return model  # the differences between colours have told noise from texture
+    return min(max(calm / min(_CALM_IN_TEXTURE, busy / _BUSY), _MOST_LOWERED), 1.0)
+
+
+def _lowered_for_texture(model: NoiseModel, factor: float, pixels: Tensor) -> NoiseModel:
     std = factor * model.std
     if factor < _PLAINLY_LOWERED:
+        means = cells_of(pixels).mean(-1)
         # It is no speckle then, and photons' variance grows no faster than the light.
         light = (model.brightness - model.brightness[:, :1]).clamp_min(1e-30)
         is_lit = model.brightness > means.quantile(0.05)
