@@ -11,7 +11,7 @@ from mssim_torch.restore.noise.model import RISING, NoiseModel, variances_at
 _SAMPLED_PIXELS = 2**12
 _DARK = 0.3  # the median of a dark picture, as a share of its span
 _DEEPEST_PIT = 4.0  # in units of the noise
-_SPECKLE = 0.15  # the least σ, as a share of the light
+_SPECKLE = 0.15  # the least σ that counts as speckle, as a share of the typical light
 _FEW_PHOTONS = 1.5  # in a typical pixel
 # The σ of three blurs: for the background, for a spot, and for the light that is left over.
 _WIDE = 10.0
@@ -34,7 +34,8 @@ def mended_if_dark(result: Tensor, noisy: Tensor, model: NoiseModel, backend: st
     rise = (model.std[:, -1:].square() - model.std[:, :1].square()) / brightest.clamp_min(1e-30)
     are_few = (light < _FEW_PHOTONS * rise) & (light.square() < _FEW_PHOTONS * variance)
     is_dark = (typical - low < _DARK * (high - low)).all()
-    # Speckle leaves pits too. Under fainter noise they are a bright picture's own texture.
+    # Speckle too leaves pits, which are single dark pixels. Under fainter noise, those of a bright
+    # picture are its own texture.
     is_rising = (model.std[:, -1] > RISING * model.std[:, 0]).all()
     if is_dark or (is_rising and std > _SPECKLE * light.mean()):
         result = _without_pits(result, std)

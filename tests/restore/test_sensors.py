@@ -127,10 +127,12 @@ def test_texture_in_linear_light_is_not_taken_for_noise(name, step):
     assert psnr(denoise_tv(image), clean) > psnr(image, clean) - 1.3
 
 
-@pytest.mark.parametrize(("powers", "least_gain"), [((3,), 8), ((1, 1, 4), 11)])
-def test_calm_black_areas_do_not_make_speckle_pass_for_texture(powers, least_gain):
-    scene = photograph("astronaut")[0, -len(powers) :, :256, 100:356]
-    clean = scene ** torch.tensor(powers)[:, None, None]
+@pytest.mark.parametrize(
+    ("channels", "powers", "least_gain"), [([2], [3], 8), ([0, 1, 2], [1, 1, 4], 11)]
+)
+def test_calm_black_areas_do_not_make_speckle_pass_for_texture(channels, powers, least_gain):
+    scene = photograph("astronaut")[0, channels, :256, 100:356]
+    clean = scene ** torch.tensor(powers)[:, None, None]  # a high power leaves much near black
     image = clean * (1 + 0.3 * torch.randn_like(clean))
     assert psnr(denoise_tv(image), clean) > psnr(image, clean) + least_gain
 

@@ -128,8 +128,9 @@ def _read(pixels: Tensor, bounds: Bounds) -> NoiseModel | None:
     factor = _texture_factor(model, pixels)
     if len(axes) == 1:
         return _lowered_for_texture(model, factor, pixels)
-    # The channels share one curve, which may be too high for a faint channel alone.
-    return None if factor < _PLAINLY_LOWERED else model
+    if factor < _PLAINLY_LOWERED:
+        return None  # the channels share one curve, which may be too high for a faint one alone
+    return model  # the differences between colours have told noise from texture
 
 
 def _without_glare(model: NoiseModel, pixels: Tensor, bounds: Bounds) -> NoiseModel:
@@ -223,19 +224,21 @@ def _texture_factor(model: NoiseModel, pixels: Tensor) -> float:
 
 
 def _lowered_for_texture(model: NoiseModel, factor: float, pixels: Tensor) -> NoiseModel:
+    """One channel's model times `_texture_factor`, and doubtful if that plainly lowers it."""
     std = factor * model.std
-    if factor < _PLAINLY_LOWERED:
-        means = cells_of(pixels).mean(-1)
-        # It is no speckle then, and photons' variance grows no faster than the light.
-        light = (model.brightness - model.brightness[:, :1]).clamp_min(1e-30)
-        is_lit = model.brightness > means.quantile(0.05)
-        gains = (std.square() / light).where(is_lit, torch.inf).cummin(1).values
-        linear = (gains * light).sqrt()
-        # What has steepened the curve has raised its dark end too.
-        is_seen = model.brightness < means.quantile(0.95)
-        is_steep = (linear < _STEEP * std)[is_seen].any()
-        std = std.minimum(linear) * (factor if is_steep else 1)
-    return replace(model, std=std, doubtful=model.doubtful or factor < _PLAINLY_LOWERED)
+    if factor >= _PLAINLY_LOWERED:
+        return replace(model, std=std)
+    means = cells_of(pixels).mean(-1)
+    # It is no speckle then, and photons' variance grows no faster than the light.
+    light = (model.brightness - model.brightness[:, :1]).clamp_min(1e-30)
+    is_lit = model.brightness > means.quantile(0.05)
+    gains = (std.square() / light).where(is_lit, torch.inf).cummin(1).values
+    linear = (gains * light).sqrt()
+    # What has steepened the curve has raised its dark end too.
+    is_seen = model.brightness < means.quantile(0.95)
+    is_steep = (linear < _STEEP * std)[is_seen].any()
+    std = std.minimum(linear) * (factor if is_steep else 1)
+    return replace(model, std=std, doubtful=True)
 
 
 def _cautious(variances: Tensor, verdict: Verdict) -> Tensor:
